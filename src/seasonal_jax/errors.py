@@ -1,7 +1,8 @@
 """The two kinds of error that the library raises, and its one kind of warning."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -14,6 +15,15 @@ class ComputationError(RuntimeError):
 
 class ModelWarning(UserWarning):
     """The answer is right for the model, but the model may not mean what was intended."""
+
+
+@contextlib.contextmanager
+def blaming(where: str) -> Iterator[None]:
+    """Start the message of any `InputError` with the file or key that it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}{error}") from None
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

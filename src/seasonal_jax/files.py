@@ -1,5 +1,6 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Reading a file within a limit, and writing one so that it is either whole or untouched."""
 
+import codecs
 import contextlib
 import os
 import secrets
@@ -8,11 +9,51 @@ from pathlib import Path
 
 from seasonal_jax.errors import InputError
 
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """A user's path, with `~` for their home."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"give the path of a file, not {path!r:.40}")
+    return Path(os.path.expanduser(path))
+
+
+def first_bytes(path: str | os.PathLike[str], count: int, remedy: str) -> bytes:
+    """At most `count`, since a file may be endless. The caller puts its name before an error."""
+    source = as_path(path)
+    try:
+        with source.open("rb") as file:
+            return file.read(count)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot be read ({reason}); {remedy}") from None
+
+
+def wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, where a byte order mark or the pattern of zeros shows it."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:2000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
 
 @contextlib.contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path, with the same suffix, that replaces `path` if the block succeeds."""
-    target = Path(path)
+    target = as_path(path)
+    # Replacing a device or a pipe would remove it, and not write to it.
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise InputError(f"cannot write {target}: it is a folder or a device; name a file")
     scratch = target.with_name(f".{target.stem}.{secrets.token_hex(4)}{target.suffix}")
     try:
         yield scratch

@@ -35,7 +35,7 @@ def test_table_and_figure(cli, path):
 def test_bad_input(cli, path):
     outcome = cli("cases", path.with_name("absent.csv"))
     assert (outcome.status, outcome.out) == (2, "")
-    assert "absent.csv: No such file" in outcome.err
+    assert "absent.csv: cannot be read (No such file" in outcome.err
 
 
 def test_reading_needs_no_jax(path):

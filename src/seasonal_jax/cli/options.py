@@ -49,8 +49,8 @@ def model_options(command: F) -> F:
 
 def parse_number(text: str, option: str) -> float:
     """A number, or arithmetic on numbers such as 365/7."""
+    from seasonal_jax.errors import blaming
     from seasonal_jax.model.expressions import constant
-    from seasonal_jax.model.toml_text import blaming
 
     with blaming(f"{option}: "):
         return constant(text)
@@ -58,8 +58,8 @@ def parse_number(text: str, option: str) -> float:
 
 def parse_assignments(assignments: Iterable[str], option: str = "--set") -> dict[str, Any]:
     """Each NAME=VALUE, where a value is a number, `[a, list]` or a season as in a model file."""
+    from seasonal_jax.errors import blaming
     from seasonal_jax.model.file_values import warn_of_peak
-    from seasonal_jax.model.toml_text import blaming
 
     values = {}
     for assignment in assignments:

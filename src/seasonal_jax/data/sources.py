@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,7 +11,8 @@ from seasonal_jax.data.grid import Grid, from_frame
 from seasonal_jax.data.reading import MAX_BYTES, Reading
 from seasonal_jax.data.text import from_text
 from seasonal_jax.data.workbook import from_workbook
-from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.errors import InputError, blaming, suggest
+from seasonal_jax.files import first_bytes
 
 Source = str | os.PathLike[str] | IO[Any] | pd.DataFrame | pd.Series
 
@@ -41,15 +41,9 @@ def open_grid(source: Source, reading: Reading) -> Grid:
     return (from_workbook if content.startswith(b"PK\x03\x04") else from_text)(content, reading)
 
 
-@contextlib.contextmanager
-def naming(source: Source) -> Iterator[None]:
-    """Put the file's name before the message of any `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        if isinstance(source, str | os.PathLike):
-            raise InputError(f"{os.fspath(source)}: {error}") from None
-        raise
+def naming(source: Source) -> contextlib.AbstractContextManager[None]:
+    """Put the file's name, if it has one, before the message of any `InputError`."""
+    return blaming(f"{os.fspath(source)}: " if isinstance(source, str | os.PathLike) else "")
 
 
 def _example(name: str) -> bytes:
@@ -68,8 +62,4 @@ def _content(source: Any) -> bytes:
         return _example(source.removeprefix(_EXAMPLE))
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"give a path, an open file or a DataFrame, not {type(source).__name__}")
-    try:
-        with open(os.path.expanduser(source), "rb") as file:
-            return file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{error.strerror}; give the path of a CSV, TSV or xlsx file") from None
+    return first_bytes(source, MAX_BYTES + 1, "give the path of a CSV, TSV or xlsx file")

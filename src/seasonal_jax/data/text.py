@@ -1,6 +1,5 @@
 """Delimited text: its encoding, its separator and its quoting."""
 
-import codecs
 import csv
 import functools
 import itertools
@@ -11,13 +10,8 @@ from collections.abc import Iterator
 from seasonal_jax.data.grid import Grid, Row, check_size, clean, is_value
 from seasonal_jax.data.reading import Reading, option
 from seasonal_jax.errors import InputError
+from seasonal_jax.files import wide_encoding
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CONTROLS = re.compile("[\x01-\x08\x0e-\x19]")
 _STRAY = re.compile(r"[\udc80-\udcff]")
 _SAMPLE_LINES = 200
@@ -47,7 +41,7 @@ def from_text(content: bytes, reading: Reading) -> Grid:
 
 
 def _decode(content: bytes, reading: Reading) -> str:
-    encoding = reading.encoding or _marked_encoding(content)
+    encoding = reading.encoding or wide_encoding(content)
     try:
         return content.decode(encoding or "utf-8")
     except LookupError:
@@ -68,17 +62,6 @@ def _decode(content: bytes, reading: Reading) -> str:
         f"if names look wrong, give {option('encoding')}"
     )
     return content.decode("cp1252", errors="replace")
-
-
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    head = content[:2000]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
 
 
 def _find_separator(lines: list[str]) -> str:

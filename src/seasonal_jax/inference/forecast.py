@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from seasonal_jax.errors import ComputationError, InputError, ModelWarning
+from seasonal_jax.errors import ComputationError, InputError, ModelWarning, blaming
 from seasonal_jax.inference.bands import AVERTED, CHANGED, UNCHANGED, Forecast, band
 from seasonal_jax.inference.blocks import in_blocks
 from seasonal_jax.inference.draws import Posterior
@@ -26,7 +26,6 @@ from seasonal_jax.inference.space import Floats
 from seasonal_jax.inference.weighting import NormalDraws
 from seasonal_jax.model.arguments import MOST_SEED, whole_number
 from seasonal_jax.model.seasons import Covariate
-from seasonal_jax.model.toml_text import blaming
 from seasonal_jax.numerics.compiling import compiled
 from seasonal_jax.numerics.estimate import poison
 

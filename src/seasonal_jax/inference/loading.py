@@ -11,7 +11,8 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from seasonal_jax.errors import InputError
+from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.files import as_path, first_bytes
 from seasonal_jax.inference import fit_format as stored
 from seasonal_jax.inference.intervals import Interval
 from seasonal_jax.inference.request import Request, Serosurvey
@@ -26,7 +27,6 @@ from seasonal_jax.inference.stored_values import (
     read_value,
 )
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.toml_text import blaming
 
 MOST_BYTES = 50 * 2**20
 _REMEDY = "give a file that `seasonal-jax fit --save` or sj.save_fit wrote"
@@ -38,15 +38,8 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
     It also has the `command` and the `version` that made it. `model` is for a file that holds no
     equations: it takes the saved numbers, and must then give the saved log-likelihood.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"load_fit takes the path of a saved fit, not {path!r:.40}")
-    with blaming(f"{path}: "):
-        try:
-            with open(path, "rb") as file:
-                content = file.read(MOST_BYTES + 1)
-        except (OSError, ValueError) as error:
-            reason = getattr(error, "strerror", None) or error
-            raise InputError(f"cannot be read ({reason}); {_REMEDY}") from None
+    with blaming(f"{as_path(path)}: "):
+        content = first_bytes(path, MOST_BYTES + 1, _REMEDY)
         if len(content) > MOST_BYTES:
             raise InputError(f"is larger than the limit of {MOST_BYTES >> 20} MB; {_REMEDY}")
         return parse_fit(content, model)

@@ -5,14 +5,13 @@ import os
 
 import xarray as xr
 
-from seasonal_jax.errors import InputError
-from seasonal_jax.files import atomic_path
+from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.files import as_path, atomic_path, first_bytes
 from seasonal_jax.inference.draws import Posterior
 from seasonal_jax.inference.loading import load_fit, parse_fit
 from seasonal_jax.inference.result import Fit
 from seasonal_jax.inference.saving import fit_text
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.toml_text import blaming
 
 _KIND, _FORMAT = "seasonal-jax posterior", 1
 _HDF5_MARK = b"\x89HDF"
@@ -42,9 +41,10 @@ def load_posterior(path: str | os.PathLike[str], *, model: Model | None = None) 
 
     `model` is as for `load_fit`.
     """
+    path = as_path(path)
     with blaming(f"{path}: "):
         if not _is_netcdf(path):
-            raise InputError(f"cannot be read as NetCDF; {_REMEDY}")
+            raise InputError(f"is not a saved posterior; {_REMEDY}")
         try:
             with xr.open_datatree(path, engine="h5netcdf") as tree:
                 return _posterior(tree, model)
@@ -56,14 +56,15 @@ def load_posterior(path: str | os.PathLike[str], *, model: Model | None = None) 
 
 def load_result(path: str) -> Fit | Posterior:
     """Whichever of the two a file holds."""
-    return load_posterior(path) if _is_netcdf(path) else load_fit(path)
+    source = as_path(path)
+    with blaming(f"{source}: "):
+        # A pipe can be read only once, and HDF5 cannot read one.
+        is_posterior = os.path.isfile(source) and _is_netcdf(source)
+    return load_posterior(source) if is_posterior else load_fit(source)
 
 
-def _is_netcdf(path: str | os.PathLike[str]) -> bool:
-    if not os.path.isfile(os.fspath(path)) or not os.access(path, os.R_OK):
-        return False
-    with open(path, "rb") as file:
-        return file.read(len(_HDF5_MARK)) == _HDF5_MARK
+def _is_netcdf(path: os.PathLike[str]) -> bool:
+    return first_bytes(path, len(_HDF5_MARK), _REMEDY) == _HDF5_MARK
 
 
 def _posterior(tree: xr.DataTree, model: Model | None) -> Posterior:

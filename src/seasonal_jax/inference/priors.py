@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.errors import InputError, blaming, suggest
 from seasonal_jax.extras import require_extra
 from seasonal_jax.inference.naming import resolve
 from seasonal_jax.inference.result import Fit
 from seasonal_jax.inference.space import Floats, Space
 from seasonal_jax.model.expressions import constant
-from seasonal_jax.model.toml_text import blaming
 
 # NumPyro's class and its arguments, each with whether it must be above 0.
 _FORMS = {

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from seasonal_jax.errors import InputError
+from seasonal_jax.errors import InputError, blaming
 from seasonal_jax.inference.fit_format import Moment, Number, StoredModel, Value
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.leaves import as_floats
 from seasonal_jax.model.model_file import model_text, parse_model
 from seasonal_jax.model.seasons import Cosine, Covariate, Harmonics, Steps, Table
-from seasonal_jax.model.toml_text import blaming
 
 _KINDS = {
     "cosine": Cosine,

@@ -3,13 +3,12 @@
 from collections.abc import Collection
 from typing import Any
 
-from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.errors import InputError, blaming, suggest
 from seasonal_jax.model.expressions import Expression
 from seasonal_jax.model.file_model import Equations, Named
 from seasonal_jax.model.file_renewal import RenewalEquation
 from seasonal_jax.model.file_values import read_number
 from seasonal_jax.model.flows import Importation, Infection, Transition, parse_arrow, write_arrow
-from seasonal_jax.model.toml_text import blaming
 
 MAX_STEPS = 50_000  # numbers, names and operations in all expressions together
 

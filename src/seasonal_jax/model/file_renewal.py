@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from seasonal_jax.errors import InputError
+from seasonal_jax.errors import InputError, blaming
 from seasonal_jax.model.expressions import Expression
 from seasonal_jax.model.file_model import FromFile, Named
 from seasonal_jax.model.file_values import check_keys
@@ -18,7 +18,6 @@ from seasonal_jax.model.leaves import Condition, require
 from seasonal_jax.model.renewal import Renewal, RenewalModel
 from seasonal_jax.model.renewal_epidemic import RenewalEpidemic, RenewalEpidemicModel
 from seasonal_jax.model.seasons import Season
-from seasonal_jax.model.toml_text import blaming
 
 MAX_STAGES = 16
 KERNEL_CALLS = (*KERNELS, "convolve")

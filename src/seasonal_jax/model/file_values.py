@@ -8,10 +8,9 @@ from typing import Any
 
 import equinox as eqx
 
-from seasonal_jax.errors import InputError, ModelWarning, suggest
+from seasonal_jax.errors import InputError, ModelWarning, blaming, suggest
 from seasonal_jax.model.expressions import constant
 from seasonal_jax.model.seasons import Cosine, Harmonics, Season, Steps, Table
-from seasonal_jax.model.toml_text import blaming
 
 _SEASONS = (Cosine, Steps, Table, Harmonics)
 _FORMS = "{ mean, amplitude, peak }, { breaks, levels }, { phases, values } or { mean, cos, sin }"

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from seasonal_jax.errors import InputError
+from seasonal_jax.errors import InputError, blaming
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.expressions import NAME, Expression
 from seasonal_jax.model.file_equations import KINDS, TIMES, read_equations, read_renewal
@@ -18,7 +18,7 @@ from seasonal_jax.model.file_values import (
 )
 from seasonal_jax.model.formulas import equations_of
 from seasonal_jax.model.structure import Structure
-from seasonal_jax.model.toml_text import blaming, parse_toml, read_text, write_toml
+from seasonal_jax.model.toml_text import parse_toml, read_text, write_toml
 
 FORMAT = 1
 MAX_COMPARTMENTS = 200

@@ -1,16 +1,15 @@
 """TOML from users, read within limits, and TOML written back."""
 
-import codecs
-import contextlib
 import json
 import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from seasonal_jax.errors import InputError
+from seasonal_jax.files import first_bytes, wide_encoding
 from seasonal_jax.model.expressions import MAX_NESTING
 
 MAX_BYTES = 256 * 1024
@@ -34,43 +33,19 @@ _ADVICE = {
 }
 
 
-@contextlib.contextmanager
-def blaming(where: str) -> Iterator[None]:
-    """Start the message of any `InputError` with the file or key that it is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{where}{error}") from None
-
-
 def read_text(path: str | os.PathLike[str]) -> str:
-    try:
-        with open(path, "rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot be read ({reason}); give the path of a model file") from None
+    raw = first_bytes(path, MAX_BYTES + 1, "give the path of a model file")
     if len(raw) > MAX_BYTES:
         raise InputError(
             f"is larger than the limit of {MAX_BYTES // 1024} KiB for a model file; write a "
             "model of this size as a class with array compartments"
         )
     try:
-        return raw.decode(_encoding(raw))
+        return raw.decode(wide_encoding(raw) or "utf-8")
     except UnicodeDecodeError:
         if b"\0" in raw:
             raise InputError("is not a text file; a model file is TOML, saved as UTF-8") from None
         return raw.decode("cp1252", "replace")
-
-
-def _encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if raw[:2].count(0) == 1:
-        return "utf-16-le" if raw[0] else "utf-16-be"
-    return "utf-8"
 
 
 def parse_toml(text: str) -> dict[str, Any]:
