@@ -1,6 +1,6 @@
-"""Saved fits of simulated counts, and the closed forms of the simpler one.
+"""Saved fits of simulated counts, and the closed forms and a saved posterior of the simpler one.
 
-The two files are frozen: every release must load them as they are.
+The three files are frozen: every release must load them as they are.
 """
 
 from pathlib import Path
@@ -10,6 +10,7 @@ from scipy import stats
 
 GROWTH = Path(__file__).parent / "inference" / "fit-format-1-growth.json"
 TOWNS = Path(__file__).parent / "inference" / "fit-format-1.json"
+DRAWS = Path(__file__).parent / "inference" / "posterior-format-1.nc"
 GAMMA = 0.2
 
 

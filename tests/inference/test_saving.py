@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from posterior_toys import GROWTH, TOWNS
+from posterior_toys import DRAWS, GAMMA, GROWTH, TOWNS
 
 import seasonal_jax as sj
 from seasonal_jax.catalog.loading import CATALOG
@@ -43,6 +44,43 @@ def test_format_1_opens_whole(path, tmp_path):
         path: pytest.approx(x, rel=1e-12) if isinstance(x, float) else x
         for path, x in flattened(stored).items()
     }
+
+
+def test_format_1_of_a_posterior_opens_whole(tmp_path):
+    found = sj.load_posterior(DRAWS)
+    assert repr(found.fit) == repr(sj.load_fit(GROWTH))
+    assert found.draws.sizes == {"chain": 2, "draw": 20}
+    assert found.parameters["beta"].value == pytest.approx(0.3146545498581266, rel=1e-12)
+    assert found.r0.value == pytest.approx(found.parameters["beta"].value / GAMMA)
+    assert (found.r_hat, found.divergences) == (pytest.approx(1.09555886), 0)
+    assert "gamma(8, 2)" in repr(found)
+    assert "chains disagree" in found.warnings[0]
+    sj.save_posterior(found, tmp_path / "again.nc")
+    assert sj.load_posterior(tmp_path / "again.nc")._tree.identical(found._tree)
+
+
+def test_a_newer_posterior_and_other_files_are_refused(tmp_path):
+    newer = xr.DataTree(xr.Dataset(attrs={"kind": "seasonal-jax posterior", "format": 2}))
+    newer.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
+    for path, message in [
+        (tmp_path / "newer.nc", "has format 2.*upgrade"),
+        (tmp_path / "absent.nc", r"absent\.nc: cannot be read \(No such file"),
+        (GROWTH, "is not a saved posterior"),
+        (None, "give the path of a file"),
+    ]:
+        with pytest.raises(sj.InputError, match=message):
+            sj.load_posterior(path)
+
+
+def test_a_path_may_start_at_home_and_must_name_a_file(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    fit = sj.load_fit(GROWTH)
+    sj.save_fit(fit, "~/fit.json")
+    assert repr(sj.load_fit("~/fit.json")) == repr(sj.load_fit(tmp_path / "fit.json"))
+    for path, message in [("", "is a folder or a device"), (None, "give the path of a file")]:
+        with pytest.raises(sj.InputError, match=message):
+            sj.save_fit(fit, path)
 
 
 def test_a_loaded_fit_has_its_models_and_rows():
