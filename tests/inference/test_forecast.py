@@ -35,6 +35,12 @@ def test_bands_are_those_of_the_exact_predictive_distribution(growth):
         assert counts == pytest.approx([0.025, 0.975], abs=0.012)
 
 
+def test_runs_that_fail_after_the_data_are_counted(growth):
+    # The faster outbreaks overflow by then, so the upper band is too low.
+    found = sj.forecast(growth, 3990, draws=200)
+    assert any("of 200 runs failed" in text for text in found.warnings)
+
+
 def test_changes_within_rows_build_on_each_other(growth):
     changes = [sj.Change(25, scale={"beta": 0.5}), sj.Change(17, values={"beta": 0.5})]
     found = sj.forecast(certain(growth), 30, changes, draws=100)

@@ -47,7 +47,7 @@ class Forecast:
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(
+    def _of(
         cls,
         source: Fit | Posterior,
         changes: tuple[Change, ...],

@@ -27,11 +27,12 @@ from seasonal_jax.inference.weighting import NormalDraws
 from seasonal_jax.model.arguments import MOST_SEED, whole_number
 from seasonal_jax.model.seasons import Covariate
 from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.estimate import poison
+from seasonal_jax.numerics.estimate import Status, poison
 
 _MOST_NUMBERS = 20_000_000
 # The scatter of counts costs no run, so each run gets as many counts as make this many in all.
 _COUNTS = 8000
+_DECIDED = (Status.OK, Status.INVALID_MODEL)
 
 
 def forecast(
@@ -95,15 +96,16 @@ def forecast(
     doubts = tuple(dict.fromkeys(doubts))
     for message in doubts:
         warnings.warn(message, ModelWarning, stacklevel=2)
-    return Forecast.of(source, changes, rows, totals, doubts)
+    return Forecast._of(source, changes, rows, totals, doubts)
 
 
 class _Runs(NamedTuple):
-    """Each array has one row a draw. All are NaN where its run failed."""
+    """Each array has one row a draw. The numbers are NaN where its run failed."""
 
     means: list[Any]  # of each series
     noises: list[Any]
     log_likelihood: Any
+    status: Any
 
 
 @compiled
@@ -111,7 +113,8 @@ def _run_block(problem: Problem, points: Any, staged: Sequence[Stage]) -> _Runs:
     def at(values: Array) -> _Runs:
         series, means, status = staged_means(problem, values, staged)
         terms = [s.log_densities(m, s.noise).sum() for s, m in zip(series, means, strict=True)]
-        return poison(_Runs(means, [one.noise for one in series], jnp.stack(terms).sum()), status)
+        numbers = means, [one.noise for one in series], jnp.stack(terms).sum()
+        return _Runs._make([*poison(numbers, status), status])
 
     return lax.map(at, points)
 
@@ -138,6 +141,9 @@ def _scenarios(
         normal = NormalDraws.round(source, draws, random)
         tried = _run(problem, normal.values, never, announce)
         chosen, doubts = normal.resampled(tried.log_likelihood, random)
+        # An invalid model has no likelihood, but a run that failed may fit the data well.
+        lost = np.isfinite(normal.log_ratios) & ~np.isin(tried.status, _DECIDED)
+        doubts += _about_failures(lost)
         points = normal.values[chosen]
         runs = {UNCHANGED: jax.tree.map(lambda leaf: leaf[chosen], tried)}
     if staged:
@@ -152,11 +158,13 @@ def _scenarios(
             f"{np.sum(~usable)} of {len(usable)} runs failed; forecast over a shorter time, or "
             "under a milder change"
         )
-    if not usable.all():
-        doubts.append(
-            f"{np.sum(~usable)} of {len(usable)} runs failed, and the bands leave them out"
-        )
+    doubts += _about_failures(~usable)
     return jax.tree.map(lambda leaf: leaf[usable], runs), doubts
+
+
+def _about_failures(failed: Any) -> Iterator[str]:
+    if failed.any():
+        yield f"{failed.sum()} of {len(failed)} runs failed, and the bands leave them out"
 
 
 def _scattered(family: str, means: Floats, noise: Floats, random: np.random.Generator) -> Floats:
