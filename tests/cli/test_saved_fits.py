@@ -47,7 +47,7 @@ def test_the_report_stands_alone_and_escapes_names(tmp_path):
     assert [source[:22] for source in page.sources] == ["data:image/png;base64,"]
     assert page.text.count(hostile) == 2
     for name, found in fit.parameters.items():
-        assert name + "{}{} to {}".format(*found.texts()) in page.text
+        assert name + "{}{} to {}".format(*found._texts()) in page.text
 
 
 def test_forecast(cli, tmp_path):

@@ -46,6 +46,8 @@ TWO = {"a": ROWS, "b": ROWS}
         ({"serosurveys": [sj.Serosurvey(-1, 2, 3)]}, "serosurvey of t = -1 comes before the run"),
         ({"serosurveys": [sj.Serosurvey(1, 2, 3, compartments="X")]}, "no such compartment"),
         ({"profile": ["R_0"]}, "cannot profile"),
+        ({"profile": 1}, "cannot profile '1'"),
+        ({"serosurveys": 66}, "serosurveys must be like"),
         ({"profile": True, "intervals": False}, "not both"),
         ({"starts": 0}, "starts must be a whole number"),
         ({"seed": -1}, "seed must be"),

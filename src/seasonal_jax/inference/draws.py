@@ -167,7 +167,7 @@ class Posterior:
         for row in self._rows():
             checks = (f"{row.r_hat:.3f}", f"{row.effective:.0f}") if row.r_hat > 0 else ("", "")
             ranges = range_text(row.interval), *checks, range_text(row.fitted)
-            lines.append((row.title, row.interval.texts()[0], *ranges, row.prior or ""))
+            lines.append((row.title, row.interval._texts()[0], *ranges, row.prior or ""))
         return lines
 
     def _verdict(self) -> str:

@@ -1,7 +1,7 @@
 """Fitting a model to counts by maximum likelihood."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -143,12 +143,13 @@ def _check_rows(request: Request, problem: Problem) -> None:
 
 def _profiled(problem: Problem, profile: Any) -> list[str]:
     known = {key: answer_name(key) for key in ANSWERS} | {x: x for x in problem.space.names}
-    if isinstance(profile, bool):
+    if isinstance(profile, bool | np.bool_ | None):
         return [*known.values(), *map(answer_name, ANSWERS)] if profile else []
-    names = [profile] if isinstance(profile, str) else list(profile)
+    listing = isinstance(profile, Iterable) and not isinstance(profile, str)
+    names = list(map(str, profile if listing else [profile]))
     for name in names:
         if name not in known:
-            raise InputError(f"cannot profile {name!r}; {suggest(str(name), known)}")
+            raise InputError(f"cannot profile {name!r}; {suggest(name, known)}")
     return [known[name] for name in names]
 
 

@@ -35,7 +35,7 @@ class Interval:
     def __float__(self) -> float:
         return self.value
 
-    def texts(self) -> tuple[str, str, str]:
+    def _texts(self) -> tuple[str, str, str]:
         """The value and both ends, to as many digits as tell them apart."""
         width = self.high - self.low
         digits = 4
@@ -48,7 +48,7 @@ class Interval:
         return value, low, high
 
     def __repr__(self) -> str:
-        value, low, high = self.texts()
+        value, low, high = self._texts()
         return f"{value} ({low} to {high})" if self.method else f"{value} (no interval)"
 
 

@@ -77,7 +77,7 @@ class Request:
         if not isinstance(model, Model):
             raise InputError(f'model must be a model, such as sj.load("sir"), not {model!r:.40}')
         tables = _tables(cases)
-        surveys = (serosurveys,) if isinstance(serosurveys, Serosurvey) else tuple(serosurveys)
+        surveys = tuple(serosurveys) if isinstance(serosurveys, Iterable) else (serosurveys,)
         if not all(isinstance(survey, Serosurvey) for survey in surveys):
             raise InputError('serosurveys must be like [sj.Serosurvey("2025-06-01", 66, 100)]')
         for name, given in (("values", values), ("bounds", bounds)):

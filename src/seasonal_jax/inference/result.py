@@ -161,7 +161,7 @@ class Fit:
         lines = [("", "estimate", "95% interval", "")]
         for name, found in self._rows():
             method = "by profile" * (found.method == "profile")
-            lines.append((name, found.texts()[0], range_text(found), method))
+            lines.append((name, found._texts()[0], range_text(found), method))
         table = aligned(lines)
         verdict = "converged" if self.converged else "NOT converged"
         return f"{table}\n\nlog-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, {verdict}"

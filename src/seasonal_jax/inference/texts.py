@@ -6,7 +6,7 @@ from seasonal_jax.inference.intervals import Interval
 
 
 def range_text(found: Interval) -> str:
-    return " to ".join(found.texts()[1:]) if found.method else "none"
+    return " to ".join(found._texts()[1:]) if found.method else "none"
 
 
 def aligned(lines: Sequence[Sequence[str]]) -> str:
