@@ -1,4 +1,7 @@
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -55,3 +58,23 @@ def test_replace_copies_and_suggests(model_file):
     assert (changed.gamma.mean, changed.gamma.amplitude) == (73, 0.1)
     with pytest.raises(sj.InputError, match="did you mean 'gamma'"):
         model.replace({"gama": 1})
+    with pytest.raises(sj.InputError, match="takes a dict"):
+        model.replace("gamma")
+
+
+def test_replace_reaches_into_a_named_tuple():
+    class Rates(NamedTuple):
+        beta: sj.Season
+        gamma: float
+
+    class Nested(sj.Model):
+        rates: Rates
+
+    changed = Nested(Rates(sj.Cosine(1, 0.2), 3.0), period=1).replace({"rates.0.mean": 2})
+    assert (changed.rates.beta.mean, changed.rates.gamma) == (2, 3)
+
+
+def test_columns_with_the_types_of_pandas():
+    assert sj.Table([0.1, 0.5], pd.Series([1, 2], dtype="Int64")).values.tolist() == [1, 2]
+    with pytest.raises(sj.InputError, match="must be a list of numbers"):
+        sj.Table([0.1, 0.5], pd.Series(["a", "b"], dtype="string"))

@@ -135,7 +135,7 @@ def test_a_method_that_does_not_apply_says_which_do(model_file):
     with pytest.raises(sj.InputError, match=r"use floquet, fourier$"):
         sj.r0(model_file("alternating"), method=sj.ContinuedFraction())
     general = sj.MatrixKernel(lambda t, x: jnp.exp(-9 * x))
-    assert methods_for(general, Question.R0) == [sj.Floquet()]
+    assert methods_for(general) == [sj.Floquet()]
 
 
 def test_methods_by_name():

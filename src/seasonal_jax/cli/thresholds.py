@@ -106,9 +106,7 @@ def _compared(model: Any, question: Any, rtol: float | None) -> dict[str, Any]:
     from seasonal_jax.threshold.answers import attempt
     from seasonal_jax.threshold.choice import methods_for
 
-    return {
-        each.name: attempt(model, question, each, rtol) for each in methods_for(model, question)
-    }
+    return {each.name: attempt(model, question, each, rtol) for each in methods_for(model)}
 
 
 def _row(name: str, estimate: Any) -> list[str]:

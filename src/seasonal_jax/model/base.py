@@ -15,7 +15,7 @@ from seasonal_jax.model.leaves import Condition, Parameterised, as_floats, child
 from seasonal_jax.model.seasons import Cosine, Covariate, Season, map_seasons
 from seasonal_jax.numerics.estimate import is_traced
 
-_TIMES = ("period", "start", "year")
+TIMES = ("period", "start", "year")
 
 
 class Model(Parameterised):
@@ -32,8 +32,11 @@ class Model(Parameterised):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        for name in cls.__annotations__:
+            if hasattr(Model, name) and name not in TIMES:
+                raise InputError(f"{cls.__name__}: every model has `{name}`; rename the parameter")
         # A subclass's `period = 365` must not become its first positional argument.
-        for name in _TIMES:
+        for name in TIMES:
             default = cls.__dict__.get(name, dataclasses.MISSING)
             if isinstance(default, int | float):
                 cls.__annotations__[name] = Any
@@ -46,14 +49,14 @@ class Model(Parameterised):
 
     def children(self) -> dict[str, Any]:
         found = super().children()
-        return {name: found[name] for name in sorted(found, key=lambda name: name in _TIMES)}
+        return {name: found[name] for name in sorted(found, key=lambda name: name in TIMES)}
 
     def with_child(self, name: str, value: Any) -> Self:
         return _with_attribute(self, name, value)
 
     def conditions(self) -> list[Condition]:
         found = []
-        for name in _TIMES:
+        for name in TIMES:
             value = getattr(self, name)
             if name == "year" and value is None:
                 continue
@@ -80,6 +83,8 @@ class Model(Parameterised):
         >>> float(model.gamma.mean), float(model.gamma.amplitude)
         (52.0, 0.1)
         """
+        if not hasattr(changes, "items"):
+            raise InputError(f'replace takes a dict, such as {{"gamma": 2}}, not {changes!r:.40}')
         changed = self
         for name, value in changes.items():
             changed = _replaced(changed, _parts(name), as_floats(value), name, self)
@@ -94,6 +99,11 @@ class Model(Parameterised):
     def cautions(self) -> list[str]:
         """What a user should hear about these values, though answers are right for the model."""
         return []
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f'model must be a model, such as sj.load("sir"), not {model!r:.40}')
 
 
 def _numbers(node: Any, prefix: str) -> dict[str, Any]:
@@ -147,7 +157,8 @@ def _replaced(node: Any, parts: list[str], value: Any, name: str, model: Model) 
     if isinstance(node, dict):
         return {**node, part: child}
     if isinstance(node, list | tuple):
-        return type(node)(child if str(i) == part else old for i, old in enumerate(node))
+        items = (child if str(i) == part else old for i, old in enumerate(node))
+        return getattr(node, "_make", type(node))(items)  # a named tuple has `_make`
     if not eqx.is_array(child):
         raise InputError(f"{model.where}{name} is an element of an array, so it must be a number")
     if is_traced((node, child)):

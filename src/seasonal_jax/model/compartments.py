@@ -4,6 +4,8 @@ import abc
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
+
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.flows import Flow, State
@@ -36,6 +38,12 @@ class CompartmentModel(Model):
     infected: ClassVar[Sequence[str]] = ()
     cases: ClassVar[Sequence[str] | None] = None
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A parameter named `population` must not take the method for its default.
+        if "population" in cls.__annotations__ and "population" not in vars(cls):
+            cls.population = eqx.field()
+
     @abc.abstractmethod
     def initial(self) -> Mapping[str, Any]:
         """Every compartment at `start`: a number, or an array for groups."""
@@ -53,6 +61,12 @@ class CompartmentModel(Model):
         from seasonal_jax.model.emergence import negative_emergence
 
         return negative_emergence(self)
+
+
+def stated_population(model: CompartmentModel, y: State) -> Any:
+    """As in a file, a parameter that is named `population` is only a parameter."""
+    is_parameter = "population" in model.__dataclass_fields__
+    return None if is_parameter else model.population(y)
 
 
 def require_compartments(model: Any, what: str) -> None:

@@ -12,6 +12,7 @@ from seasonal_jax.model.base import Model
 from seasonal_jax.model.checks import diagnose, probe_times
 from seasonal_jax.model.compartments import CompartmentModel
 from seasonal_jax.model.dynamics import Dynamics
+from seasonal_jax.model.kernel_algebra import Kernel
 from seasonal_jax.model.kernels import Exponential, convolve
 from seasonal_jax.model.leaves import Condition, all_hold
 from seasonal_jax.model.renewal import Renewal, RenewalModel, linear_form
@@ -74,14 +75,22 @@ def not_cyclic(model: CompartmentModel) -> str | None:
     return None
 
 
+def exits_and_links(cases: Array, others: Array) -> tuple[Array, Array]:
+    """From F and V, the rates of leaving each stage and of feeding each from each."""
+    exits = jnp.diagonal(others, axis1=-2, axis2=-1)
+    return exits, cases - others * (1 - np.eye(others.shape[-1]))
+
+
+def cycle_kernel(exits: Array) -> Kernel:
+    return convolve(*map(Exponential, exits))
+
+
 @compiled
 def _fitted(model: CompartmentModel) -> tuple[Renewal, list[Condition], Array]:
     times = jnp.append(model.period * _PHASES, probe_times(Dynamics(model)))
     cases, others, status = sampled_matrices(model, times)
-    size, slack = cases.shape[1], epsilon() ** 0.5
-    exits = jnp.diagonal(others, axis1=1, axis2=2)
-    links = cases - others * (1 - np.eye(size))
-    onward = links.sum(axis=1)
+    exits, links = exits_and_links(cases, others)
+    onward, slack = links.sum(axis=1), epsilon() ** 0.5
 
     def mean(rows: Array) -> Any:
         return rows[: len(_PHASES)].mean(axis=0)
@@ -110,8 +119,7 @@ def _fitted(model: CompartmentModel) -> tuple[Renewal, list[Condition], Array]:
     ]
     # A model that is not valid is left for `diagnose` to explain.
     conditions = [(holds | (status != 0), message) for holds, message in conditions]
-    kernel = convolve(*(Exponential(rate) for rate in mean(exits)))
-    contact = Cosine(jnp.prod(level), amplitude, peak)
+    contact, kernel = Cosine(jnp.prod(level), amplitude, peak), cycle_kernel(mean(exits))
     form = Renewal(contact, kernel, model.period, start=model.start, year=model.year)
     return (
         form,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments import CompartmentModel
+from seasonal_jax.model.compartments import CompartmentModel, stated_population
 from seasonal_jax.model.dynamics import Dynamics
 from seasonal_jax.model.flows import Flow, State
 from seasonal_jax.model.seasons import (
@@ -100,6 +100,9 @@ class _DampedFormulas(CompartmentModel):
 
     def initial(self) -> Mapping[str, Any]:
         return self.model.initial()
+
+    def population(self, y: State) -> Any:
+        return stated_population(self.model, y)
 
     def flows(self, t: Any, y: State) -> Sequence[Flow]:
         times = self.period * (jnp.arange(_POINTS) + 0.5) / _POINTS

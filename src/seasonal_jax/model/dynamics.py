@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.model.compartments import CompartmentModel
+from seasonal_jax.model.compartments import CompartmentModel, stated_population
 from seasonal_jax.model.flows import Flow, Importation, State, inflow, net_change
 from seasonal_jax.model.seasons import map_seasons, seasons_in
 from seasonal_jax.model.structure import Structure, flows_of, initial_state
@@ -52,27 +52,27 @@ class Dynamics:
         return lambda t, y: net_change(flows(t, y), y)
 
     @functools.cached_property
+    def _program(self) -> Any:
+        """The rates as a jaxpr of the covariates' time, the flows' own, and the seasons' values."""
+
+        def rates(covariates_at: Array, t: Array, values: list[Array]) -> list[Array]:
+            replacements = iter(values)
+            current = at_time(map_seasons(lambda _: next(replacements), self.model), covariates_at)
+            return [flow.rate for flow in flows_of(current, t, self.initial)]
+
+        values = [eqx.filter_eval_shape(season, 0.0) for season in seasons_in(self.model)]
+        return jax.make_jaxpr(rates)(self.start, self.start, values).jaxpr
+
+    @functools.cached_property
     def timed(self) -> list[bool]:
         """For each flow, whether it depends on the time other than through a season."""
-        steady = self.model.averaged()
-
-        def rates(t: Array) -> list[Array]:
-            return [flow.rate for flow in flows_of(at_time(steady, t), t, self.initial)]
-
-        program = jax.make_jaxpr(rates)(jnp.zeros(())).jaxpr
-        return list(map(affected_by_arguments(program), program.outvars))
+        program = self._program
+        return list(map(affected_by_arguments(program, slice(2)), program.outvars))
 
     @functools.cached_property
     def _operations_in_time(self) -> set[str]:
         """The primitives that the flows apply to the time and to the seasons' values."""
-
-        def rates(t: Array, values: list[Array]) -> list[Array]:
-            replacements = iter(values)
-            current = at_time(map_seasons(lambda _: next(replacements), self.model), self.start)
-            return [flow.rate for flow in flows_of(current, t, self.initial)]
-
-        values = [eqx.filter_eval_shape(season, 0.0) for season in seasons_in(self.model)]
-        return operations_on_arguments(jax.make_jaxpr(rates)(self.start, values).jaxpr)
+        return operations_on_arguments(self._program, slice(1, None))
 
     def is_analytic(self) -> bool:
         """Whether the flows are known to be as smooth in time as their seasons are."""
@@ -90,9 +90,12 @@ class Dynamics:
         counted = [flow for flow in flows if self.structure.is_case(flow)]
         return {name: inflow(counted, y, name) for name in self.structure.cases}
 
+    def stated_population(self) -> Any:
+        return stated_population(at_time(self.model, self.start), self.initial)
+
     def population(self) -> Array:
         """The number of hosts at `start`."""
-        stated = at_time(self.model, self.start).population(self.initial)
+        stated = self.stated_population()
         return total(self.initial, self.structure.hosts) if stated is None else jnp.sum(stated)
 
     def nobody_infected(self) -> State:

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from seasonal_jax.errors import InputError, blaming, suggest
+from seasonal_jax.model.base import TIMES
 from seasonal_jax.model.expressions import Expression
 from seasonal_jax.model.file_model import Equations, Named
 from seasonal_jax.model.file_renewal import RenewalEquation
@@ -13,7 +14,6 @@ from seasonal_jax.model.flows import Importation, Infection, Transition, parse_a
 MAX_STEPS = 50_000  # numbers, names and operations in all expressions together
 
 KINDS = (Infection, Transition, Importation)
-TIMES = ("period", "start", "year")
 
 
 def read_equations(document: dict[str, Any], source: str) -> Equations:

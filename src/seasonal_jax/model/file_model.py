@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from seasonal_jax.errors import suggest
-from seasonal_jax.model.base import Model
+from seasonal_jax.model.base import TIMES, Model
 from seasonal_jax.model.compartments import CompartmentModel
 from seasonal_jax.model.expressions import Expression
 from seasonal_jax.model.flows import Flow, State
@@ -65,7 +65,7 @@ class FromFile(Model):
 
     def children(self) -> dict[str, Any]:
         own = {name: self._parameters[name] for name in self._equations.parameters}
-        return own | {n: getattr(self, n) for n in ("period", "start", "year") if n not in own}
+        return own | {n: getattr(self, n) for n in TIMES if n not in own}
 
     def with_child(self, name: str, value: Any) -> Self:
         if name in self._parameters:

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, logsumexp
 
 from seasonal_jax.model.kernel_algebra import Folded
+from seasonal_jax.numerics.batching import select
 from seasonal_jax.numerics.elements import NOTHING
-from seasonal_jax.numerics.pairs import Pair, choose, polar
+from seasonal_jax.numerics.pairs import Pair, polar
 
 # Sums stop after this many periods.
 GAMMA_PERIODS = 2048
@@ -23,13 +24,13 @@ def ramps(decay: Any, turns: Any) -> tuple[Pair, Pair]:
     """∫ exp(−w·x) dx and ∫ (1 − x) exp(−w·x) dx over [0, 1], for w = decay + 2πi·turns."""
     w = Pair(decay, math.tau * turns)
     small = w.norm() < 0.15**2
-    near = choose(small, -w, Pair(0.0, 0.0))
+    near = select(small, -w, Pair(0.0, 0.0))
     series = near * (1 / math.factorial(11)) + 1 / math.factorial(10)
     for k in range(9, 1, -1):
         series = series * near + 1 / math.factorial(k)
-    inverse = choose(small, Pair(1.0, 0.0), w).inverse()
+    inverse = select(small, Pair(1.0, 0.0), w).inverse()
     flat = (-polar(jnp.exp(-decay), -turns) + 1) * inverse
-    return choose(small, series * near + 1, flat), choose(small, series, (-flat + 1) * inverse)
+    return select(small, series * near + 1, flat), select(small, series, (-flat + 1) * inverse)
 
 
 def fold_window(length: Array, s: Array, period: Array) -> Folded:

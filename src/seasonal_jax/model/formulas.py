@@ -6,10 +6,11 @@ from typing import Any
 
 import equinox as eqx
 
-from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments import CompartmentModel
+from seasonal_jax.model.base import TIMES, Model
+from seasonal_jax.model.compartments import CompartmentModel, stated_population
 from seasonal_jax.model.expressions import Expression
 from seasonal_jax.model.file_model import Equations, FileModel
+from seasonal_jax.model.structure import as_names
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 
@@ -63,24 +64,24 @@ def equations_of(model: Model) -> Equations | None:
         return model._equations
     if not isinstance(model, CompartmentModel):
         return None
-    names = tuple(name for name in model.children() if name not in ("period", "start", "year"))
+    names = tuple(name for name in model.children() if name not in TIMES)
     if any(eqx.is_array(value) and value.ndim for value in map(model.get, names)):
         return None
     named = copy.copy(model)
-    for name in (*names, "period", "start", "year"):
+    for name in (*names, *TIMES):
         object.__setattr__(named, name, None if name in ("start", "year") else _Formula(name))
     try:
         initial = named.initial()
         y: Any = {name: _Formula(name) for name in initial}
         flows = [(type(f), f.arrow, _expression(f.rate)) for f in named.flows(_Formula("t"), y)]
-        population = named.population(y)
+        population = stated_population(named, y)
         equations = Equations(
             names,
             (),
             tuple((name, _expression(size)) for name, size in initial.items()),
             tuple(flows),
-            _tuple(model.infected),
-            None if model.cases is None else _tuple(model.cases),
+            as_names(model.infected),
+            None if model.cases is None else as_names(model.cases),
             None if population is None else _expression(population),
             type(model).__name__,
         )
@@ -89,7 +90,3 @@ def equations_of(model: Model) -> Equations | None:
     # A file lists each arrow and each name once.
     distinct = len({flow[:2] for flow in flows}) == len(flows) and not {*names, "t"} & set(initial)
     return equations if distinct and "t" not in names else None
-
-
-def _tuple(names: Any) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)

@@ -21,7 +21,7 @@ from seasonal_jax.numerics.pairs import Pair, inverse_of_product, polar
 # age -> (factor, exponent). The value is factor · exp(exponent), which may be beyond a float.
 Folded = Callable[[Array], tuple[Array, Array]]
 
-_INVERSION_TERMS = 2**14
+INVERSION_TERMS = 2**14
 _SHARED_DIVISION = 4
 
 
@@ -234,7 +234,7 @@ def taper(terms: int) -> np.ndarray:
 
 def _convolution_at(stages: tuple[Stage, ...], ages: Array) -> Array:
     """Invert the transform by a damped Fourier series: to 1e-9 of the peak, or 1e-5 by a kink."""
-    harmonics, weights = np.arange(float(_INVERSION_TERMS)), taper(_INVERSION_TERMS)
+    harmonics, weights = np.arange(float(INVERSION_TERMS)), taper(INVERSION_TERMS)
     kernel = Convolution(stages)
 
     def at(age: Array) -> Array:

@@ -36,7 +36,7 @@ def as_floats(value: Any) -> Any:
 
 def _is_number(value: Any) -> bool:
     if hasattr(value, "__array__") or isinstance(value, jax.Array):
-        return np.dtype(getattr(value, "dtype", float)).kind in "fiu"
+        return getattr(getattr(value, "dtype", np.dtype(float)), "kind", "O") in "fiu"
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 

@@ -56,11 +56,12 @@ class MatrixKernel(RenewalModel):
     def __call__(self, t: Any, x: Any) -> Array:
         return jnp.atleast_2d(jnp.asarray(self.function(t, x), float))
 
+    def _shape(self) -> tuple[int, ...]:
+        return eqx.filter_eval_shape(type(self).__call__, self, jnp.zeros(()), jnp.zeros(())).shape
+
     @property
     def types(self) -> int:
-        return eqx.filter_eval_shape(type(self).__call__, self, jnp.zeros(()), jnp.zeros(())).shape[
-            0
-        ]
+        return self._shape()[0]
 
     @property
     def counted(self) -> str:
@@ -92,7 +93,7 @@ class MatrixKernel(RenewalModel):
             value = getattr(self, name)
             if not eqx.is_inexact_array(value) or value.ndim != 1 or value.size > 64:
                 raise InputError(f"{self.where}{name} must be a list of at most 64 numbers")
-        shape = eqx.filter_eval_shape(type(self).__call__, self, jnp.zeros(()), jnp.zeros(())).shape
+        shape = self._shape()
         if shape != (shape[0], shape[0]) or not 0 < shape[0] <= MOST_TYPES:
             raise InputError(
                 f"{self.where}function returns shape {shape}; it must return a number, or a square "

@@ -4,9 +4,9 @@ import os
 from typing import Any
 
 from seasonal_jax.errors import InputError, blaming
-from seasonal_jax.model.base import Model
+from seasonal_jax.model.base import TIMES, Model
 from seasonal_jax.model.expressions import NAME, Expression
-from seasonal_jax.model.file_equations import KINDS, TIMES, read_equations, read_renewal
+from seasonal_jax.model.file_equations import KINDS, read_equations, read_renewal
 from seasonal_jax.model.file_model import Equations, FileModel, Named
 from seasonal_jax.model.file_renewal import FileRenewal, RenewalEquation
 from seasonal_jax.model.file_values import (

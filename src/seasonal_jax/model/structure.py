@@ -63,9 +63,9 @@ class Structure:
 
         flows = eqx.filter_eval_shape(trace, model)
         targets = [flow.target for flow in flows if isinstance(flow, Infection) and flow.target]
-        cases = targets if model.cases is None else _names(model.cases)
-        structure = cls(shapes, flows, _names(model.infected), _names(cases))
         try:
+            cases = as_names(targets if model.cases is None else model.cases)
+            structure = cls(shapes, flows, as_names(model.infected), cases)
             structure._check_names()
             structure._check_shapes()
             structure._check_cases(stated=model.cases is not None)
@@ -160,5 +160,7 @@ class Structure:
             )
 
 
-def _names(names: Iterable[str]) -> tuple[str, ...]:
+def as_names(names: Iterable[str]) -> tuple[str, ...]:
+    if not np.iterable(names):
+        raise InputError('`infected` and `cases` must list compartments, as in ("E", "I")')
     return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))

@@ -28,9 +28,8 @@ def best_eigenvalue(matrix: Array, score: Callable[[Array], Array]) -> tuple[Eig
     left /= left @ right
     condition = jnp.linalg.norm(left) * jnp.linalg.norm(right)
     residual = abs(left @ (matrix @ right) - value)
-    return Eigen(value, left, right), residual + 8 * epsilon() * condition * abs(matrix).sum(
-        0
-    ).max()
+    rounding = residual + 8 * epsilon() * condition * abs(matrix).sum(axis=0).max()
+    return Eigen(value, left, right), rounding
 
 
 def positive_eigenvalue(matrix: Array) -> Eigen:

@@ -144,6 +144,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_transformed(tree: Any) -> bool:
+    """`is_traced`, or inside a `jit`, which traces even what is computed from constants."""
+    return is_traced((tree, jnp.negative(0.0)))
+
+
 def raise_on_failure(
     result: Any, what: str, diagnose: Callable[[Status], None] | None = None
 ) -> None:

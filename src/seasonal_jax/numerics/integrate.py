@@ -217,9 +217,8 @@ def _replay(
         return eqxi.unvmap_any(carry[1] < count)
 
     carry = (first, jnp.int32(0))
-    return eqxi.while_loop(unfinished, repeat, carry, kind="checkpointed", checkpoints=checkpoints)[
-        0
-    ]
+    end = eqxi.while_loop(unfinished, repeat, carry, kind="checkpointed", checkpoints=checkpoints)
+    return end[0]
 
 
 def _relative_error(before: Any, after: Any, error: Any, newborn_below: Array) -> Array:

@@ -70,9 +70,3 @@ def _(primals: tuple[list[Pair]], tangents: tuple[list[Pair]]) -> tuple[Pair, Pa
     result = inverse_of_product(*primals)
     shares = (change * factor.inverse() for factor, change in zip(*primals, *tangents, strict=True))
     return result, -(result * functools.reduce(operator.add, shares))
-
-
-def choose(condition: Array, chosen: Pair, other: Pair) -> Pair:
-    return Pair(
-        jnp.where(condition, chosen.re, other.re), jnp.where(condition, chosen.im, other.im)
-    )

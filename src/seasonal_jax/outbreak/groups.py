@@ -13,7 +13,6 @@ from seasonal_jax.model.dynamics import Dynamics
 from seasonal_jax.model.flows import State
 from seasonal_jax.model.leaves import Condition, all_hold, require
 from seasonal_jax.model.structure import Structure
-from seasonal_jax.model.timeline import at_time
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.compiling import compiled
 from seasonal_jax.numerics.derivatives import attach, frozen
@@ -106,7 +105,7 @@ def in_one_unit(dynamics: Dynamics) -> Condition:
 
 def _populations(dynamics: Dynamics) -> State:
     groups, model = groups_of(dynamics.structure), dynamics.model
-    stated = at_time(model, dynamics.start).population(dynamics.initial)
+    stated = dynamics.stated_population()
     if stated is None:
         return {name: _sum(dynamics.initial, g.members, g) for name, g in groups.items()}
     if [group.shape for group in groups.values()] != [jnp.shape(stated)]:

@@ -3,8 +3,7 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from seasonal_jax.errors import InputError
-from seasonal_jax.model.base import Model
+from seasonal_jax.model.base import Model, require_model
 from seasonal_jax.model.checks import diagnose
 from seasonal_jax.model.compartments import CompartmentModel
 from seasonal_jax.model.leaves import require
@@ -47,11 +46,10 @@ def attempt(
     model: Model, question: Question, method: Method | None, rtol: ArrayLike | None
 ) -> Estimate:
     """The answer as a transformed call would give it: a failure is a status, and not an error."""
-    if not isinstance(model, Model):
-        raise InputError(f'model must be a model, such as sj.load("sir"), not {model!r:.40}')
+    require_model(model)
     if method is None:
         return fastest(model, question, tolerance(rtol))
-    require_applicable(method, model, question)
+    require_applicable(method, model)
     return method.solve(model, question, tolerance(rtol))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.base import Model
-from seasonal_jax.threshold.method import Method, Question
+from seasonal_jax.threshold.method import Method
 
 _CLASSES = {
     "floquet": "Floquet",
@@ -38,19 +38,19 @@ def parse_method(spelling: str) -> Method:
     return _method_class(found)(int(size))
 
 
-def methods_for(model: Model, question: Question) -> list[Method]:
+def methods_for(model: Model) -> list[Method]:
     """Every method that applies, each sizing itself."""
     methods = (_method_class(name)() for name in _CLASSES)
-    return [method for method in methods if method.obstacle(model, question) is None]
+    return [method for method in methods if method.obstacle(model) is None]
 
 
-def require_applicable(method: Any, model: Model, question: Question) -> None:
+def require_applicable(method: Any, model: Model) -> None:
     if not isinstance(method, Method):
         raise InputError(
             f"method must be a method, such as sj.Floquet() or sj.Fourier(), not {method!r:.40}"
         )
-    if obstacle := method.obstacle(model, question):
-        others = ", ".join(other.name for other in methods_for(model, question))
+    if obstacle := method.obstacle(model):
+        others = ", ".join(other.name for other in methods_for(model))
         raise InputError(
             f"{model.where}the method {method.name} does not apply: {obstacle}; use {others}"
         )

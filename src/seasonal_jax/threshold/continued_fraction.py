@@ -1,13 +1,12 @@
 """The continued fraction of Bacaër & Ouifki (2007)."""
 
-import equinox as eqx
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.threshold.fraction import Fraction
 from seasonal_jax.threshold.ladders import FRACTIONS, by_ladder, unless_separable
-from seasonal_jax.threshold.method import Method, Question, checked_size
+from seasonal_jax.threshold.method import Method, Question, size_field
 
 
 class ContinuedFraction(Method):
@@ -22,16 +21,9 @@ class ContinuedFraction(Method):
     """
 
     name = "continued-fraction"
-    depth: int | None = eqx.field(static=True)
+    depth: int | None = size_field("depth", 1, 16384)
 
-    def __init__(self, depth: int | None = None) -> None:
-        self.depth = checked_size(depth, "depth", 1, 16384)
-
-    @property
-    def size(self) -> int | None:
-        return self.depth
-
-    def obstacle(self, model: Model, question: Question) -> str | None:
+    def obstacle(self, model: Model) -> str | None:
         return unless_separable(model, cosine=True)
 
     def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:

@@ -2,24 +2,22 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.kernel_algebra import Convolution, Term, taper
+from seasonal_jax.model.kernel_algebra import INVERSION_TERMS, Convolution, Term, taper
 from seasonal_jax.model.renewal import Renewal, factored
 from seasonal_jax.numerics.eigen import Eigen, eigenvalue_near, positive_eigenvalue
 from seasonal_jax.numerics.estimate import Estimate, epsilon
 from seasonal_jax.threshold.ladders import by_ladder, unless_separable
-from seasonal_jax.threshold.method import Method, Question, checked_size
+from seasonal_jax.threshold.method import Method, Question, size_field
 from seasonal_jax.threshold.radius import Radius
 from seasonal_jax.threshold.tier import Found
 
 _SIZES = (64, 256, 1024)
-_INVERSION_TERMS = 2**14
 
 
 class Discretisation(Method):
@@ -33,16 +31,9 @@ class Discretisation(Method):
     """
 
     name = "discretisation"
-    points: int | None = eqx.field(static=True)
+    points: int | None = size_field("points", 1, 2048)
 
-    def __init__(self, points: int | None = None) -> None:
-        self.points = checked_size(points, "points", 1, 2048)
-
-    @property
-    def size(self) -> int | None:
-        return self.points
-
-    def obstacle(self, model: Model, question: Question) -> str | None:
+    def obstacle(self, model: Model) -> str | None:
         return unless_separable(model, cosine=False)
 
     def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:
@@ -59,7 +50,7 @@ def _folded(term: Term, s: Any, period: Array, points: int) -> Array:
         factor, exponent = term.stages[0].folded(jnp.asarray(s), period)(ages)
         return term.factor * factor * jnp.exp(exponent - s * delay)
     # A convolution has no closed form, but its Fourier series has.
-    terms = points * -(-_INVERSION_TERMS // points)
+    terms = points * -(-INVERSION_TERMS // points)
     turns = np.arange(float(terms)) / period
     waves = Convolution(term.stages).laplace(s, turns).joined() * taper(terms)
     waves *= jnp.exp(-(s + 2j * np.pi * turns) * delay)

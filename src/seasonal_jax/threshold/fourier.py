@@ -1,6 +1,5 @@
 """The Fourier matrix of Bacaër (2007), §3.2."""
 
-import equinox as eqx
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
@@ -9,7 +8,7 @@ from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.threshold.fourier_blocks import by_blocks, too_large
 from seasonal_jax.threshold.fourier_matrix import FourierMatrix
 from seasonal_jax.threshold.ladders import by_ladder, unless_separable
-from seasonal_jax.threshold.method import Method, Question, checked_size
+from seasonal_jax.threshold.method import Method, Question, size_field
 
 _SIZES = (10, 32, 128)
 
@@ -26,16 +25,9 @@ class Fourier(Method):
     """
 
     name = "fourier"
-    harmonics: int | None = eqx.field(static=True)
+    harmonics: int | None = size_field("harmonics", 0, 512)
 
-    def __init__(self, harmonics: int | None = None) -> None:
-        self.harmonics = checked_size(harmonics, "harmonics", 0, 512)
-
-    @property
-    def size(self) -> int | None:
-        return self.harmonics
-
-    def obstacle(self, model: Model, question: Question) -> str | None:
+    def obstacle(self, model: Model) -> str | None:
         if isinstance(model, CompartmentModel):
             return too_large(model, self.harmonics)
         return unless_separable(model, cosine=False)

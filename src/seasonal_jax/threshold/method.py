@@ -1,14 +1,15 @@
 """What every method for R0 and the growth rate has in common."""
 
 import abc
+import dataclasses
 import enum
-import numbers
 from typing import Any, ClassVar
 
 import equinox as eqx
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
+from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import Estimate
 
@@ -28,9 +29,9 @@ class Method(eqx.Module):
     @property
     def size(self) -> int | None:
         """The size that the user gave, if any."""
-        return None
+        return next((getattr(self, field.name) for field in dataclasses.fields(self)), None)
 
-    def obstacle(self, model: Model, question: Question) -> str | None:
+    def obstacle(self, model: Model) -> str | None:
         """Why the method does not apply to this model, if it does not."""
         return None
 
@@ -39,16 +40,13 @@ class Method(eqx.Module):
         """The answer, which never raises on the model's values."""
 
 
-def checked_size(size: Any, name: str, least: int, most: int) -> int | None:
-    if size is None:
-        return None
-    if (
-        not isinstance(size, numbers.Integral)
-        or isinstance(size, bool)
-        or not least <= int(size) <= most
-    ):
-        raise InputError(
-            f"{name} must be a whole number from {least} to {most:,}, not {size!r:.40}; leave it "
-            "out for the method to size itself"
-        )
-    return int(size)
+def size_field(name: str, least: int, most: int) -> Any:
+    """The one field of a method that takes a size."""
+
+    def checked(size: Any) -> int | None:
+        try:
+            return None if size is None else whole_number(size, name, most, least)
+        except InputError as error:
+            raise InputError(f"{error}; leave it out for the method to size itself") from None
+
+    return eqx.field(static=True, default=None, converter=checked)

@@ -7,7 +7,6 @@ For R0 = G_0 (1 + δ), g_j is G_j/R0. For r = r_0 + δ · unit, it is G_j(r). So
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +24,7 @@ from seasonal_jax.threshold.answers import r0
 from seasonal_jax.threshold.choice import require_applicable
 from seasonal_jax.threshold.fallback import validity
 from seasonal_jax.threshold.ladders import by_ladder, unless_separable
-from seasonal_jax.threshold.method import Method, Question, checked_size
+from seasonal_jax.threshold.method import Method, Question, size_field
 from seasonal_jax.threshold.profiles import question_of
 from seasonal_jax.threshold.radius import averaged_growth, averaged_radius, log_slope, root_near
 from seasonal_jax.threshold.tier import Found, Tier
@@ -47,23 +46,16 @@ class Series(Method):
     """
 
     name = "series"
-    order: int | None = eqx.field(static=True)
+    order: int | None = size_field("order", 0, 512)
 
-    def __init__(self, order: int | None = None) -> None:
-        self.order = checked_size(order, "order", 0, 512)
-
-    @property
-    def size(self) -> int | None:
-        return self.order
-
-    def obstacle(self, model: Model, question: Question) -> str | None:
+    def obstacle(self, model: Model) -> str | None:
         return unless_separable(model, cosine=True)
 
     def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:
         tier = PartialSum(_USUAL_ORDER) if self.order is None else PartialSum(self.order, True)
         return by_ladder(lambda _: (tier,), model, question, tolerance, measured=True)
 
-    def coefficients(self, model: Model, of: Any = r0) -> Array:
+    def coefficients(self, model: Model, *, of: Any = r0) -> Array:
         """ρ_0 to ρ_order, or with `of=sj.growth_rate` r_0 to r_order. The odd ones are 0.
 
         >>> model = sj.Renewal(sj.Cosine(3, 0.8), sj.Window(0.5))
@@ -73,7 +65,7 @@ class Series(Method):
         if self.order is None:
             raise InputError("coefficients needs an order, as in Series(2).coefficients(model)")
         question = question_of(of)
-        require_applicable(self, model, question)
+        require_applicable(self, model)
         return _coefficients(question, renewal_form(model), self.order)
 
 
