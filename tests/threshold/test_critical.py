@@ -31,7 +31,12 @@ def test_no_value_reaches_the_threshold():
 
 @pytest.mark.parametrize(
     ("name", "between", "message"),
-    [("beta", None, r"such as beta\.mean"), ("r", (0.5, 0.1), "must ascend"), ("r", 1, "a pair")],
+    [
+        ("beta", None, r"such as beta\.mean"),
+        ("r", (0.5, 0.1), "must ascend"),
+        ("r", 1, "a pair"),
+        ("r", (None, 1), "a pair"),
+    ],
 )
 def test_refusals(name, between, message):
     with pytest.raises(sj.InputError, match=message):

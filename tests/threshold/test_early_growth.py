@@ -35,6 +35,7 @@ def test_the_models_own_frozen_growth_gives_its_own_r0():
         ({}, -53, 0, "even without new cases"),
         ({"beta.amplitude": 1}, 10, 0.75, "no case leads to another"),
         ({}, np.nan, 0, "rate must be one finite number"),
+        ({}, 10, None, "needs the rate of growth, and the time"),
         ({}, 10, "10/02/2025", "is not a date"),
         ({"year": 52}, 10, "2025-02-10", "a date fixes no phase"),
     ],

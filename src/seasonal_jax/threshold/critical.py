@@ -10,14 +10,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
-from seasonal_jax.model.base import Model
+from seasonal_jax.model.base import Model, require_model
+from seasonal_jax.model.leaves import as_floats
 from seasonal_jax.model.solving import parameter_values, require_number
-from seasonal_jax.numerics.estimate import Estimate, epsilon, is_traced, tolerance
+from seasonal_jax.numerics.estimate import Estimate, epsilon, is_transformed, tolerance
 from seasonal_jax.threshold.answers import r0
 
 _MOST_VALUES = 16
@@ -33,9 +35,13 @@ At = Callable[[float], Estimate]
 
 
 def critical_value(
-    model: Model, name: str, between: tuple[Any, Any] | None = None, *, rtol: float | None = None
+    model: Model,
+    parameter: str,
+    between: tuple[Any, Any] | None = None,
+    *,
+    rtol: float | None = None,
 ) -> Estimate:
-    """The value of the parameter `name` at which R0 = 1, with all else held fixed.
+    """The value of `parameter` at which R0 = 1, with all else held fixed.
 
     The search goes outward from the present value, or covers the range `between`, which is
     required under `jit`, `vmap` and `grad`. If it meets several such values, the nearest to the
@@ -44,21 +50,27 @@ def critical_value(
     >>> round(float(sj.critical_value(sj.load("sir"), "r")), 6)  # the immunity that stops spread
     0.5
     """
-    if between is not None and (not hasattr(between, "__len__") or len(between) != 2):
-        raise InputError(f"between must be a pair (low, high), not {between!r:.40}")
+    require_model(model)
+    require_number(model, parameter)
+    if between is not None:
+        ends = as_floats(between)
+        if not eqx.is_inexact_array(ends) or ends.shape != (2,):
+            raise InputError(f"between must be a pair of numbers (low, high), not {between!r:.40}")
     target = tolerance(rtol)
-    if not is_traced((model, between, target, jnp.negative(0.0))):
-        value, error = _searched(model, name, between, float(np.asarray(target)))
-        return Estimate(jnp.asarray(value), jnp.asarray(error), jnp.int32(0), f"critical {name}")
+    if not is_transformed((model, between, target)):
+        value, error = _searched(model, parameter, between, float(np.asarray(target)))
+        return Estimate(
+            jnp.asarray(value), jnp.asarray(error), jnp.int32(0), f"critical {parameter}"
+        )
     if between is None:
         raise InputError(
             "under jit, vmap or grad, give critical_value a range: between=(low, high)"
         )
     low, high = between
-    found = parameter_values(_r0, model, name, 1.0, low, high, target, _MOST_VALUES)
-    nearest = jnp.argmin(jnp.where(found.ok, abs(found.value - model.get(name)), jnp.inf))
+    found = parameter_values(_r0, model, parameter, 1.0, low, high, target, _MOST_VALUES)
+    nearest = jnp.argmin(jnp.where(found.ok, abs(found.value - model.get(parameter)), jnp.inf))
     result = jax.tree.map(lambda leaf: leaf[nearest], found)
-    return Estimate(result.value, result.error, result.status, f"critical {name}")
+    return Estimate(result.value, result.error, result.status, f"critical {parameter}")
 
 
 def _r0(model: Model, tolerance: Any) -> Estimate:
@@ -66,10 +78,6 @@ def _r0(model: Model, tolerance: Any) -> Estimate:
 
 
 def _searched(model: Model, name: str, between: Any, target: float) -> tuple[float, float]:
-    if not isinstance(model, Model):
-        raise InputError(f'model must be a model, such as sj.load("sir"), not {model!r:.40}')
-    require_number(model, name)
-
     @functools.cache
     def at(value: float) -> Estimate:
         try:

@@ -15,7 +15,7 @@ from seasonal_jax.model.compartments import CompartmentModel
 from seasonal_jax.model.disease_free import along_cycle, find_cycle
 from seasonal_jax.model.dynamics import Dynamics
 from seasonal_jax.model.linear import matrices
-from seasonal_jax.model.renewal import Renewal, RenewalModel, as_season
+from seasonal_jax.model.renewal import Renewal, RenewalModel, as_season, linear_form
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.compiling import compiled
 from seasonal_jax.numerics.derivatives import attach, frozen
@@ -48,6 +48,8 @@ def r0_from_growth(model: Model, rate: Any, time: Any, *, rtol: float | None = N
     >>> round(float(sj.r0_from_growth(sj.load("sir"), rate=2 * 52, time=0.25)), 6)
     2.0
     """
+    if rate is None or time is None:
+        raise InputError("r0_from_growth needs the rate of growth, and the time at which it held")
     target = tolerance(rtol)
     own = r0(model, rtol=_R0_SHARE * target)  # pyright: ignore[reportOperatorIssue]
     rate, time = number(rate, "rate"), number(model_time(model, time), "time")
@@ -122,7 +124,7 @@ def _frozen_renewal(
     model: RenewalModel, rate: Array, time: Array, target: Array, status: Array
 ) -> tuple[Array, Array, Array]:
     """contact(time) times the kernel's transform at `rate`, its relative error, and a status."""
-    form = model.renewal_form()
+    form = linear_form(model)
     if not isinstance(form, Renewal):
         raise InputError(
             f"{model.where}R0 from a growth rate needs compartments or a Renewal, not a "

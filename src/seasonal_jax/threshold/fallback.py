@@ -16,6 +16,7 @@ from seasonal_jax.numerics.estimate import (
     estimate,
     first_failure,
     is_traced,
+    is_transformed,
     poison,
     unless,
 )
@@ -34,7 +35,7 @@ def first_that_works(
     no tier is compiled before it is needed.
     """
     known = frozen((task, status)) if is_traced((task, status)) else (task, status)
-    if len(tiers) == 1 or is_traced((known, jnp.negative(0.0))):
+    if len(tiers) == 1 or is_transformed(known):
         return _in_turn(tiers, question, task, status)
     for tier in tiers[:-1]:
         result = _in_turn((tier,), question, *known)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_solve
 
 from seasonal_jax.model.renewal import Renewal, RenewalModel
+from seasonal_jax.numerics.batching import select
 from seasonal_jax.numerics.derivatives import frozen, refine
 from seasonal_jax.numerics.elements import Mesh
 from seasonal_jax.numerics.estimate import Status, first_failure, unless
@@ -113,7 +114,7 @@ def _strongest_part(among: Callable[[Array], Found], network: Network, growing: 
         )
         found = among(group & wanted)
         ahead = wanted & ~(found.value <= best.value) & ~jnp.isnan(best.value)
-        winner = jax.tree.map(lambda a, b: jnp.where(ahead, a, b), found, best)
+        winner = select(ahead, found, best)
         highest = jnp.where(wanted, found.value + found.truncation, -jnp.inf)
         highest = jnp.maximum(highest, best.value + best.truncation)
         error = jnp.where(jnp.isfinite(winner.value), highest - winner.value, 0.0)

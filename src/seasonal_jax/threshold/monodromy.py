@@ -17,6 +17,7 @@ from seasonal_jax.model.disease_free import find_cycle
 from seasonal_jax.model.dynamics import Dynamics
 from seasonal_jax.model.flows import State
 from seasonal_jax.model.linear import matrices
+from seasonal_jax.model.structure import Structure
 from seasonal_jax.numerics.batching import PLAIN, Mode, redo_where, sized_to_batch
 from seasonal_jax.numerics.compiling import compiled
 from seasonal_jax.numerics.derivatives import frozen
@@ -49,12 +50,12 @@ def _constant_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
     return matrices(steady.structure, steady.flows_at, steady.start, state)
 
 
-def _first_modes(dynamics: Dynamics, state: State) -> Modes:
+def _first_modes(dynamics: Dynamics, constant: Callable[[], tuple[Array, Array]]) -> Modes:
     """Patches may take centuries to mix, so a large system sets out from the averaged one's mix."""
     modes = Modes.unknown(dynamics)
     if modes.right.size < LARGE:
         return modes
-    right, left = constant_modes(*_constant_matrices(dynamics, state))
+    right, left = constant_modes(*constant())
     return modes._replace(right=right, left=left)
 
 
@@ -70,7 +71,7 @@ def _r0_by_vector(
         likely = hint(dynamics, state, constant, tolerance)
     status = first_failure(status, unless(jnp.isfinite(guess + slope), Status.NOT_CONVERGED))
     measure = functools.partial(by_vector, Linearised(dynamics, state, mode))
-    modes = _first_modes(dynamics, state)
+    modes = _first_modes(dynamics, lambda: constant)
     return decreasing_root(measure, guess, slope, modes, tolerance, status, 10, True, likely)
 
 
@@ -122,7 +123,7 @@ def _log_multiplier(
         system, wanted = Linearised(dynamics, state, mode), 0.7 * allowed(last)
         return measure(system, jnp.zeros(()), wanted, last.memory, idle), count + 1
 
-    modes = _first_modes(dynamics, state)
+    modes = _first_modes(dynamics, lambda: _constant_matrices(dynamics, state))
     nothing = Reading(jnp.zeros(()), jnp.asarray(jnp.inf, float), modes, status)
     end, _ = lax.while_loop(unsure, read, (nothing, jnp.int32(0)))
     status = first_failure(end.status, unless(end.noise <= allowed(end), Status.NOT_CONVERGED))
@@ -134,7 +135,7 @@ def _solve(
 ) -> tuple[Array, Array, Array, Array]:
     """The value with derivatives, its error, the relative error of the cycle, and a status."""
     cycle = find_cycle(model, _CYCLE_SHARE * tolerance, validity(model))
-    share = _SEARCH_SHARE if Dynamics(model).structure.moving else 1.0
+    share = _SEARCH_SHARE if Structure.of(model).moving else 1.0
     given = frozen((model, cycle.state, share * tolerance, cycle.status))
     found = sized_to_batch(quick, *given)
     if robust is not None:

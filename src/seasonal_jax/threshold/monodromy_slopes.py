@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from seasonal_jax.model.dynamics import Dynamics
 from seasonal_jax.model.flows import State
+from seasonal_jax.model.structure import Structure
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.derivatives import attach, frozen, refine
 from seasonal_jax.numerics.perron import log_radius
@@ -60,7 +61,7 @@ def _by_matrix(arguments: Any, solved: Solved, mode: Mode, root: bool) -> Array:
 
 
 def _first_order(varied: Any, fixed: Any, solved: Solved, mode: Mode, root: bool) -> Any:
-    structure = Dynamics(eqx.combine(varied, fixed)[0]).structure
+    structure = Structure.of(eqx.combine(varied, fixed)[0])
 
     def setting(varied: Any) -> tuple[Dynamics, State]:
         model, state = eqx.combine(varied, fixed)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from seasonal_jax.errors import ComputationError, InputError
-from seasonal_jax.model.base import Model
+from seasonal_jax.model.arguments import whole_number
+from seasonal_jax.model.base import Model, require_model
 from seasonal_jax.model.compartments import CompartmentModel
 from seasonal_jax.model.seasons import Season
 from seasonal_jax.numerics.compiling import compiled
@@ -24,11 +25,11 @@ if TYPE_CHECKING:
 MOST_INTERVALS = 366
 
 # The fields of seasons that are dates. They have no natural zero, so no elasticity.
-PHASES = ("peak", "breaks", "phases")
+_PHASES = ("peak", "breaks", "phases")
 
 
-def is_phase(name: str) -> bool:
-    return any(part in PHASES for part in name.split(".")[1:])
+def _is_phase(name: str) -> bool:
+    return any(part in _PHASES for part in name.split(".")[1:])
 
 
 def elasticities(model: Model, *, rtol: float | None = None) -> "pd.DataFrame":
@@ -53,7 +54,7 @@ def elasticities(model: Model, *, rtol: float | None = None) -> "pd.DataFrame":
         for index in np.ndindex(p.shape)
     ]
     values = np.concatenate([np.ravel(p) for p in given.values()])
-    dates = np.array([name == "start" or is_phase(name) for name in labels])
+    dates = np.array([name == "start" or _is_phase(name) for name in labels])
     table, slopes = {"value": values}, {}
     for of, (column, answer) in zip((r0, growth_rate), answers.items(), strict=True):
         gradient = _gradient(of, model, answer, rtol).parameters
@@ -63,9 +64,9 @@ def elasticities(model: Model, *, rtol: float | None = None) -> "pd.DataFrame":
 
 
 def sensitivity(
-    model: Model, name: str, *, intervals: int = 52, of: Answer = r0, rtol: float | None = None
+    model: Model, parameter: str, *, intervals: int = 52, of: Answer = r0, rtol: float | None = None
 ) -> "pd.DataFrame":
-    """How R0 responds to a change in the rate `name` during one part of every period.
+    """How R0 responds to a change in the rate `parameter` during one part of every period.
 
     The period is cut into equal `intervals`, each a row from `start` to `end`. Raising the rate by
     1% in that interval alone raises R0 by `elasticity` per cent, and adding a small h to it there
@@ -79,26 +80,22 @@ def sensitivity(
     import pandas as pd
 
     question = question_of(of)
-    if not isinstance(intervals, int | np.integer) or not 1 <= intervals <= MOST_INTERVALS:
-        raise InputError(
-            f"intervals must be a whole number from 1 to {MOST_INTERVALS}, not {intervals!r:.20}"
-        )
-    none = np.zeros(intervals)
-    adjusted = _Adjusted(_rate(model, name), none, none)
+    none = np.zeros(whole_number(intervals, "intervals", MOST_INTERVALS))
+    adjusted = _Adjusted(_rate(model, parameter), none, none)
     try:
-        adjustable = model.replace({name: adjusted})
+        adjustable = model.replace({parameter: adjusted})
     except InputError:
         raise InputError(
-            f"{model.where}{name} cannot change with the season; in a renewal model only the "
+            f"{model.where}{parameter} cannot change with the season; in a renewal model only the "
             "contact can, so see `elasticities`"
         ) from None
     answer = _answer(of, model, rtol)
-    slopes = _gradient(of, adjustable, answer, rtol).get(name)
+    slopes = _gradient(of, adjustable, answer, rtol).get(parameter)
     edges = float(model.period) * np.arange(intervals + 1) / intervals
     table = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
     table["elasticity"] = _relative(np.asarray(slopes.shares), answer)
     table["derivative"] = np.asarray(slopes.additions)
-    table.attrs = {"parameter": name, "of": question.value}
+    table.attrs = {"parameter": parameter, "of": question.value}
     return table
 
 
@@ -140,8 +137,7 @@ def _relative(change: np.ndarray, answer: Estimate) -> np.ndarray:
 
 
 def _rate(model: Model, name: str) -> Any:
-    if not isinstance(model, Model):
-        raise InputError(f'model must be a model, such as sj.load("sir"), not {model!r:.40}')
+    require_model(model)
     rate, owner = model.get(name), name.rpartition(".")[0]
     if owner and (isinstance(model.get(owner), Season) or eqx.is_array(model.get(owner))):
         raise InputError(f"{model.where}{name} is only a part of a rate; ask about {owner!r}")

@@ -1,16 +1,16 @@
 """Where the search for R0 should look first, if the continued fraction can tell.
 
 It saves half the steps of a sweep over a model that is one cycle with one cosine. The search still
-proves its own answer, so a wrong hint costs only time.
+proves its own answer, so a wrong hint costs only time. Two samples of F and V therefore do, where
+`renewal_form` needs many.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from seasonal_jax.model.cyclic import cycle_kernel, exits_and_links
 from seasonal_jax.model.dynamics import Dynamics
 from seasonal_jax.model.flows import State
-from seasonal_jax.model.kernels import Exponential, convolve
 from seasonal_jax.model.linear import matrices
 from seasonal_jax.model.renewal import Renewal
 from seasonal_jax.model.seasons import Cosine, seasons_in
@@ -27,11 +27,8 @@ def hint(dynamics: Dynamics, state: State, mean: tuple[Array, Array], tolerance:
     if not (simple and isinstance(season, Cosine) and not season.amplitude.ndim + season.peak.ndim):
         return jnp.asarray(jnp.nan, float)
 
-    def stages(cases: Array, others: Array) -> tuple[Array, Array]:
-        return jnp.diagonal(others), cases - others * (1 - np.eye(len(others)))
-
-    exits, links = stages(*mean)
-    top_exits, top_links = stages(
+    exits, links = exits_and_links(*mean)
+    top_exits, top_links = exits_and_links(
         *matrices(structure, dynamics.flows_at, period * season.peak, state)
     )
     level = jnp.prod(links.sum(axis=0))
@@ -39,8 +36,7 @@ def hint(dynamics: Dynamics, state: State, mean: tuple[Array, Array], tolerance:
     swing = jnp.prod(top_links.sum(axis=0)) / level - 1
     one_link = jnp.all(top_exits == exits) & (abs(swing - season.amplitude) < tolerance)
 
-    kernel = convolve(*map(Exponential, exits))
-    form = Renewal(Cosine(level, season.amplitude), kernel, period)
+    form = Renewal(Cosine(level, season.amplitude), cycle_kernel(exits), period)
     found = QuickFraction(12).find(form, 0.0, tolerance)
     close = found.truncation <= 2 * tolerance * found.value
     return jnp.where(one_cycle & one_link & close, jnp.log(found.value), jnp.nan)
