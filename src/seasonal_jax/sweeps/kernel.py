@@ -106,13 +106,11 @@ class Kernel:
     def call(self, job: Job, leaves: list[Any], span: Span) -> list[np.ndarray]:
         """The variables at up to `capacity` points."""
         steps = -(-span.size // self.width)
-        numbers = np.arange(span.start, span.start + steps * self.width)
-        numbers[span.size :] = span.stop - 1
         inputs = []
-        for values, shape in zip(job.points.at(numbers).values(), self._shapes, strict=True):
-            buffer = np.empty((self._steps, self.width, *shape), self._float)
-            buffer[:steps] = values.reshape(steps, self.width, *shape)
-            inputs.append(buffer)
+        for values, shape in zip(job.points.at(span).values(), self._shapes, strict=True):
+            buffer = np.empty((self.capacity, *shape), self._float)
+            buffer[: span.size], buffer[span.size : steps * self.width] = values, values[-1]
+            inputs.append(buffer.reshape(self._steps, self.width, *shape))
         results = (self._compiled or self.compile())(leaves, inputs, np.int32(steps))
         return [np.asarray(x).reshape(-1, *x.shape[2:])[: span.size] for x in results]
 

@@ -58,15 +58,13 @@ class Points:
     def columns(self) -> dict[str, np.ndarray]:
         return {name: values for axis in self.axes for name, values in axis.columns.items()}
 
-    def at(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
-        """Each parameter's values at the points with these numbers."""
-        found = {}
-        for axis in reversed(self.axes):
-            # NumPy vectorises this division, and not `divmod`.
-            outer = numbers // axis.size
-            position, numbers = numbers - outer * axis.size, outer
-            found |= {name: values.take(position, 0) for name, values in axis.columns.items()}
-        return {name: found[name] for name in self.columns}
+    def at(self, span: Span) -> dict[str, np.ndarray]:
+        """Each parameter's values at these points."""
+        found, stride = {}, self.size
+        for axis in self.axes:
+            stride //= axis.size
+            found |= {name: _repeated(x, stride, span) for name, x in axis.columns.items()}
+        return found
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         """The labels, as xarray takes them. Only numbers can index a dimension."""
@@ -76,6 +74,19 @@ class Points:
                 label = f"{name}_values" if name == axis.name and values.ndim > 1 else name
                 found[label] = ((axis.name, *inner_dims(name, values.ndim - 1)), values)
         return found
+
+
+def _repeated(values: np.ndarray, times: int, span: Span) -> np.ndarray:
+    """Part of the endless cycle that holds each value `times` over, made by copies of blocks."""
+    first, last = span.start // times, (span.stop - 1) // times
+    offset, count = first % len(values), last - first + 1
+    turns, rest = divmod(max(0, offset + count - len(values)), len(values))
+    middle = np.broadcast_to(values, (turns, *values.shape)).reshape(-1, *values.shape[1:])
+    met = np.concatenate([values[offset : offset + count], middle, values[:rest]])
+    if times == 1:
+        return met
+    edges = np.clip(times * np.arange(first, last + 2), span.start, span.stop)
+    return np.repeat(met, np.diff(edges), axis=0)
 
 
 def inner_dims(name: str, count: int) -> tuple[str, ...]:

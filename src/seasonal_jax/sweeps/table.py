@@ -98,7 +98,7 @@ class Failures:
         for (answer, code), (count, first) in sorted(self._found.items()):
             alike.setdefault((code, count, first), []).append(answer)
         for (code, count, first), answers in alike.items():
-            point = {name: x[0] for name, x in job.points.at(np.array([first])).items()}
+            point = {name: x[0] for name, x in job.points.at(Span(first, first + 1)).items()}
             reason = Status(code).reason
             if code == Status.NOT_FINITE:
                 reason = "the result is not a number"
