@@ -76,7 +76,7 @@ def test_final_size_and_its_trough(cli, tmp_path):
     times = np.linspace(0.5, 1.2, 7001)
     infected = 1e6 * np.exp(sir_by_scipy(65, 1e-6, times)[1])
     assert outcome.json["trough"]["value"] == pytest.approx(infected.min(), rel=1e-4)
-    assert outcome.json["trough"]["time"] == pytest.approx(times[infected.argmin()], abs=1e-4)
+    assert outcome.json["trough"]["date"] == pytest.approx(times[infected.argmin()], abs=1e-4)
     assert "below one person" in outcome.err
     assert (tmp_path / "run.png").exists()
     text = cli("final-size", "sir", *changes).out

@@ -43,11 +43,11 @@ def test_elasticities(cli, drawn):
 def test_critical_value(cli, drawn):
     assert drawn("critical-value", "sir", "r")["value"] == pytest.approx(0.5, rel=1e-8)
     assert "+150.0%" in cli("critical-value", "sir", "r", "--set", "r=0.2").out
-    assert cli("critical-value", "sir", "r", "--between", 0, "1/4").status == 1
+    assert cli("critical-value", "sir", "r", "--between", "0:1/4").status == 1
 
 
 def test_r0_from_growth(drawn):
     found = drawn("r0-from-growth", "sir", "--doubling-time", "log(2)/104", "--at", "2024-04-01")
-    assert found["time"] == pytest.approx(91 / 366)
+    assert found["at"] == pytest.approx(91 / 366)
     assert found["frozen"] == pytest.approx(3, rel=1e-8)
     assert found["value"] == pytest.approx(3 / (1 + 0.5 * np.sin(2 * np.pi * 91 / 366)), rel=1e-8)

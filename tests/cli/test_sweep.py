@@ -92,7 +92,8 @@ def test_when_every_point_fails_the_cause_is_the_error(cli):
         ((*RANGES, "--indices", 64, "--gradient"), "neither"),
         (("--range", "gamma=2:1", "--latin", 8), "lower end"),
         (("--points", "absent.csv"), "absent.csv"),
-        (("--points", "a.csv", "--output", "a.csv"), "would replace"),
+        (("--points", "a.csv", "--output", "a.csv"), "the command uses that file"),
+        ((*GRID, "--season", "beta=a,b.csv", "--output", "a,b.csv"), "the command uses that file"),
     ],
 )
 def test_bad_input(cli, arguments, message):

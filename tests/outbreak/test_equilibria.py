@@ -24,6 +24,7 @@ def test_the_published_values_of_sir_with_births():
     assert rest.r0_from_age == pytest.approx(9.969871, rel=1e-7)
     pair = [-0.0712134 + 2.5842597j, -0.0712134 - 2.5842597j]
     np.testing.assert_allclose(rest.eigenvalues, [-MU, *pair], atol=1e-7)
+    assert (rest.slowest_decay, rest.damping_rate) == pytest.approx((MU, 0.0712134), rel=1e-6)
     assert rest.stable and rest.neutral == 0
 
 
@@ -43,6 +44,7 @@ def test_a_sweep_has_gradients_and_marks_where_infection_dies_out():
     exact = {
         "state_I": lambda beta: textbook(beta)[1],
         "damped_period": lambda beta: 2 * np.pi / textbook(beta)[2].imag,
+        "damping_rate": lambda beta: -textbook(beta)[2].real,
         "age_at_infection": lambda beta: textbook(beta)[3],
     }
     for name, function in exact.items():
@@ -67,7 +69,7 @@ def test_a_backward_bifurcation_with_a_conserved_total(written):
     assert [bool(rest.stable) for rest in found] == [True, False, True]
     slopes = [-1, *(roots * (63 - 144 * roots))]
     np.testing.assert_allclose([rest.eigenvalues for rest in found], np.c_[slopes, np.zeros(3)])
-    assert np.isnan(found[2].age_at_infection)
+    assert np.isnan(found[2].age_at_infection) and found[2].damping_rate == np.inf
     near = sj.equilibrium(model, guess={"S": 0.98, "I": 0.02})
     assert near.state["I"] == pytest.approx(roots[0], rel=1e-9)
 

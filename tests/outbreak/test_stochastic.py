@@ -146,7 +146,7 @@ def test_bad_input(name, options, cause):
 
 def test_the_command(cli, tmp_path):
     figure, (_, runs) = tmp_path / "runs.png", sir_runs(50)
-    arguments = ["--set", "i=1/50", "--population", 50, "--runs", RUNS, "--low-season", 0.5, 0.7]
+    arguments = ["--set", "i=1/50", "--population", 50, "--runs", RUNS, "--low-season", "0.5:0.7"]
     found = cli("stochastic", "sir", *arguments, "--json", "--plot", figure).json
     assert found["sizes"] == runs.sizes.tolist()
     assert found["fade_out"]["value"] == float(runs.fade_out(0.5, 0.7))

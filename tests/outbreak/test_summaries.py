@@ -160,11 +160,11 @@ def test_the_command_finds_every_value_that_gives_a_final_size(cli):
 
 
 def test_the_command_prints_and_draws_its_parts(cli, tmp_path):
-    figure, parts = tmp_path / "parts.png", ["--waves", "--bound", "--serosurvey", 0.75]
+    figure, parts = tmp_path / "parts.png", ["--waves", "--size-bound", "--seroprevalence", 0.75]
     found = cli("outbreak", "sir", "--population", 1e6, *parts, "--json", "--plot", figure).json
     dates = [wave["date"]["value"] for wave in found["waves"]]
     assert dates == pytest.approx(by_scipy(104.0, 1e-3, 2.0).t_events[0][::2])
-    assert (found["bound"]["value"], found["r0_bound"]["value"]) == pytest.approx((0.5, 4))
+    assert (found["size_bound"]["value"], found["r0_bound"]["value"]) == pytest.approx((0.5, 4))
     assert figure.stat().st_size > 5000
 
 
@@ -177,7 +177,7 @@ def test_the_command_prints_and_draws_its_parts(cli, tmp_path):
         (["--observed", 0.4, "--vary", "beta=1:2"], "such as beta.mean"),
         (["--observed", 0.4, "--vary", "beta.amplitude=0:2"], "cannot exceed 1"),
         (["--dip", 1], "between 0 and 1"),
-        (["--bound", "--until", 3], "no last time"),
+        (["--size-bound", "--until", 3], "no last time"),
     ],
 )
 def test_bad_input(cli, arguments, cause):

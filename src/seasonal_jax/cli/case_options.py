@@ -130,6 +130,10 @@ def load_drivers(
     return changes
 
 
+def driver_files(drivers: Sequence[tuple[str, str]]) -> list[str]:
+    return [_parse_driver(kind, text)[1] for kind, text in drivers]
+
+
 def _parse_driver(kind: str, text: str) -> tuple[str, str, Reading]:
     name, _, rest = text.partition("=")
     path, *settings = re.split(r",\s*(?=[a-z_-]+=)", rest)

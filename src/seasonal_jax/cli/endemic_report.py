@@ -8,16 +8,11 @@ import numpy as np
 
 from seasonal_jax.cli.output import note, print_json, print_table
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.model.dynamics import Dynamics
-from seasonal_jax.model.seasons import seasons_in
+from seasonal_jax.model.damping import has_seasons
 from seasonal_jax.model.structure import Structure
 
 _MOST_PRINTED = 6
 _NONE = "infection does not persist: R0 is too low, or nothing renews the susceptible"
-
-
-def has_seasons(model: Any) -> bool:
-    return bool(seasons_in(model)) or any(Dynamics(model).timed)
 
 
 def shown_compartment(model: Any, name: str | None) -> str:
@@ -75,10 +70,11 @@ class Findings(NamedTuple):
 
     def as_json(self) -> dict[str, Any]:
         numbers = ("stable", "neutral", "error")
-        timing = ("decay_rate", "damped_period", "age_at_infection", "r0_from_age")
+        timing = ("slowest_decay", "damped_period", "damping_rate")
+        ages = ("age_at_infection", "r0_from_age")
         equilibria = [
             {"endemic": self._infected(rest)}
-            | {key: getattr(rest, key) for key in ("state", *numbers, *timing)}
+            | {key: getattr(rest, key) for key in ("state", *numbers, *timing, *ages)}
             | {"eigenvalues": _pairs(_own(rest.eigenvalues, rest.neutral))}
             for rest in self.equilibria
         ]
@@ -98,6 +94,7 @@ class Findings(NamedTuple):
             click.echo(f"  eigenvalues: {_spectrum(rest.eigenvalues, rest.neutral)}")
             for label, value in (
                 ("period of oscillation", rest.damped_period),
+                ("its rate of damping", rest.damping_rate),
                 ("mean age at infection", rest.age_at_infection),
                 ("R0 from that age, 1 + lifespan / age", rest.r0_from_age),
             ):

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from seasonal_jax.cli.case_options import case_options, driver_options, load_drivers
-from seasonal_jax.cli.options import model_options, parse_assignments, parse_number
+from seasonal_jax.cli.options import model_options, parse_assignments, parse_moment
 from seasonal_jax.cli.output import note
 from seasonal_jax.errors import InputError
 
@@ -91,7 +91,7 @@ class ProblemOptions:
             "bounds": dict(map(_bound, self.bound)),
             "observe": _by_series(self.observe, tables),
             "likelihood": _by_series(self.likelihood, tables),
-            "start": None if self.start is None else _moment(self.start, "--start"),
+            "start": None if self.start is None else parse_moment(self.start, "--start"),
             "serosurveys": list(map(_serosurvey, self.serosurvey)),
         }
 
@@ -156,21 +156,13 @@ def search_options(command: Command) -> Command:
     return gathered
 
 
-def _moment(text: str, option: str) -> str | float:
-    """A date as it is, or a model time."""
-    text = text.strip()
-    if re.match(r"\d+([-/.])\d+\1\d|\d{4}-", text):  # a date, perhaps misspelt, and no arithmetic
-        return text
-    return parse_number(text, option)
-
-
 def _bound(text: str) -> tuple[str, tuple[Any, Any]]:
     name, _, ends = text.rpartition("=")
     if not name.strip() or ends.count(":") != 1:
         raise InputError(f"--bound {text!r:.60}: write NAME=LOW:HIGH, such as gamma=20:100")
     infinite = {"": None, "inf": math.inf, "-inf": -math.inf}
     low, high = (
-        infinite[end] if end in infinite else _moment(end, "--bound")
+        infinite[end] if end in infinite else parse_moment(end, "--bound")
         for end in map(str.strip, ends.split(":"))
     )
     return name.strip(), (low, high)
@@ -193,5 +185,5 @@ def _serosurvey(text: str) -> Any:
             f"--serosurvey {text!r:.60}: write DATE=POSITIVE/TESTED, such as 2025-06-01=66/100"
         )
     return Serosurvey(
-        _moment(found[1], "--serosurvey"), int(found[2]), int(found[3]), series=found[4]
+        parse_moment(found[1], "--serosurvey"), int(found[2]), int(found[3]), series=found[4]
     )

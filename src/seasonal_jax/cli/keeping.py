@@ -1,13 +1,12 @@
 """Printing, --save and --report, for the commands that fit, sample and forecast."""
 
-import os
 import shlex
 from pathlib import Path
 from typing import Any
 
 import click
 
-from seasonal_jax.cli.options import writable
+from seasonal_jax.cli.options import spare_inputs, writable
 from seasonal_jax.cli.output import print_json
 from seasonal_jax.errors import InputError
 
@@ -23,14 +22,11 @@ class Recorded(click.Command):
         given = [
             ctx.params[x.name] for x in self.params if isinstance(x, click.Argument) and x.name
         ]
-        taken = {
-            os.path.realpath(p) for x in given for p in (x if isinstance(x, tuple) else [x]) if p
-        }
+        taken = [p for x in given for p in (x if isinstance(x, tuple) else [x])]
         for name in ("save", "report", "csv", "plot"):
             if path := ctx.params.get(name):
-                if os.path.realpath(path) in taken:
-                    raise InputError(f"--{name} {path}: the command uses that file; name another")
-                taken.add(os.path.realpath(path))
+                spare_inputs(path, f"--{name}", taken)
+                taken.append(path)
         return left
 
 
@@ -47,7 +43,6 @@ def output_option(flag: str, text: str, *suffixes: str) -> Any:
 
 save_option = output_option("--save", "Save the fit, for posterior, forecast and report.", ".json")
 report_option = output_option("--report", "Write a self-contained page.", ".html", ".htm")
-seed_option = click.option("--seed", default=0, show_default=True, help="Of the random numbers.")
 
 
 def show(result: Any, as_json: bool) -> None:

@@ -1,6 +1,7 @@
 """Arguments and options that several commands share."""
 
 import os
+import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +23,19 @@ def writable(path: str | os.PathLike[str], option: str) -> Path:
     return Path(path)
 
 
+def spare_inputs(path: str | Path, option: str, inputs: Iterable[str | Path | None]) -> None:
+    """Refuse an output that would replace one of the command's inputs."""
+    for other in filter(None, inputs):
+        # Where names ignore case, only `samefile` tells that two of them are one file.
+        both = os.path.exists(path) and os.path.exists(other)
+        if (
+            os.path.samefile(path, other)
+            if both
+            else os.path.realpath(path) == os.path.realpath(other)
+        ):
+            raise InputError(f"{option} {path}: the command uses that file; name another")
+
+
 def _figure_path(_: click.Context, __: click.Parameter, path: str | None) -> Path | None:
     if path is not None and Path(path).suffix.lower() not in _FIGURES:
         raise InputError(f"--plot {path}: end the name with one of {', '.join(_FIGURES)}")
@@ -33,6 +47,15 @@ plot_option = click.option(
     "--plot", metavar="FILE", callback=_figure_path, help="Draw a figure: .png, .pdf or .svg."
 )
 rtol_option = click.option("--rtol", type=float, help="The relative tolerance.  [default: 1e-8]")
+seed_option = click.option("--seed", default=0, show_default=True, help="Of the random numbers.")
+population_option = click.option(
+    "--population", type=float, help="The number of hosts, for a model in fractions."
+)
+on_cycle_option = click.option(
+    "--on-cycle",
+    is_flag=True,
+    help="Start on the disease-free cycle, with the infected of [initial].",
+)
 set_option = click.option(
     "--set",
     "changes",
@@ -54,6 +77,30 @@ def parse_number(text: str, option: str) -> float:
 
     with blaming(f"{option}: "):
         return constant(text)
+
+
+def parse_moment(text: str, option: str) -> str | float:
+    """A date as it is, or a model time."""
+    text = text.strip()
+    if re.match(r"\d+([-/.])\d+\1\d|\d{4}-", text):  # a date, perhaps misspelt, and no arithmetic
+        return text
+    return parse_number(text, option)
+
+
+def parse_ends(text: str, option: str, form: str) -> tuple[float, float]:
+    """Two numbers with a colon between them. `form` says how to write the option."""
+    if text.count(":") != 1:
+        raise InputError(f"{option}: write {form}")
+    first, last = (parse_number(end, option) for end in text.split(":"))
+    return first, last
+
+
+def parse_span(text: str, option: str, form: str) -> tuple[str, tuple[float, float]]:
+    """A parameter and two ends, as in gamma=40:60."""
+    name, _, ends = text.partition("=")
+    if not name.strip():
+        raise InputError(f"{option}: write {form}")
+    return name.strip(), parse_ends(ends, option, form)
 
 
 def parse_assignments(assignments: Iterable[str], option: str = "--set") -> dict[str, Any]:

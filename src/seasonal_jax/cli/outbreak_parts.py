@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 import seasonal_jax as sj
-from seasonal_jax.cli.options import parse_number
-from seasonal_jax.errors import InputError
+from seasonal_jax.cli.options import parse_span
 from seasonal_jax.outbreak.waves import last_time
 
 _CURVE_POINTS = 400
@@ -56,7 +55,7 @@ def effective_r(model: Any, until: float | None, count: int, rtol: float | None)
     return Part(
         {"times": times, **_data(found)},
         "\n".join([f"{'t':<15}effective R", *lines]),
-        lambda ax: sj.plot.effective_r(times, found, ax=ax),
+        lambda ax: sj.plot.time_axis(sj.plot.effective_r(times, found, ax=ax), model),
     )
 
 
@@ -83,7 +82,7 @@ def formula(model: Any) -> Part:
     return _beside_the_model(found, "by the formula", lambda: sj.final_size(model))
 
 
-def bound(model: Any, rtol: float | None) -> Part:
+def size_bound(model: Any, rtol: float | None) -> Part:
     found = sj.final_size_bound(model, rtol=rtol)
     return _beside_the_model(found, "lower bound", lambda: sj.final_size(model))
 
@@ -94,10 +93,7 @@ def r0_bound(model: Any, seroprevalence: float) -> Part:
 
 
 def matches(model: Any, observed: float, vary: str, rtol: float | None) -> Part:
-    name, _, ends = (text.strip() for text in vary.partition("="))
-    if ends.count(":") != 1:
-        raise InputError(f"--vary {vary!r:.60}: write NAME=LOW:HIGH, such as gamma=40:60")
-    low, high = (parse_number(end, "--vary") for end in ends.split(":"))
+    name, (low, high) = parse_span(vary, "--vary", "NAME=LOW:HIGH, such as gamma=40:60")
     found = sj.match_final_size(model, observed, name, (low, high), most=256, rtol=rtol)
 
     def draw(ax: Any) -> None:

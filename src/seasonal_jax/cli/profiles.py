@@ -62,9 +62,8 @@ def report(
     times = loaded.period * np.linspace(0, 1, intervals + 1)
     curve = function(loaded, times, of=answer_named(of), rtol=rtol)
     if as_json:
-        print_json(
-            {key: getattr(curve, key) for key in ("times", "value", "compartments", "error")}
-        )
+        keys = ("times", "value", "compartments", "error")
+        print_json({"of": of} | {key: getattr(curve, key) for key in keys})
     else:
         columns = np.column_stack([times, curve.value, *curve.compartments.values()])
         header = ["t", "cases", *curve.compartments]

@@ -13,7 +13,7 @@ from seasonal_jax.model.arguments import number
 from seasonal_jax.model.checks import diagnose, validity
 from seasonal_jax.model.compartments import CompartmentModel, require_compartments
 from seasonal_jax.model.disease_free import put_back
-from seasonal_jax.model.dynamics import Dynamics, subset, total
+from seasonal_jax.model.dynamics import Dynamics, subset
 from seasonal_jax.model.leaves import Condition, all_hold, require
 from seasonal_jax.model.linear import matrices
 from seasonal_jax.numerics.compiling import compiled
@@ -29,6 +29,7 @@ from seasonal_jax.numerics.estimate import (
     unless,
 )
 from seasonal_jax.outbreak.premises import constant_mass_action, one_class_of_hosts, susceptible
+from seasonal_jax.outbreak.trajectory import prevalence
 from seasonal_jax.threshold.answers import r0
 
 
@@ -93,9 +94,7 @@ def _formula(model: CompartmentModel, status: Array) -> Estimate:
 
     # The equation is convex, so the iterates fall to its largest root, at worst by halves.
     later, errors = lax.scan(newton, jnp.where(seeds > 0, at_risk, 0.0), length=100)
-    first = total(
-        dynamics.initial, [name for name in structure.hosts if name in structure.infected]
-    )
+    first = prevalence(dynamics, dynamics.initial)
     size = (first + everyone * later) / dynamics.population()
     error = everyone * abs(errors[-1]) / dynamics.population() + 8 * epsilon() * size
     finite = jnp.all(offspring >= -1e3 * epsilon() * reproduction) & jnp.isfinite(reproduction)

@@ -20,7 +20,7 @@ from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.estimate import Status, first_failure, unless
 from seasonal_jax.numerics.integrate import Position, System, advance, begin
 from seasonal_jax.numerics.lifts import log_scale
-from seasonal_jax.outbreak.trajectory import run_system, stays_positive
+from seasonal_jax.outbreak.trajectory import prevalence, run_system, stays_positive
 
 MOST_PERIODS = 20_000
 _LOOK_AHEAD_TOLERANCE = 1e-3
@@ -41,10 +41,7 @@ def counting_system(dynamics: Dynamics) -> System:
 
 def outset(dynamics: Dynamics) -> Position:
     """The start of `counting_system`, with the initially infected hosts counted."""
-    structure = dynamics.structure
-    first = total(
-        dynamics.initial, [name for name in structure.hosts if name in structure.infected]
-    )
+    first = prevalence(dynamics, dynamics.initial)
     return begin(dynamics.schedule, dynamics.start, (dynamics.initial, first))
 
 

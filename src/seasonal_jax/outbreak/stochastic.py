@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import ComputationError, InputError
-from seasonal_jax.model.arguments import positive, whole_number
+from seasonal_jax.model.arguments import MOST_SEED, positive, whole_number
 from seasonal_jax.model.checks import diagnose, validity
 from seasonal_jax.model.compartments import CompartmentModel, require_compartments
 from seasonal_jax.model.disease_free import find_cycle, seeded
@@ -36,6 +36,7 @@ from seasonal_jax.outbreak.ensemble import Ensemble
 from seasonal_jax.outbreak.events import Chain, Rules, outset, run_until, stopped
 from seasonal_jax.outbreak.groups import FRACTIONS, in_one_unit
 from seasonal_jax.outbreak.simulate import checked_times
+from seasonal_jax.outbreak.trajectory import prevalence
 
 MOST_RUNS = 1_000_000
 MOST_NUMBERS = 100_000_000  # in the result
@@ -96,7 +97,7 @@ def _key(seed: Any) -> Array:
     if isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed
     return jax.random.key(
-        seed if is_traced(seed) else whole_number(seed, "seed", 2**63 - 1, least=0)
+        seed if is_traced(seed) else whole_number(seed, "seed", MOST_SEED, least=0)
     )
 
 
@@ -162,7 +163,7 @@ def _simulate(
 ) -> Ensemble:
     model, times, population = frozen((given, times, population))
     dynamics = Dynamics(model)
-    structure, scale = dynamics.structure, people_per_unit(dynamics, population)
+    scale = people_per_unit(dynamics, population)
     sound = all_hold(_conditions(model, times, population, jnp.zeros(())))
     status = first_failure(validity(model, on_cycle), unless(sound, Status.INVALID_MODEL))
     initial = dynamics.initial
@@ -170,7 +171,7 @@ def _simulate(
         cycle = find_cycle(model, tolerance(None), status)
         initial, status = seeded(dynamics, cycle.state), cycle.status
     counts, hosts = _whole(initial, scale), scale * dynamics.population()
-    first = total(counts, [name for name in structure.hosts if name in structure.infected])
+    first = prevalence(dynamics, counts)
     if takeoff is None:
         # A model that leaves its susceptible hosts out has no population to compare with.
         reference = jnp.where(hosts > first, hosts, 1e4 * jnp.maximum(first, 1))

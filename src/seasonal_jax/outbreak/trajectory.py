@@ -36,6 +36,12 @@ class Trajectory(NamedTuple):
     steps: Array  # in the whole run
 
 
+def prevalence(dynamics: Dynamics, y: State) -> Array:
+    """The infected hosts, vectors left out."""
+    structure = dynamics.structure
+    return total(y, [name for name in structure.hosts if name in structure.infected])
+
+
 def run_system(dynamics: Dynamics, tally: Tally) -> System:
     """The model's equations for the state (compartments, tallies)."""
     infected = dynamics.structure.infected

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.model.dynamics import Dynamics, steadied, total
+from seasonal_jax.model.dynamics import Dynamics, steadied
 from seasonal_jax.model.flows import State
 from seasonal_jax.numerics.batching import PLAIN, Mode, select
 from seasonal_jax.numerics.estimate import Status, first_failure, unless
 from seasonal_jax.numerics.integrate import MAX_STEPS, Position, advance, begin
 from seasonal_jax.numerics.lifts import log_scale
 from seasonal_jax.numerics.stepper import DormandPrince
-from seasonal_jax.outbreak.trajectory import run_system, stays_positive, trajectory
+from seasonal_jax.outbreak.trajectory import prevalence, run_system, stays_positive, trajectory
 
 # A peak below this share of an earlier one is a ripple.
 RIPPLE = 1e-3
@@ -38,11 +38,6 @@ class _Search(NamedTuple):
     tallest: Array
     found: Turn  # a row for each wave: its trough and its peak
     waves: Array
-
-
-def prevalence(dynamics: Dynamics, y: State) -> Array:
-    structure = dynamics.structure
-    return total(y, [name for name in structure.hosts if name in structure.infected])
 
 
 def _slope(dynamics: Dynamics, piece: Array, t: Array, y: State) -> Array:

@@ -31,7 +31,8 @@ from seasonal_jax.numerics.estimate import (
 )
 from seasonal_jax.outbreak.final_size import diagnose_ending, outbreak_end
 from seasonal_jax.outbreak.groups import FRACTIONS
-from seasonal_jax.outbreak.turns import Turn, find_waves, polished, prevalence
+from seasonal_jax.outbreak.trajectory import prevalence
+from seasonal_jax.outbreak.turns import Turn, find_waves, polished
 
 MOST_WAVES = 10_000
 # The run is made with both these shares of rtol as the tolerance of a step.

@@ -7,9 +7,7 @@ from matplotlib.axes import Axes
 
 from seasonal_jax.data.cases import read_cases
 from seasonal_jax.data.sources import Source
-from seasonal_jax.plot.style import COLOURS, GREY, axes
-
-_DAYS = {1: "day", 7: "week", 14: "fortnight", 30: "month", 91: "quarter", 365: "year"}
+from seasonal_jax.plot.style import COLOURS, GREY, axes, date_axis, duration
 
 
 def epidemic_curve(cases: Source, *, ax: Axes | None = None) -> Axes:
@@ -39,13 +37,10 @@ def epidemic_curve(cases: Source, *, ax: Axes | None = None) -> Axes:
         )
         ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
     if dated:
-        locator = mdates.AutoDateLocator()
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
-        names = (name for days, name in _DAYS.items() if abs(usual / days - 1) < 0.07)
-        ax.set_ylabel(f"cases per {next(names, f'{usual:g} days')}")
+        date_axis(ax)
     else:
-        ax.set(xlabel="time", ylabel=f"cases per {usual:.3g} of time")
+        ax.set_xlabel("time")
+    ax.set_ylabel(f"cases per {duration(usual, 'days' if dated else None)}")
     ax.set_xlim(start[0], end[-1])
     ax.set_ylim(bottom=0)
     return ax

@@ -45,6 +45,8 @@ def elasticities(table: Any, *, ax: Axes | None = None) -> Axes:
 
 def sensitivity(table: Any, column: str = "elasticity", *, ax: Axes | None = None) -> Axes:
     """One column of `sj.sensitivity`, through the period."""
+    if column not in ("elasticity", "derivative"):
+        raise InputError(f'column must be "elasticity" or "derivative", not {column!r:.40}')
     ax, name, answer = (
         axes(ax),
         table.attrs.get("parameter", "the rate"),
@@ -59,14 +61,14 @@ def sensitivity(table: Any, column: str = "elasticity", *, ax: Axes | None = Non
     return ax
 
 
-def critical_value(model: Model, name: str, critical: Any, *, ax: Axes | None = None) -> Axes:
+def critical_value(model: Model, parameter: str, critical: Any, *, ax: Axes | None = None) -> Axes:
     """R0 against a parameter, across its present and its `critical` value."""
-    present, critical = float(model.get(name)), float(critical)
+    present, critical = float(model.get(parameter)), float(critical)
     margin = abs(present - critical) / 4 or abs(present) / 4 or 0.25
 
     def at(value: float) -> float:
         try:
-            return float(r0(model.replace({name: value})))
+            return float(r0(model.replace({parameter: value})))
         except (InputError, ComputationError):
             return np.nan
 
@@ -76,7 +78,7 @@ def critical_value(model: Model, name: str, critical: Any, *, ax: Axes | None = 
     mark_threshold(ax)
     ax.plot(present, at(present), "o", color=COLOURS[2], label=f"present: {present:.4g}")
     ax.plot(critical, 1, "o", color=COLOURS[1], label=f"critical: {critical:.4g}")
-    ax.set(xlabel=name, ylabel="R0")
+    ax.set(xlabel=parameter, ylabel="R0")
     ax.legend(frameon=False)
     return ax
 

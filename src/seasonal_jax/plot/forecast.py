@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from seasonal_jax.errors import InputError
 from seasonal_jax.inference.bands import CHANGED, UNCHANGED, Forecast
 from seasonal_jax.plot.captions import add_warnings
-from seasonal_jax.plot.fit import _chosen, _positions, _time_axis
+from seasonal_jax.plot.series import chosen, label_counts, label_times, log_counts, positions
 from seasonal_jax.plot.style import COLOURS, GREY, axes, panels
 
 # The data are shown as far back as this many rows, or this many times the forecast's.
@@ -24,21 +24,20 @@ def forecast_bands(
     if not isinstance(forecast, Forecast):
         raise InputError(f"give the result of sj.forecast, not {forecast!r:.40}")
     fit, ax = forecast.fit, axes(ax)
-    (one, means), clock = _chosen(fit, series), fit._request.clock
+    (one, means), clock = chosen(fit, series), fit._request.clock
     own = forecast.table.loc[forecast.table["series"] == one.name]
-    usual = np.median((one.ends - one.begins)[-5:])
+    usual = float(np.median((one.ends - one.begins)[-5:]))
 
     def placed(begins: Any, ends: Any) -> tuple[Any, Any]:
         """Where rows are drawn, and the factor that makes heights those of a recent row."""
         lengths, accumulates = ends - begins, one.observed.accumulates
         uneven = accumulates & (abs(np.log(lengths / usual)) > 0.15)
-        return _positions(fit, begins + accumulates * lengths / 2), np.where(
+        return positions(fit, begins + accumulates * lengths / 2), np.where(
             uneven, usual / lengths, 1
         )
 
     past = slice(-max(_PAST_ROWS, _PAST_SHARE * len(own)), None)
     x, scale = placed(one.begins[past], one.ends[past])
-    label = str(one.observed) + " per recent row" * bool((scale != 1).any())
     ax.plot(x, scale * means[past], color=GREY, linewidth=1, label="fitted mean")
     ax.plot(x, scale * one.counts[past], "o", color="black", markersize=3, label="data", zorder=4)
     for scenario, colour in ((UNCHANGED, COLOURS[0]), (CHANGED, COLOURS[2])):
@@ -61,17 +60,15 @@ def forecast_bands(
             marker="o" * (len(rows) == 1),
         )
     for change in forecast.changes:
-        moment = _positions(fit, fit._request.time_of(change.date, "the date of a change"))
+        moment = positions(fit, fit._request.time_of(change.date, "the date of a change"))
         ax.axvline(moment, color=COLOURS[2], linestyle=":", linewidth=1)
     if log:
-        ax.set_yscale(
-            "symlog", linthresh=min(1.0, np.nanmax(one.counts) / 100) or 1.0, linscale=0.3
-        )
+        log_counts(ax, one)
     else:
         ax.legend(frameon=False)
     ax.set_ylim(bottom=0)
-    ax.set_ylabel(f"{one.name}: {label}" if len(fit.series) > 1 else label, parse_math=False)
-    _time_axis(ax, fit, one)
+    label_counts(ax, fit, one, usual)
+    label_times(ax, fit, one)
     ax.margins(x=0.015)
     return ax
 

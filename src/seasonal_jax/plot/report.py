@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path
 from seasonal_jax.inference.bands import Forecast
 from seasonal_jax.inference.draws import Posterior
@@ -43,6 +44,8 @@ def write_report(result: Fit | Posterior | Forecast, path: str | os.PathLike[str
 
     A posterior's page includes its fit, and a forecast's its source.
     """
+    if not isinstance(result, Fit | Posterior | Forecast):
+        raise InputError(f"give a fit, a posterior or a forecast, not {result!r:.40}")
     write_page(result, path, None)
 
 
@@ -89,7 +92,7 @@ def _page(result: Fit | Posterior | Forecast, command: str | None) -> Iterator[s
 
 
 def _estimates(fit: RecordedFit) -> Iterator[str]:
-    rows = [(name, x.texts()[0], range_text(x), x.method or "") for name, x in fit._rows()]
+    rows = [(name, x._texts()[0], range_text(x), x.method or "") for name, x in fit._rows()]
     yield _tag("h2", "Estimates") + _table([("", "estimate", "95% interval", "from the"), *rows])
     if fit.notes:
         yield _list(fit.notes)

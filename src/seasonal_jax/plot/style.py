@@ -4,6 +4,7 @@ import math
 import os
 from typing import Any
 
+import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
@@ -18,6 +19,7 @@ _UNITS: dict[float, str]
 _UNITS = {1: "years", 12: "months", 52: "weeks", 360: "days", 364: "days", 365: "days"}
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _MOST_MONTHS = 38
+_DAYS = {"day": 1, "week": 7, "fortnight": 14, "month": 30, "quarter": 91, "year": 365}
 
 
 def axes(ax: Axes | None = None) -> Axes:
@@ -42,13 +44,36 @@ def mark_threshold(ax: Axes, level: float = 1.0, label: str | None = None) -> No
     ax.axhline(level, color=GREY, linestyle="--", linewidth=1, label=label)
 
 
+def time_unit(model: Any) -> str | None:
+    year = _year(model)
+    return _UNITS.get(year if year < 360 else int(year))
+
+
+def _year(model: Any) -> float:
+    return float(model.period if model.year is None else model.year)
+
+
+def duration(length: float, unit: str | None) -> str:
+    """A length of time as it reads after "per": week, 3 days, 0.5 time units."""
+    if unit is None:
+        return "time unit" if math.isclose(length, 1) else f"{length:.3g} time units"
+    days = length * _DAYS[unit.removesuffix("s")]
+    names = (name for name, usual in _DAYS.items() if abs(days / usual - 1) < 0.07)
+    return next(names, f"{length:.3g} {unit}")
+
+
+def date_axis(ax: Axes) -> None:
+    locator = mdates.AutoDateLocator()
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+
+
 def time_axis(ax: Axes, model: Any, label: str = "time") -> Axes:
     """Label the x axis as the model's time, with months along the top if it spans few years.
 
     A year is the model's `year`, or else its period if that is a usual length such as 1 or 365.
     """
-    year = float(model.period if model.year is None else model.year)
-    unit = _UNITS.get(year if year < 360 else int(year))
+    year, unit = _year(model), time_unit(model)
     ax.set_xlabel(f"{label} ({unit or f'one period is {float(model.period):g}'})")
     ax.margins(x=0)
     first, last = (12 * time / year for time in ax.get_xlim())

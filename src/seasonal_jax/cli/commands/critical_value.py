@@ -7,7 +7,7 @@ from seasonal_jax.cli.options import (
     json_option,
     load_model,
     model_options,
-    parse_number,
+    parse_ends,
     plot_option,
     rtol_option,
 )
@@ -19,8 +19,7 @@ from seasonal_jax.cli.output import print_estimate
 @click.argument("name")
 @click.option(
     "--between",
-    nargs=2,
-    metavar="LOW HIGH",
+    metavar="LOW:HIGH",
     help="The range to search.  [default: outward from the present value]",
 )
 @driver_options
@@ -31,7 +30,7 @@ def command(
     model: str,
     changes: tuple[str, ...],
     name: str,
-    between: tuple[str, str] | None,
+    between: str | None,
     drivers: list[tuple[str, str]],
     rtol: float | None,
     as_json: bool,
@@ -41,10 +40,7 @@ def command(
     import seasonal_jax as sj
 
     loaded = load_model(model, changes, drivers)
-    ends = between and (
-        parse_number(between[0], "--between"),
-        parse_number(between[1], "--between"),
-    )
+    ends = None if between is None else parse_ends(between, "--between", "LOW:HIGH, such as 0:1")
     result = sj.critical_value(loaded, name, ends, rtol=rtol)
     present = float(loaded.get(name))
     print_estimate(result, as_json, parameter=name, present=present)

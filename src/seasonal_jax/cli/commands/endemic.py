@@ -9,7 +9,7 @@ from seasonal_jax.cli.options import (
     load_model,
     model_options,
     parse_assignments,
-    parse_number,
+    parse_span,
     plot_option,
     rtol_option,
 )
@@ -57,6 +57,7 @@ def command(
     import seasonal_jax as sj
     from seasonal_jax.cli import endemic_report as report
     from seasonal_jax.model.compartments import require_compartments
+    from seasonal_jax.model.damping import has_seasons
 
     loaded = load_model(model, changes, drivers)
     require_compartments(loaded, "endemic")
@@ -71,7 +72,7 @@ def command(
         return
 
     cycle = None
-    if cycling := report.has_seasons(loaded) or periods is not None or guess is not None:
+    if cycling := has_seasons(loaded) or periods is not None or guess is not None:
         cycle = _cycle(loaded, length, guess, rtol)
     try:
         equilibria = sj.equilibria(loaded, rtol=rtol)
@@ -92,10 +93,9 @@ def command(
 
 
 def _span(text: str) -> tuple[str, tuple[float, float]]:
-    name, _, ends = (part.strip() for part in text.partition("="))
-    if not name or ends.count(":") != 1:
-        raise InputError(f"--doubling {text!r:.60}: write NAME=FROM:TO, as in beta.amplitude=0:0.2")
-    first, last = (parse_number(end, "--doubling") for end in ends.split(":"))
+    name, (first, last) = parse_span(
+        text, "--doubling", "NAME=FROM:TO, such as beta.amplitude=0:0.2"
+    )
     if first == last:
         raise InputError(f"--doubling {text!r:.60}: the two ends must differ")
     return name, (first, last)

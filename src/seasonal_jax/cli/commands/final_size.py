@@ -9,6 +9,7 @@ from seasonal_jax.cli.options import (
     load_model,
     model_options,
     plot_option,
+    population_option,
     rtol_option,
 )
 from seasonal_jax.cli.output import note, print_estimate
@@ -26,11 +27,7 @@ _MOST_WAVES = 256
     metavar="TIME",
     help="Count the cases up to this time, in the model's unit. Any model has this.",
 )
-@click.option(
-    "--population",
-    type=float,
-    help="The number of hosts, for a model in fractions: troughs are then in people.",
-)
+@population_option
 @driver_options
 @rtol_option
 @json_option
@@ -79,7 +76,7 @@ def command(
             click.echo(f"that is {cases:,.6g} in a population of {hosts.population:,.9g}")
         click.echo(f"counted: the initially infected, and {counted(loaded)}")
         if trough is not None:
-            when = f", at t = {trough['time']:.5g}" if np.isfinite(trough["time"]) else ""
+            when = f", at t = {trough['date']:.5g}" if np.isfinite(trough["date"]) else ""
             click.echo(f"waves: {waves}; lowest prevalence before one: {trough['value']:.4g}{when}")
     if hosts.reinfected:
         note("a host can be a case twice, so this counts infections and not hosts")
@@ -121,7 +118,7 @@ def _waves(
     sizes, times = np.asarray(found.troughs.value), np.asarray(found.trough_dates.value)
     # A run that rises from its first moment has no trough before its first wave.
     dips = [(size, time) for size, time in zip(sizes, times, strict=True) if time != model.start]
-    return int(found.count), dict(zip(("value", "time"), min(dips), strict=True)) if dips else None
+    return int(found.count), dict(zip(("value", "date"), min(dips), strict=True)) if dips else None
 
 
 def _size_until(model: Any, end: float, rtol: float | None) -> Any:

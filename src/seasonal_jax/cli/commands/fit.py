@@ -1,14 +1,12 @@
-"""seasonal-jax fit"""
-
 from pathlib import Path
 from typing import Any
 
 import click
 
 from seasonal_jax.cli.fit_options import ProblemOptions, problem_options, search_options
-from seasonal_jax.cli.keeping import Recorded, keep, report_option, save_option
+from seasonal_jax.cli.keeping import Recorded, keep, report_option, save_option, show
 from seasonal_jax.cli.options import json_option, plot_option
-from seasonal_jax.cli.output import note, print_json
+from seasonal_jax.cli.output import note
 
 
 @click.command(cls=Recorded)
@@ -42,10 +40,7 @@ def command(
     result = fit(**arguments, **search)
     for message in result.notes:
         note(message)
-    if as_json:
-        print_json(result._summary())
-    else:
-        click.echo(result._text())
+    show(result, as_json)
     keep(result, save, report)
     if plot is not None:
         from seasonal_jax.plot import style

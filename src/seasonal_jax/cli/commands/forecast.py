@@ -1,14 +1,18 @@
-"""seasonal-jax forecast"""
-
 import re
 from pathlib import Path
 from typing import Any
 
 import click
 
-from seasonal_jax.cli.fit_options import _moment
-from seasonal_jax.cli.keeping import Recorded, keep, output_option, report_option, seed_option, show
-from seasonal_jax.cli.options import json_option, parse_assignments, parse_number, plot_option
+from seasonal_jax.cli.keeping import Recorded, keep, output_option, report_option, show
+from seasonal_jax.cli.options import (
+    json_option,
+    parse_assignments,
+    parse_moment,
+    parse_number,
+    plot_option,
+    seed_option,
+)
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path
 
@@ -48,10 +52,8 @@ def command(
     from seasonal_jax.inference.forecast import forecast
     from seasonal_jax.inference.posterior_file import load_result
 
-    horizon, parsed = (
-        None if until is None else _moment(until, "--until"),
-        list(map(_change, changes)),
-    )
+    horizon = None if until is None else parse_moment(until, "--until")
+    parsed = list(map(_change, changes))
     result = forecast(load_result(source), horizon, parsed, draws=draws, seed=seed)
     show(result, as_json)
     if csv is not None:
@@ -77,7 +79,7 @@ def _change(text: str) -> Any:
             f"--change {text!r:.60}: write DATE:NAME=VALUE or DATE:NAME*=FACTOR, such as "
             '"2025-03-01:vectors*=0.5"'
         )
-    date, name = _moment(found[1], "--change"), found[2].strip()
+    date, name = parse_moment(found[1], "--change"), found[2].strip()
     if found[3]:
         return Change(date, scale={name: parse_number(found[4], "--change")})
     return Change(date, values=parse_assignments([f"{name}={found[4]}"], "--change"))

@@ -10,6 +10,7 @@ from seasonal_jax.cli.options import (
     model_options,
     parse_number,
     plot_option,
+    population_option,
     rtol_option,
 )
 from seasonal_jax.cli.output import print_json
@@ -28,9 +29,9 @@ from seasonal_jax.errors import InputError
 )
 @click.option("--groups", is_flag=True, help="The final size in each group of hosts.")
 @click.option("--formula", is_flag=True, help="The final size by the formula without seasons.")
-@click.option("--bound", is_flag=True, help="The lower bound on the final size.")
+@click.option("--size-bound", is_flag=True, help="The lower bound on the final size.")
 @click.option(
-    "--serosurvey",
+    "--seroprevalence",
     metavar="SHARE",
     help="The upper bound on R0, from the share found immune after the outbreak.",
 )
@@ -45,7 +46,7 @@ from seasonal_jax.errors import InputError
     metavar="TIME",
     help="The last time of the run, in the model's unit.  [default: the end of the outbreak]",
 )
-@click.option("--population", type=float, help="The number of hosts, for a model in fractions.")
+@population_option
 @click.option(
     "--dip",
     default=0.1,
@@ -63,8 +64,8 @@ def command(
     effective_r: int | None,
     groups: bool,
     formula: bool,
-    bound: bool,
-    serosurvey: str | None,
+    size_bound: bool,
+    seroprevalence: str | None,
     observed: str | None,
     vary: str | None,
     until: str | None,
@@ -80,7 +81,9 @@ def command(
         raise InputError(
             "--observed and --vary go together, as in --observed 0.4 --vary gamma=40:60"
         )
-    about_size = groups or formula or bound or serosurvey is not None or observed is not None
+    about_size = (
+        groups or formula or size_bound or seroprevalence is not None or observed is not None
+    )
     waves = waves or not (about_size or effective_r)
     if until is not None and not (waves or effective_r):
         raise InputError("--until is for --waves and --effective-r; a final size has no last time")
@@ -94,10 +97,10 @@ def command(
     # Those that may be refused come first, as they are quick.
     if formula:
         asked["formula"] = parts.formula(loaded)
-    if serosurvey is not None:
-        asked["r0_bound"] = parts.r0_bound(loaded, parse_number(serosurvey, "--serosurvey"))
-    if bound:
-        asked["bound"] = parts.bound(loaded, rtol)
+    if seroprevalence is not None:
+        asked["r0_bound"] = parts.r0_bound(loaded, parse_number(seroprevalence, "--seroprevalence"))
+    if size_bound:
+        asked["size_bound"] = parts.size_bound(loaded, rtol)
     if waves:
         asked["waves"] = parts.waves(loaded, end, population, dip, rtol)
     if effective_r:

@@ -1,12 +1,10 @@
-"""seasonal-jax posterior"""
-
 from pathlib import Path
 from typing import Any
 
 import click
 
-from seasonal_jax.cli.keeping import Recorded, keep, output_option, report_option, seed_option, show
-from seasonal_jax.cli.options import json_option, plot_option
+from seasonal_jax.cli.keeping import Recorded, keep, output_option, report_option, show
+from seasonal_jax.cli.options import json_option, plot_option, seed_option
 from seasonal_jax.errors import InputError
 
 

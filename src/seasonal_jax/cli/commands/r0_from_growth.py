@@ -61,7 +61,7 @@ def command(
         frozen = float(result) / float(sj.r0_from_growth(loaded, 0.0, time, rtol=rtol))
     except InputError:
         frozen = None
-    print_estimate(result, as_json, rate=growth, time=model_time(loaded, time), frozen=frozen)
+    print_estimate(result, as_json, rate=growth, at=model_time(loaded, time), frozen=frozen)
     if frozen is not None and not as_json:
         click.echo(f"if that season lasted all year: {frozen:.8g}")
     if plot:

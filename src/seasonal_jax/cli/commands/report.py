@@ -1,5 +1,3 @@
-"""seasonal-jax report"""
-
 from pathlib import Path
 
 import click

@@ -44,7 +44,7 @@ def command(
     loaded = load_model(model, changes, drivers)
     table = sj.sensitivity(loaded, name, intervals=intervals, of=answer_named(of), rtol=rtol)
     if as_json:
-        print_json({"parameter": name, "of": table.attrs["of"], "rows": table.to_dict("records")})
+        print_json({"parameter": name, "of": of, "rows": table.to_dict("records")})
     else:
         rows = [
             [f"{a:.6g}", f"{b:.6g}", f"{c: .5g}", f"{d: .5g}"] for a, b, c, d in table.to_numpy()

@@ -1,21 +1,22 @@
 import contextlib
 import csv
 import math
-import os
 import sys
 from pathlib import Path
 from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
+from seasonal_jax.cli.case_options import driver_files, driver_options
 from seasonal_jax.cli.options import (
     json_option,
     load_model,
     model_options,
+    on_cycle_option,
     parse_number,
     plot_option,
     rtol_option,
+    spare_inputs,
     writable,
 )
 from seasonal_jax.cli.output import note, print_json, print_table
@@ -34,11 +35,7 @@ _MOST_ROWS = 1_000_000
     help="The last time, in the model's unit.  [default: two periods after the start]",
 )
 @click.option("--every", metavar="TIME", help="The time between rows.  [default: period/52]")
-@click.option(
-    "--on-cycle",
-    is_flag=True,
-    help="Start on the disease-free cycle, with the infected of [initial].",
-)
+@on_cycle_option
 @click.option("--disease-free", is_flag=True, help="Show the disease-free cycle itself.")
 @driver_options
 @rtol_option
@@ -66,7 +63,7 @@ def command(
         raise InputError("--csv - and --json both print the rows; give --csv a file, or drop one")
     if table not in (None, "-"):
         writable(str(table), "--csv")
-        _spare_inputs(str(table), model, drivers)
+        spare_inputs(str(table), "--csv", [model, *driver_files(drivers)])
     if on_cycle and disease_free:
         raise InputError("--on-cycle runs an outbreak and --disease-free runs none; drop one")
     import seasonal_jax as sj
@@ -90,12 +87,6 @@ def command(
         print_table(list(columns), [["" if x is None else f"{x:.7g}" for x in row] for row in rows])
     if plot:
         draw_run(run, loaded, plot, with_cases=not disease_free)
-
-
-def _spare_inputs(table: str, model: str, drivers: list[tuple[str, str]]) -> None:
-    for path in (model, *(text.partition("=")[2].split(",")[0] for _, text in drivers)):
-        if os.path.exists(path) and os.path.exists(table) and os.path.samefile(path, table):
-            raise InputError(f"--csv {table}: this command reads that file; give another name")
 
 
 def _times(model: Any, until: str | None, every: str | None, periods: int) -> Any:

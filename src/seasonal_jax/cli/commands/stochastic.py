@@ -8,8 +8,11 @@ from seasonal_jax.cli.options import (
     json_option,
     load_model,
     model_options,
-    parse_number,
+    on_cycle_option,
+    parse_ends,
     plot_option,
+    population_option,
+    seed_option,
 )
 from seasonal_jax.cli.output import note, print_json
 from seasonal_jax.cli.runs import end_time
@@ -26,13 +29,9 @@ _QUANTILES = (0.05, 0.5, 0.95)
     help="The last time, in the model's unit.  [default: two periods after the start]",
 )
 @click.option("--runs", type=int, default=1000, show_default=True, help="The number of runs.")
-@click.option("--seed", type=int, default=0, show_default=True, help="The random seed.")
-@click.option("--population", type=float, help="The number of hosts, for a model in fractions.")
-@click.option(
-    "--on-cycle",
-    is_flag=True,
-    help="Start on the disease-free cycle, with the infected of [initial].",
-)
+@seed_option
+@population_option
+@on_cycle_option
 @click.option(
     "--takeoff",
     type=float,
@@ -42,8 +41,7 @@ _QUANTILES = (0.05, 0.5, 0.95)
 @click.option("--stop-at-takeoff", is_flag=True, help="Stop each run once its fate is known.")
 @click.option(
     "--low-season",
-    nargs=2,
-    metavar="FROM TO",
+    metavar="FROM:TO",
     help="Give the chance of fading out between these dates.  [default: the whole run]",
 )
 @driver_options
@@ -53,7 +51,7 @@ def command(
     model: str,
     changes: tuple[str, ...],
     until: str | None,
-    low_season: tuple[str, str] | None,
+    low_season: str | None,
     drivers: list[tuple[str, str]],
     as_json: bool,
     plot: Path | None,
@@ -70,7 +68,9 @@ def command(
     loaded = load_model(model, changes, drivers)
     start = float(loaded.start)
     end = start + 2 * float(loaded.period) if until is None else end_time(until, loaded)
-    season = [parse_number(text, "--low-season") for text in low_season or ()] or [start, end]
+    season = (start, end)
+    if low_season is not None:
+        season = parse_ends(low_season, "--low-season", "FROM:TO, such as 0.6:1")
     if not season[0] < season[1] <= end:
         raise InputError(f"--low-season: the dates must ascend, and end by --until ({end:g})")
     if low_season and settings["stop_at_takeoff"]:

@@ -2,7 +2,6 @@ import contextlib
 import functools
 import json
 import logging
-import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,12 +9,15 @@ from typing import Any
 
 import click
 
+from seasonal_jax.cli.case_options import driver_files, driver_options
 from seasonal_jax.cli.options import (
     json_option,
     load_model,
     model_options,
     plot_option,
     rtol_option,
+    seed_option,
+    spare_inputs,
     writable,
 )
 from seasonal_jax.cli.output import note
@@ -54,9 +56,10 @@ _CONNECT_SECONDS = 10
 @click.option(
     "--indices", metavar="N", type=int, help="Sobol indices, from N × (ranges + 2) points."
 )
-@click.option("--seed", type=int, default=0, show_default=True, help="The seed of a design.")
+@seed_option
 @click.option("--gradient", is_flag=True, help="Add the derivatives in the swept parameters.")
 @click.option("--method", metavar="NAME[:SIZE]", help="The method for r0 and growth-rate.")
+@driver_options
 @rtol_option
 @click.option("--output", metavar="FILE", help="Write .csv or .nc; - is CSV on standard output.")
 @click.option("--store", metavar="FOLDER", help="Write to Zarr as it goes; run again to resume.")
@@ -79,6 +82,7 @@ def command(
     seed: int,
     gradient: bool,
     method: str | None,
+    drivers: list[tuple[str, str]],
     rtol: float | None,
     output: str | None,
     scheduler: str | None,
@@ -104,9 +108,8 @@ def command(
 
     if output not in (None, "-"):
         table_suffix(writable(output, "--output"))
-        if points and os.path.realpath(points) == os.path.realpath(output):
-            raise InputError(f"--output {output} would replace the --points file; choose another")
-    loaded = load_model(model, changes)
+        spare_inputs(output, "--output", [points, *driver_files(drivers)])
+    loaded = load_model(model, changes, drivers)
     axes, spans = sweep_values.parse_grid(grid), sweep_values.parse_ranges(ranges)
     rows = None if points is None else read_point_file(points, loaded)
     for size, design in ((sobol, "sobol_points"), (latin, "latin_hypercube")):

@@ -37,16 +37,18 @@ REASONS = {
 class Equilibrium(eqx.Module):
     """A `state` at which nothing changes; a compartment that only accumulates is infinite there.
 
-    `decay_rate` is minus the largest real part of an eigenvalue, neutral ones aside.
-    `damped_period` is that of the least damped oscillation, and infinite if there is none.
+    `damped_period` and `damping_rate` describe the least damped oscillation, and are infinite if
+    there is none. `slowest_decay` is minus the largest real part of any eigenvalue, neutral ones
+    aside; with births it is often just the death rate, at which the total population settles.
     `age_at_infection` and `r0_from_age` are NaN in a model without births. `error` is the largest
     relative error of a compartment.
     """
 
     state: dict[str, Array]
     stable: Array
-    decay_rate: Array
+    slowest_decay: Array
     damped_period: Array
+    damping_rate: Array
     age_at_infection: Array
     r0_from_age: Array
     neutral: Array
@@ -141,11 +143,13 @@ def _describe(
 
     # Rounding splits a repeated real eigenvalue into a barely complex pair.
     turning = abs(values.imag) > epsilon() ** 0.3 * abs(values)
-    frequency = jnp.where(turning.any(), abs(values.imag[jnp.argmax(turning)]), 1.0)
+    leading = values[jnp.argmax(turning)]
+    frequency = jnp.where(turning.any(), abs(leading.imag), 1.0)
     period = jnp.where(turning.any(), 2 * np.pi / frequency, jnp.inf)
+    damping = jnp.where(turning.any(), -leading.real, jnp.inf)
     stable = (status == 0) & (values[0].real <= 16 * epsilon() * jnp.max(abs(values)))
     state = flat.unravel(jnp.where(frame.accumulates & frame.is_endemic(y), jnp.inf, y))
     state, *numbers, error, values = poison(
-        (state, -values[0].real, period, age, r0, error, values), status
+        (state, -values[0].real, period, damping, age, r0, error, values), status
     )
     return state, stable, *numbers, frame.neutral.sum(), error, status, values
