@@ -1,4 +1,4 @@
-"""Reading a file within a limit, and writing one so that it is either whole or untouched."""
+"""Reading a file within a limit, and writing one that is whole and harmless, or untouched."""
 
 import codecs
 import contextlib
@@ -6,6 +6,7 @@ import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from seasonal_jax.errors import InputError
 
@@ -66,3 +67,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+def inert(cell: Any) -> Any:
+    """Text that a spreadsheet will not take for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell

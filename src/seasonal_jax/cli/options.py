@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from seasonal_jax.cli.output import note
-from seasonal_jax.errors import InputError
+from seasonal_jax.errors import InputError, blaming
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -72,7 +72,6 @@ def model_options(command: F) -> F:
 
 def parse_number(text: str, option: str) -> float:
     """A number, or arithmetic on numbers such as 365/7."""
-    from seasonal_jax.errors import blaming
     from seasonal_jax.model.expressions import constant
 
     with blaming(f"{option}: "):
@@ -105,7 +104,6 @@ def parse_span(text: str, option: str, form: str) -> tuple[str, tuple[float, flo
 
 def parse_assignments(assignments: Iterable[str], option: str = "--set") -> dict[str, Any]:
     """Each NAME=VALUE, where a value is a number, `[a, list]` or a season as in a model file."""
-    from seasonal_jax.errors import blaming
     from seasonal_jax.model.file_values import warn_of_peak
 
     values = {}

@@ -13,7 +13,7 @@ from seasonal_jax.model.dynamics import Dynamics, steadied, subset, total
 from seasonal_jax.model.flows import State, net_change
 from seasonal_jax.model.structure import Structure
 from seasonal_jax.numerics.attractor import Attractor, attractor
-from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
 from seasonal_jax.numerics.derivatives import attach, frozen, refine
 from seasonal_jax.numerics.integrate import (
     Field,
@@ -158,3 +158,23 @@ def along_cycle(
     first = begin(dynamics.schedule, dynamics.start, subset(state, dynamics.structure.moving))
     last, moving = lax.scan(reach, first, times)
     return states | moving, last.status
+
+
+def _folded(arguments: Any, tolerance: ArrayLike, mode: Mode) -> tuple[State, Array]:
+    model, state, times = arguments
+    dynamics = Dynamics(model)
+    times = dynamics.start + (times - dynamics.start) % model.period
+    order = jnp.argsort(times)
+    states, status = along_cycle(dynamics, state, times[order], tolerance, mode)
+    return jax.tree.map(lambda rows: rows[jnp.argsort(order)], states), status
+
+
+def cycle_at(
+    dynamics: Dynamics, state: State, times: Array, tolerance: ArrayLike
+) -> tuple[State, Array]:
+    """`along_cycle` at any times in any order, with derivatives in every mode."""
+    if not dynamics.structure.moving:
+        return along_cycle(dynamics, state, times, tolerance, PLAIN)
+    arguments = (dynamics.model, state, times)
+    states, status = sized_to_batch(_folded, *frozen((arguments, tolerance)))
+    return attach(states, lambda *given: _folded(*given)[0], arguments, tolerance), status

@@ -10,14 +10,14 @@ from jax.scipy.special import gammaln, logsumexp
 
 from seasonal_jax.model.kernel_algebra import Folded
 from seasonal_jax.numerics.batching import select
+from seasonal_jax.numerics.chebyshev import interpolation, series_at
 from seasonal_jax.numerics.elements import NOTHING
 from seasonal_jax.numerics.pairs import Pair, polar
 
 # Sums stop after this many periods.
 GAMMA_PERIODS = 2048
 TABLE_PERIODS = 128
-_TAIL_NODES = np.polynomial.chebyshev.chebpts1(18)
-_TAIL_FIT = np.linalg.inv(np.polynomial.chebyshev.chebvander(_TAIL_NODES, len(_TAIL_NODES) - 1))
+_TAIL_NODES, _TAIL_FIT = interpolation(18)
 
 
 def ramps(decay: Any, turns: Any) -> tuple[Pair, Pair]:
@@ -103,18 +103,10 @@ def fold_gamma(shape: Array, rate: Array, s: Array, period: Array) -> Folded:
         parts = [
             log_density(jnp.where(x < first, first, x)) - jnp.where(x < first, jnp.log(shape), 0.0),
             log_density(x + modal * period),
-            jnp.where(modal > 1, _chebyshev(before, position), NOTHING),
-            _chebyshev(after, position),
+            jnp.where(modal > 1, series_at(before, position), NOTHING),
+            series_at(after, position),
         ]
         largest = lax.stop_gradient(jnp.maximum(jnp.maximum(*parts[:2]), jnp.maximum(*parts[2:])))
         return sum(jnp.exp(part - largest) for part in parts), largest  # pyright: ignore
 
     return at
-
-
-def _chebyshev(coefficients: Any, x: Array) -> Array:
-    """Clenshaw's recurrence."""
-    one, two = jnp.zeros_like(x), jnp.zeros_like(x)
-    for k in range(len(coefficients) - 1, 0, -1):
-        one, two = 2 * x * one - two + coefficients[k], one
-    return x * one - two + coefficients[0]

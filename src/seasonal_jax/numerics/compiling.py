@@ -1,4 +1,4 @@
-"""Compiling for short waits.
+"""Steering the compiler.
 
 On the CPU, XLA's older code generator compiles our loops in less than half the time. They
 run as fast for one point, but slower for a wide batch. The choice is made call by call, because
@@ -12,8 +12,9 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from seasonal_jax.numerics.estimate import is_traced
+from seasonal_jax.numerics.estimate import is_transformed
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -55,7 +56,18 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        transformed = is_traced((arguments, options)) or is_traced(jnp.negative(0.0))
+        transformed = is_transformed((arguments, options))
         return (inner if transformed else outermost())(*arguments, **options)
 
     return call
+
+
+def stored(tree: Any, per_point: Array) -> Any:
+    """`tree` unchanged, but computed once and kept in memory.
+
+    XLA on the CPU drops `optimization_barrier` before it fuses, and then recomputes early stages
+    inside every later one. It never duplicates a division, so this divides by a 1 that XLA cannot
+    see through and LLVM can, which makes it free. `per_point` is any value that the batch maps.
+    """
+    one = ((per_point > 0).astype(jnp.int32) | 1).astype(per_point.dtype)
+    return jax.tree.map(lambda leaf: leaf / one, tree)

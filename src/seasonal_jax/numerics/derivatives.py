@@ -6,7 +6,7 @@ a horizon already found, or `refine` on the equation that a root satisfies.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
+from seasonal_jax.numerics.chunks import in_chunks
 
 T = TypeVar("T")
 
@@ -57,6 +58,35 @@ def attach(
     close over a traced value.
     """
     return _attach(value, surrogate, arguments, found, jacobian, order=1)
+
+
+def attach_forward(
+    value: T, surrogate: Callable[[Any, Any], T], arguments: Any, found: Any, serial: bool = False
+) -> T:
+    """`attach`, for a `surrogate(arguments, found)` that has no adjoint.
+
+    If `serial`, a `vmap` takes the derivatives one point at a time, which bounds their memory.
+    """
+
+    def slopes(varied: Any, fixed: Any, found: Any) -> Any:
+        return jax.jacfwd(lambda x: surrogate(eqx.combine(x, fixed), found))(varied)
+
+    def jacobian(varied: Any, fixed: Any, found: Any, _: Mode) -> Any:
+        given = (varied, fixed, found)
+        return in_chunks(slopes, *given, chunk=1) if serial else slopes(*given)
+
+    return attach(
+        value, lambda given, found, _: surrogate(given, found), arguments, found, jacobian
+    )
+
+
+def refusing_derivatives(value: T, arguments: Any, message: str) -> T:
+    """`value`, whose derivative in `arguments` is an error and not a silent 0."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise InputError(message)
+
+    return attach(value, refuse, arguments)
 
 
 def _size(tree: Any) -> int:

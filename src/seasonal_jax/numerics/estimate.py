@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -150,11 +150,15 @@ def is_transformed(tree: Any) -> bool:
 
 
 def raise_on_failure(
-    result: Any, what: str, diagnose: Callable[[Status], None] | None = None
+    result: Any,
+    what: str,
+    diagnose: Callable[[Status], None] | None = None,
+    reasons: Mapping[Status, str] | None = None,
 ) -> None:
     """Raise if `result.status` is a failure, unless a JAX transformation is under way.
 
-    `diagnose` runs first, and may raise an error that says more than the status does.
+    `diagnose` runs first, and may raise an error that says more than the status does. `reasons`
+    take the place of the statuses' own.
     """
     if is_traced(result):
         return
@@ -163,7 +167,8 @@ def raise_on_failure(
         status = Status(int(codes[np.argmax(codes != 0)]))
         if diagnose is not None:
             diagnose(status)
-        raise ComputationError(f"cannot compute {what}: {status.reason}")
+        reason = (reasons or {}).get(status, status.reason)
+        raise ComputationError(f"cannot compute {what}: {reason}")
 
 
 def epsilon() -> float:

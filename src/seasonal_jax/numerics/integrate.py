@@ -17,11 +17,12 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from seasonal_jax.numerics.batching import Mode, select
+from seasonal_jax.numerics.compiling import stored
 from seasonal_jax.numerics.derivatives import frozen
 from seasonal_jax.numerics.estimate import Status, epsilon, poison
 from seasonal_jax.numerics.reciprocals import with_reciprocals
 from seasonal_jax.numerics.schedule import Schedule
-from seasonal_jax.numerics.stepper import DormandPrince, stored
+from seasonal_jax.numerics.stepper import DormandPrince
 
 Field = Callable[[Array, Any], Any]
 

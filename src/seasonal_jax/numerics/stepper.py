@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from seasonal_jax.numerics.compiling import stored
+
 # Diffrax's fourteenth stage serves only its interpolation.
 _STAGES = 13
 _TABLEAU = diffrax.Dopri8.tableau
@@ -22,17 +24,6 @@ _WEIGHTS = np.array(
 )
 _SOLUTION = _TABLEAU.b_sol[:_STAGES]
 _ERROR = _TABLEAU.b_error[:_STAGES]
-
-
-def stored(tree: Any, per_point: Array) -> Any:
-    """`tree` unchanged, but computed once and kept in memory.
-
-    XLA on the CPU drops `optimization_barrier` before it fuses, and then recomputes early stages
-    inside every later one. It never duplicates a division, so this divides by a 1 that XLA cannot
-    see through and LLVM can, which makes it free. `per_point` is any value that the batch maps.
-    """
-    one = ((per_point > 0).astype(jnp.int32) | 1).astype(per_point.dtype)
-    return jax.tree.map(lambda leaf: leaf / one, tree)
 
 
 def _combine(weights: np.ndarray, slopes: Sequence[Any]) -> Any:

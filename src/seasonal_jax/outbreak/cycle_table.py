@@ -15,10 +15,10 @@ from seasonal_jax.model.disease_free import Cycle, along_cycle
 from seasonal_jax.model.dynamics import Dynamics, subset, total
 from seasonal_jax.model.flows import State
 from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.chebyshev import interpolation, series_at
 
 _SPANS = 48  # polynomials in a period, shared among the pieces of the schedule
-_NODES = np.polynomial.chebyshev.chebpts1(16)
-_TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, len(_NODES) - 1))
+_NODES, _TO_SERIES = interpolation(16)
 
 
 class CycleTable(NamedTuple):
@@ -84,15 +84,8 @@ def reader(dynamics: Dynamics, table: CycleTable, piece: Array) -> Callable[[Arr
         span = jnp.sum(edges[1:-1] <= share)
         x = 2 * (share - edges[span]) / (edges[span + 1] - edges[span]) - 1
         return table.state | {
-            name: _clenshaw(series[row, span], x).reshape(table.state[name].shape)
+            name: series_at(series[row, span], x).reshape(table.state[name].shape)
             for name, series in table.series.items()
         }
 
     return at
-
-
-def _clenshaw(series: Array, x: Array) -> Array:
-    later = last = jnp.zeros_like(series[0])
-    for coefficient in series[:0:-1]:
-        last, later = coefficient + 2 * x * last - later, last
-    return series[0] + x * last - later

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError, ModelWarning
 from seasonal_jax.model.checks import diagnose, validity
 from seasonal_jax.model.compartments import CompartmentModel, require_compartments
-from seasonal_jax.model.disease_free import along_cycle, find_cycle, seeded
+from seasonal_jax.model.disease_free import cycle_at, find_cycle, seeded
 from seasonal_jax.model.dynamics import Dynamics, total
 from seasonal_jax.model.flows import State
 from seasonal_jax.model.renewal_epidemic import RenewalEpidemicModel
@@ -183,21 +183,10 @@ def disease_free(
     return _in_model_order(model, run)
 
 
-def _sampled(arguments: Any, target: Array, mode: Mode) -> tuple[State, Array]:
-    model, times, state = arguments
-    dynamics = Dynamics(model)
-    folded = dynamics.start + (times - dynamics.start) % model.period
-    order = jnp.argsort(folded)
-    states, status = along_cycle(dynamics, state, folded[order], _FINE * target, mode)
-    return jax.tree.map(lambda rows: rows[jnp.argsort(order)], states), status
-
-
 @compiled
 def _disease_free(model: CompartmentModel, times: Array, target: Array) -> Run:
     cycle = find_cycle(model, target, validity(model))
-    arguments = (model, times, cycle.state)
-    states, status = sized_to_batch(_sampled, *frozen((arguments, target)))
-    states = attach(states, lambda *given: _sampled(*given)[0], arguments, target)
+    states, status = cycle_at(Dynamics(model), cycle.state, times, _FINE * target)
     status = first_failure(cycle.status, status)
     error = jnp.full(times.shape, frozen(cycle.error + 0.1 * target))
     states, cases, error = poison((states, jnp.zeros(len(times) - 1), error), status)

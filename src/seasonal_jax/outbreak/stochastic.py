@@ -1,7 +1,7 @@
 """Exact stochastic runs of the whole model."""
 
 import math
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from seasonal_jax.errors import ComputationError, InputError
+from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import MOST_SEED, positive, whole_number
 from seasonal_jax.model.checks import diagnose, validity
 from seasonal_jax.model.compartments import CompartmentModel, require_compartments
@@ -21,7 +21,7 @@ from seasonal_jax.model.flows import Importation, State
 from seasonal_jax.model.leaves import Condition, all_hold, require
 from seasonal_jax.model.structure import Structure
 from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import attach, frozen
+from seasonal_jax.numerics.derivatives import frozen, refusing_derivatives
 from seasonal_jax.numerics.estimate import (
     Status,
     epsilon,
@@ -43,7 +43,7 @@ MOST_NUMBERS = 100_000_000  # in the result
 MOST_EVENTS = 1e10  # in all runs together
 _CHUNK = 250
 
-_FAULTS = {
+_REASONS = {
     Status.NOT_CONVERGED: "a rate rose above its bound within a 128th of the period, so the runs "
     "would not be exact; give the pulse as a season with breaks",
     Status.TOO_MANY_STEPS: f"they need more than {MOST_EVENTS:.0e} events; use fewer runs, a "
@@ -89,7 +89,7 @@ def simulate_stochastic(
     result = _simulate(
         model, times, _key(seed), population, takeoff, np.asarray(stop_at_takeoff), runs, on_cycle
     )
-    raise_on_failure(result, "the runs", lambda status: _diagnose(model, on_cycle, status))
+    raise_on_failure(result, "the runs", lambda _: diagnose(model, on_cycle), _REASONS)
     return eqx.tree_at(lambda r: r.states, result, {name: result.states[name] for name in shapes})
 
 
@@ -99,12 +99,6 @@ def _key(seed: Any) -> Array:
     return jax.random.key(
         seed if is_traced(seed) else whole_number(seed, "seed", MOST_SEED, least=0)
     )
-
-
-def _diagnose(model: CompartmentModel, on_cycle: bool, status: Status) -> None:
-    diagnose(model, periodic=on_cycle)
-    if status in _FAULTS:
-        raise ComputationError(f"cannot compute the runs: {_FAULTS[status]}")
 
 
 def _whole(y: State, scale: Array) -> State:
@@ -142,12 +136,6 @@ def _conditions(
         ),
         (jnp.all(jnp.diff(times) >= 0), "times must ascend"),
     ]
-
-
-def _no_derivatives(*_: Any) -> NoReturn:
-    raise InputError(
-        "stochastic runs have no derivatives; differentiate `extinction` or `simulate`"
-    )
 
 
 @compiled
@@ -197,5 +185,6 @@ def _simulate(
     (states, cases, *ends), statuses = jax.tree.map(lambda rows: rows[:runs], found)
     outputs = (states, jnp.diff(cases), *ends)
     status = statuses[jnp.argmax(statuses != 0)]
-    states, cases, sizes, gone_at = poison(attach(outputs, _no_derivatives, given), status)
+    message = "stochastic runs have no derivatives; differentiate `extinction` or `simulate`"
+    states, cases, sizes, gone_at = poison(refusing_derivatives(outputs, given, message), status)
     return Ensemble(times, states, cases, sizes, gone_at, takeoff, stop_at_takeoff, status)

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.files import atomic_path
+from seasonal_jax.files import atomic_path, inert
 from seasonal_jax.sweeps.chunks import boxes
 from seasonal_jax.sweeps.table import STATUS_NAMES
 
@@ -103,16 +103,11 @@ def _write_netcdf(table: xr.Dataset, path: Path) -> None:
 
 def write_csv(table: xr.Dataset, file: TextIO) -> None:
     for index, frame in enumerate(rows(table)):
-        header = [_inert(name) for name in frame.columns] if index == 0 else False
+        header = [inert(name) for name in frame.columns] if index == 0 else False
         for name in frame.select_dtypes(exclude="number"):
             if not isinstance(frame[name].dtype, pd.CategoricalDtype):
-                frame[name] = frame[name].map(_inert)
+                frame[name] = frame[name].map(inert)
         frame.to_csv(file, header=header, index=False, lineterminator="\n")
-
-
-def _inert(cell: Any) -> Any:
-    """Text that a spreadsheet will not take for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
 
 
 def rows(table: xr.Dataset) -> Iterator[pd.DataFrame]:

@@ -13,8 +13,8 @@ from jax import Array
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.leaves import all_hold
+from seasonal_jax.numerics.compiling import stored
 from seasonal_jax.numerics.estimate import Estimate, Status, first_failure, poison, unless
-from seasonal_jax.numerics.stepper import stored
 from seasonal_jax.sweeps.job import Named
 from seasonal_jax.sweeps.points import inner_dims
 from seasonal_jax.threshold.answers import growth_rate, r0

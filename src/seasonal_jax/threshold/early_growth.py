@@ -12,13 +12,11 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import number
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments import CompartmentModel
-from seasonal_jax.model.disease_free import along_cycle, find_cycle
+from seasonal_jax.model.disease_free import cycle_at, find_cycle
 from seasonal_jax.model.dynamics import Dynamics
 from seasonal_jax.model.linear import matrices
 from seasonal_jax.model.renewal import Renewal, RenewalModel, as_season, linear_form
-from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import attach, frozen
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
@@ -92,23 +90,14 @@ def model_time(model: Model, time: Any) -> Any:
     return model.period * (time.timetuple().tm_yday - 1) / (365 + calendar.isleap(time.year))
 
 
-def _state_at(arguments: Any, target: Array, mode: Mode) -> Any:
-    model, time, state = arguments
-    dynamics = Dynamics(model)
-    folded = dynamics.start + (time - dynamics.start) % model.period
-    states, status = along_cycle(dynamics, state, folded[None], target / 100, mode)
-    return {name: rows[0] for name, rows in states.items()}, status
-
-
 @compiled
 def _frozen_compartments(
     model: CompartmentModel, rate: Array, time: Array, target: Array, status: Array
 ) -> tuple[Array, Array, Array]:
     """The radius of F (V + rate)⁻¹, its relative error, and a status."""
     dynamics, cycle = Dynamics(model), find_cycle(model, target, status)
-    arguments = (model, time, cycle.state)
-    y, status = _state_at(*frozen((arguments, target)), PLAIN)
-    y = attach(y, lambda *given: _state_at(*given)[0], arguments, target)
+    states, status = cycle_at(dynamics, cycle.state, jnp.reshape(time, 1), target / 100)
+    y = {name: rows[0] for name, rows in states.items()}
     cases, others = matrices(dynamics.structure, dynamics.flows_at, time, y)
     stays = jnp.linalg.inv(others + rate * jnp.eye(len(others)))
     # The time spent infected, discounted at `rate`, is positive exactly if it is finite.

@@ -1,7 +1,7 @@
 """When in the period cases occur, and when one matters most."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments import CompartmentModel
 from seasonal_jax.model.leaves import as_floats
 from seasonal_jax.model.structure import Structure
-from seasonal_jax.numerics.derivatives import attach, frozen
+from seasonal_jax.numerics.derivatives import frozen, refusing_derivatives
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
@@ -125,18 +125,16 @@ def _profile(model: Model, times: Any, of: Answer, rtol: float | None, adjoint: 
         unless(jnp.isfinite(error), Status.NOT_FINITE),
         unless(error <= target, Status.NOT_CONVERGED),
     )
-    value, found, error = attach(
-        poison((value, parts, error), status), _no_derivatives, (model, times)
+    value, found, error = refusing_derivatives(
+        poison((value, parts, error), status),
+        (model, times),
+        "an eigenfunction or reproductive value has no derivatives; take differences",
     )
     result = Profile(
         jnp.asarray(times), value, {key: found[key] for key in parts}, error, status, name
     )
     raise_on_failure(result, f"the {name}")
     return result
-
-
-def _no_derivatives(*_: Any) -> NoReturn:
-    raise InputError("an eigenfunction or reproductive value has no derivatives; take differences")
 
 
 def _of_compartments(

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seasonal_jax.model.renewal import Renewal
+from seasonal_jax.numerics.compiling import stored
 from seasonal_jax.numerics.derivatives import frozen
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.pairs import Pair
-from seasonal_jax.numerics.stepper import stored
 from seasonal_jax.threshold.fraction import (
     Fraction,
     Spectrum,

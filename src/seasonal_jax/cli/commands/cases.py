@@ -1,5 +1,3 @@
-"""`seasonal-jax cases`: how a case file is read."""
-
 import math
 from typing import Any
 

@@ -14,7 +14,7 @@ from seasonal_jax.cli.options import (
     seed_option,
 )
 from seasonal_jax.errors import InputError
-from seasonal_jax.files import atomic_path
+from seasonal_jax.files import atomic_path, inert
 
 
 @click.command(cls=Recorded)
@@ -57,10 +57,8 @@ def command(
     result = forecast(load_result(source), horizon, parsed, draws=draws, seed=seed)
     show(result, as_json)
     if csv is not None:
-        from seasonal_jax.sweeps.export import _inert
-
         with atomic_path(csv) as scratch:
-            table = result.table.assign(series=result.table["series"].map(_inert))
+            table = result.table.assign(series=result.table["series"].map(inert))
             table.to_csv(scratch, index=False, lineterminator="\n")
     keep(result, None, report)
     if plot is not None:

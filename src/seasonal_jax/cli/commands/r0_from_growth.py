@@ -8,6 +8,7 @@ from seasonal_jax.cli.options import (
     json_option,
     load_model,
     model_options,
+    parse_moment,
     parse_number,
     plot_option,
     rtol_option,
@@ -47,13 +48,10 @@ def command(
     transmission does not matter.
     """
     import seasonal_jax as sj
-    from seasonal_jax.model.expressions import DATE
     from seasonal_jax.threshold.early_growth import model_time
 
     growth = _rate(rate, doubling_time)
-    # Here even 10/2/25 is more likely a date than two divisions.
-    dated = DATE.match(at) or at.count("/") == 2
-    time = at.strip() if dated else parse_number(at, "--at")
+    time = parse_moment(at, "--at")
     loaded = load_model(model, changes, drivers)
     result = sj.r0_from_growth(loaded, growth, time, rtol=rtol)
     try:

@@ -1,28 +1,30 @@
 """An outbreak at given times."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from seasonal_jax.errors import ComputationError
 from seasonal_jax.model.renewal_epidemic import RenewalEpidemicModel
-from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.derivatives import attach
 from seasonal_jax.numerics.estimate import Status
 from seasonal_jax.outbreak.delays.march import MOST_STEPS, Front, March
 from seasonal_jax.outbreak.delays.network import CASES, UNSPENT, mixed
 from seasonal_jax.outbreak.delays.panels import MEMORY, NODES, WEIGHTS, basis, position_in
 
-T = TypeVar("T")
-
 Outputs = tuple[dict[str, Array], Array]  # states and cases
+
+# The usual reasons speak of compartments and flows.
+REASONS = {
+    Status.TOO_MANY_STEPS: f"it needs the work of over {MOST_STEPS:,} steps, or over {MEMORY:,} "
+    "within the length of one stage (or of a period, for a final size); check the units, pass a "
+    "larger rtol, or write a long stage as exponentials, which need no past",
+    Status.NOT_FINITE: "the cases are too sharp to follow, as after a delay with a gamma shape "
+    "below 1; check the units, or pass a larger rtol",
+}
 
 
 class Course(NamedTuple):
@@ -90,40 +92,3 @@ def course(
     states, cases = jax.tree.map(lambda x: x - lax.stop_gradient(jnp.minimum(x, 0.0)), rows[0])
     _, scales, errors, unresolved = rows
     return Course(states, cases, scales, errors, unresolved, last.steps, last.status)
-
-
-def one_at_a_time(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, which `vmap` does point by point, as each has a long history to hold.
-
-    It cannot be differentiated. Traced values go in as arguments, never through a closure.
-    """
-    arrays, static = eqx.partition(arguments, eqx.is_array)
-    return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, static)))(arrays)
-
-
-def differentiable(value: T, rerun: Callable[[Any, Any], T], arguments: Any, found: Any) -> T:
-    """`value` with the derivatives of `rerun(arguments, found)`, in any mode.
-
-    They are taken forward however many parameters there are, as a run has no adjoint.
-    """
-
-    def slopes(varied: Any, fixed: Any, found: Any) -> Any:
-        return jax.jacfwd(lambda x: rerun(eqx.combine(x, fixed), found))(varied)
-
-    def jacobian(varied: Any, fixed: Any, found: Any, _: Mode) -> Any:
-        return one_at_a_time(slopes, varied, fixed, found)
-
-    return attach(value, lambda given, found, _: rerun(given, found), arguments, found, jacobian)
-
-
-def explain(what: str, status: Status) -> None:
-    """Raise for a failure whose usual reason speaks of compartments and flows."""
-    reasons = {
-        Status.TOO_MANY_STEPS: f"it needs the work of over {MOST_STEPS:,} steps, or over "
-        f"{MEMORY:,} within the length of one stage (or of a period, for a final size); check the "
-        "units, pass a larger rtol, or write a long stage as exponentials, which need no past",
-        Status.NOT_FINITE: "the cases are too sharp to follow, as after a delay with a gamma shape "
-        "below 1; check the units, or pass a larger rtol",
-    }
-    if status in reasons:
-        raise ComputationError(f"cannot compute {what}: {reasons[status]}")

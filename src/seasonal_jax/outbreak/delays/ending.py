@@ -16,8 +16,9 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.renewal import as_season
 from seasonal_jax.model.renewal_epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.batching import select
+from seasonal_jax.numerics.chunks import in_chunks
 from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import frozen
+from seasonal_jax.numerics.derivatives import attach_forward, frozen
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
@@ -27,7 +28,7 @@ from seasonal_jax.numerics.estimate import (
     raise_on_failure,
     unless,
 )
-from seasonal_jax.outbreak.delays.course import course, differentiable, explain, one_at_a_time
+from seasonal_jax.outbreak.delays.course import REASONS, course
 from seasonal_jax.outbreak.delays.march import Front, March, Panel, negligible
 from seasonal_jax.outbreak.delays.network import UNSPENT, mixed
 from seasonal_jax.outbreak.delays.panels import MEMORY, NODES, WEIGHTS, basis, position_in
@@ -54,7 +55,7 @@ def final_size_with_delays(model: RenewalEpidemicModel, rtol: ArrayLike) -> Esti
             "`simulate` for the cases up to a date"
         )
     result = _final_size(model, rtol)
-    raise_on_failure(result, "the final size", lambda status: explain("the final size", status))
+    raise_on_failure(result, "the final size", reasons=REASONS)
     return result
 
 
@@ -143,7 +144,8 @@ def _ending(model: RenewalEpidemicModel, rtol: Array) -> Ending:
 
 @compiled
 def _final_size(model: RenewalEpidemicModel, rtol: ArrayLike) -> Estimate:
-    ending = one_at_a_time(_ending, *frozen((model, jnp.asarray(rtol, float))))
+    # Each point of a `vmap` has a long history to hold.
+    ending = in_chunks(_ending, *frozen((model, jnp.asarray(rtol, float))), chunk=1)
     found = (ending.horizon, ending.step_tolerance, ending.status)
-    size = differentiable(ending.size, _size_after, model, found)
+    size = attach_forward(ending.size, _size_after, model, found, serial=True)
     return estimate("final size", size, ending.error, ending.status)

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.renewal_epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.derivatives import frozen
-from seasonal_jax.outbreak.delays.course import course, differentiable
+from seasonal_jax.numerics.derivatives import attach_forward, frozen
+from seasonal_jax.outbreak.delays.course import course
 
 # The cases, the sum of some states, or their share of the hosts: by default, of all but S.
 Observed = tuple[Literal["cases", "flow", "level", "share"], tuple[str, ...]]
@@ -59,5 +59,5 @@ def readings(
     if not mode.reverse:
         return read(arguments, tolerance)
     values, steps, status = read(frozen(arguments), tolerance)
-    values = differentiable(values, lambda *given: read(*given)[0], arguments, tolerance)
+    values = attach_forward(values, lambda *x: read(*x)[0], arguments, tolerance, serial=True)
     return values, steps, status

@@ -7,17 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seasonal_jax.model.renewal_epidemic import RenewalEpidemicModel
+from seasonal_jax.numerics.chunks import in_chunks
 from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import frozen
+from seasonal_jax.numerics.derivatives import attach_forward, frozen
 from seasonal_jax.numerics.estimate import Status, first_failure, poison, raise_on_failure, unless
-from seasonal_jax.outbreak.delays.course import (
-    Course,
-    Outputs,
-    course,
-    differentiable,
-    explain,
-    one_at_a_time,
-)
+from seasonal_jax.outbreak.delays.course import REASONS, Course, Outputs, course
 from seasonal_jax.outbreak.delays.march import negligible
 from seasonal_jax.outbreak.simulate import Run
 
@@ -30,7 +24,7 @@ _LEAST = 1e-3
 
 def run_with_delays(model: RenewalEpidemicModel, times: Any, target: Any) -> Run:
     run = _simulate(model, times, target)
-    raise_on_failure(run, "the run", lambda status: explain("the run", status))
+    raise_on_failure(run, "the run", reasons=REASONS)
     states = {name: run.states[name] for name in model.epidemic_form().state_names}
     return Run(run.times, states, run.cases, run.error, run.status)
 
@@ -54,7 +48,8 @@ def _simulate(model: RenewalEpidemicModel, times: Array, target: Array) -> Run:
     slack = 1e-11 * (abs(model.start) + model.period)
     status = unless((jnp.diff(times, prepend=model.start - slack) >= 0).all(), Status.INVALID_MODEL)
     fixed, target = frozen((model, times)), frozen(target)
-    both = one_at_a_time(_twice, *fixed, target, status)
+    # Each point of a `vmap` has a long history to hold.
+    both = in_chunks(_twice, *fixed, target, status, chunk=1)
     coarse, fine = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
     status = first_failure(fine.status, coarse.status)
     population = fixed[0].epidemic_form().population
@@ -69,6 +64,6 @@ def _simulate(model: RenewalEpidemicModel, times: Array, target: Array) -> Run:
     # What the march's trickle leaves of an outbreak that is over is shown as nothing.
     least = negligible() ** 0.5 * population
     outputs = jax.tree.map(lambda rows: jnp.where(rows < least, 0.0, rows), fine[:2])
-    outputs = differentiable(outputs, _rerun, (model, times), (_FINE * target, status))
+    outputs = attach_forward(outputs, _rerun, (model, times), (_FINE * target, status), serial=True)
     states, cases = poison(outputs, status)
     return Run(times, states, cases[1:], poison(error, status), status)

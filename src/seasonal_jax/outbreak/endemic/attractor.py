@@ -15,13 +15,12 @@ from seasonal_jax.model.compartments import CompartmentModel, require_compartmen
 from seasonal_jax.model.dynamics import steadied
 from seasonal_jax.model.solving import require_number
 from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import frozen
+from seasonal_jax.numerics.derivatives import attach_forward, frozen
 from seasonal_jax.numerics.estimate import Status, first_failure, is_traced, poison, unless
 from seasonal_jax.outbreak.endemic.cycle import multipliers_of
 from seasonal_jax.outbreak.endemic.frame import Flat, Frame, examine
 from seasonal_jax.outbreak.endemic.long_run import LongRun, long_run, nearly_repeats
 from seasonal_jax.outbreak.endemic.shooting import Orbit, close_orbit, shoot, system_of
-from seasonal_jax.outbreak.endemic.stages import attach_forward
 from seasonal_jax.outbreak.endemic.steady import (
     Newton,
     in_model_order,

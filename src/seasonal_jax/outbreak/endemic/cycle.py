@@ -17,7 +17,7 @@ from seasonal_jax.model.compartments import CompartmentModel, require_compartmen
 from seasonal_jax.model.dynamics import steadied
 from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import frozen
+from seasonal_jax.numerics.derivatives import attach_forward, frozen
 from seasonal_jax.numerics.estimate import (
     Status,
     first_failure,
@@ -31,7 +31,6 @@ from seasonal_jax.outbreak.endemic.cycle_search import cycle_near, find_orbit
 from seasonal_jax.outbreak.endemic.frame import Flat, Frame, examine
 from seasonal_jax.outbreak.endemic.shooting import MOST_PERIODS, Orbit, system_of
 from seasonal_jax.outbreak.endemic.spectrum import spectrum
-from seasonal_jax.outbreak.endemic.stages import attach_forward
 from seasonal_jax.outbreak.endemic.steady import (
     Newton,
     guessed,

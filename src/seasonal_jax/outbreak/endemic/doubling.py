@@ -16,7 +16,7 @@ from seasonal_jax.model.compartments import CompartmentModel, require_compartmen
 from seasonal_jax.model.dynamics import steadied
 from seasonal_jax.model.solving import require_number
 from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import frozen, refine
+from seasonal_jax.numerics.derivatives import attach_forward, frozen, refine
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
@@ -39,7 +39,6 @@ from seasonal_jax.outbreak.endemic.shooting import (
     shoot,
     system_of,
 )
-from seasonal_jax.outbreak.endemic.stages import attach_forward
 from seasonal_jax.outbreak.endemic.steady import raise_if_failed
 
 # The search begins this far into the range: at a rate of exactly 0, other compartments are empty.

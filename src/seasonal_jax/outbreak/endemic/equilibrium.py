@@ -13,13 +13,12 @@ from jax.typing import ArrayLike
 from seasonal_jax.model.compartments import CompartmentModel, require_compartments
 from seasonal_jax.model.flows import State
 from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import frozen
+from seasonal_jax.numerics.derivatives import attach_forward, frozen
 from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, poison, tolerance, unless
 from seasonal_jax.outbreak.endemic import balance
 from seasonal_jax.outbreak.endemic.age import age_and_r0
 from seasonal_jax.outbreak.endemic.frame import AVERAGED_OVER, Flat, Frame, examine
 from seasonal_jax.outbreak.endemic.spectrum import spectrum
-from seasonal_jax.outbreak.endemic.stages import attach_forward
 from seasonal_jax.outbreak.endemic.steady import (
     Newton,
     guessed,

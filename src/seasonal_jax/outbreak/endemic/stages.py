@@ -5,14 +5,11 @@ fallback only when it needs one. Under a transformation the same code becomes JA
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import equinox as eqx
-import jax
 from jax import Array, lax
 
-from seasonal_jax.numerics.batching import PLAIN, Mode, if_any
-from seasonal_jax.numerics.derivatives import attach
+from seasonal_jax.numerics.batching import if_any
 from seasonal_jax.numerics.estimate import is_traced
 
 T = TypeVar("T")
@@ -30,14 +27,3 @@ def repeat(condition: Callable[[T], Array], improve: Callable[[T], T], state: T)
             return state
         state = improve(state)
     return lax.while_loop(condition, improve, state)
-
-
-def attach_forward(value: T, surrogate: Callable[[Any, Any], T], arguments: Any, found: Any) -> T:
-    """`attach`, never by an adjoint: these surrogates take Jacobians of runs themselves."""
-
-    def jacobian(varied: Any, fixed: Any, found: Any, _: Mode = PLAIN) -> Any:
-        return jax.jacfwd(lambda x: surrogate(eqx.combine(x, fixed), found))(varied)
-
-    return attach(
-        value, lambda given, found, _: surrogate(given, found), arguments, found, jacobian
-    )

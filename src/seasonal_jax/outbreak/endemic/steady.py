@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.errors import ComputationError, InputError, suggest
+from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.compartments import CompartmentModel
 from seasonal_jax.model.flows import State
 from seasonal_jax.model.structure import Structure
@@ -100,12 +100,10 @@ def in_model_order(model: CompartmentModel, states: State) -> State:
 def raise_if_failed(
     result: Any, what: str, model: CompartmentModel, reasons: Mapping[Status, str]
 ) -> None:
-    """`raise_on_failure`, with reasons that say more here than those of the statuses."""
+    """`raise_on_failure`, which for an invalid model names the fault."""
 
     def explain(status: Status) -> None:
         if status == Status.INVALID_MODEL:
             refuse_invalid(model)
-        if status in reasons:
-            raise ComputationError(f"cannot compute {what}: {reasons[status]}")
 
-    raise_on_failure(result, what, explain)
+    raise_on_failure(result, what, explain, reasons)
