@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from sweep_toys import GRID, MODEL, Toy, curve, expected_ratio, ratio
 
 import seasonal_jax as sj
+from seasonal_jax.numerics.estimate import Status
 from seasonal_jax.sweeps.store import StoredTable
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL and file-size limits")
@@ -140,6 +141,22 @@ def test_what_is_not_our_store_is_left_alone(tmp_path):
     with pytest.raises(sj.InputError, match="no store"):
         sj.open_sweep(tmp_path / "absent")
     assert contents(tmp_path) == before
+
+
+def test_format_1_opens_whole():
+    """The sample stands for users' stores, so it must never be written again."""
+    table = sj.open_sweep(Path(__file__).with_name("store-format-1.zarr"))
+    means, rates = np.array([1.0, 3.0]), np.array([-1.0, 2.0, 4.0])
+    expected = np.where(rates > 0, expected_ratio({"beta.mean": means, "gamma": rates}), np.nan)
+    assert table["ratio"].dims == ("point", "gamma")
+    assert_allclose(table["beta.mean"], means)
+    assert_allclose(table["gamma"], rates)
+    assert_allclose(table["ratio"], expected)
+    assert_allclose(table["ratio_error"], 1e-12 * expected)
+    assert_allclose(table["ratio_gradient"].sel(parameter="gamma"), -expected / rates)
+    assert table["ratio_status"].values.tolist() == [[Status.NO_CYCLE, 0, 0]] * 2
+    assert json.loads(table.attrs["failures"]) == {"ratio": {"no_cycle": 2}}
+    assert json.loads(table.attrs["model_parameters"])["beta.amplitude"] == 0.5
 
 
 def test_a_later_format_is_refused(store):

@@ -20,6 +20,7 @@ import seasonal_jax as sj
 from seasonal_jax.numerics.estimate import Status
 from seasonal_jax.sweeps import kernel
 from seasonal_jax.sweeps.chunks import boxes
+from seasonal_jax.sweeps.points import Span, read_points
 
 
 @given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 3), st.integers(1, 700))
@@ -154,6 +155,16 @@ def test_cores_is_the_number_of_threads_at_work(cores, monkeypatch):
     monkeypatch.setattr(kernel.Kernel, "call", meeting)
     sj.sweep(ratio, MODEL, GRID, cores=cores, batch=128)
     assert len(threads) == cores
+
+
+@given(st.lists(st.integers(1, 6), min_size=1, max_size=4), st.data())
+def test_any_span_of_points_is_numbered_as_numpy_numbers_them(shape, data):
+    grid = {f"x{k}": np.arange(2 * size).reshape(size, 2) for k, size in enumerate(shape)}
+    points = read_points(grid, None)
+    start = data.draw(st.integers(0, points.size - 1))
+    span = Span(start, data.draw(st.integers(start + 1, points.size)))
+    for name, places in zip(grid, np.unravel_index(np.arange(*span), shape), strict=True):
+        assert_array_equal(points.at(span)[name], grid[name][places])
 
 
 def test_the_bar_shows_the_time_left_on_request(capsys):
