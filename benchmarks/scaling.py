@@ -5,10 +5,12 @@
     python benchmarks/scaling.py huge     10^8 points into a store (1.6 GB in the temporary folder)
 
 `--scale 0.01` shrinks every grid, to try the script. Each measurement is a fresh process, confined
-to its cores before JAX starts, so its peak memory is its own. The machine should be idle.
+to its cores before JAX starts, so its peak memory is its own. Two that are compared take turns, so
+that a slow spell of the machine falls on both. The machine should be idle.
 """
 
 import argparse
+import contextlib
 import json
 import math
 import os
@@ -18,6 +20,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 from harness import Row, require_agreement
@@ -59,6 +62,7 @@ def _measure_here(job: str, points: int, stored: bool, repeats: int) -> dict[str
         sj.sweep(function, model, _problem(job, 1024)[2], store=store, progress=False)
         first = time.perf_counter() - began
     for _ in range(repeats):
+        input("waiting for a turn\n")
         with tempfile.TemporaryDirectory() as folder:
             store = Path(folder, "sweep.zarr") if stored else None
             began = time.perf_counter()
@@ -81,12 +85,29 @@ def _measure_here(job: str, points: int, stored: bool, repeats: int) -> dict[str
 
 
 def measure(
-    job: str, points: float, cores: int | None = None, stored: bool = False, repeats: int = 9
-) -> dict[str, Any]:
-    request = json.dumps([cores, job, max(1024, int(points)), stored, repeats])
-    command = [sys.executable, __file__, "--measure", request]
-    found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-    return found | {"each": found["seconds"] / found["points"]}
+    job: str, cases: list[tuple[float, int | None]], stored: bool = False, repeats: int = 15
+) -> list[dict[str, Any]]:
+    """One result for each case, which is a number of points and of cores."""
+    with contextlib.ExitStack() as stack:
+        children, lines = [], []
+        for points, cores in cases:
+            request = json.dumps([cores, job, max(1024, int(points)), stored, repeats])
+            command = [sys.executable, __file__, "--measure", request]
+            child = subprocess.Popen(command, stdin=PIPE, stdout=PIPE, text=True)
+            children.append(stack.enter_context(child))
+            _next_line(child)
+        for _ in range(repeats):
+            lines = []
+            for child in children:
+                print(file=child.stdin, flush=True)
+                lines.append(_next_line(child))
+    return [
+        found | {"each": found["seconds"] / found["points"]} for found in map(json.loads, lines)
+    ]
+
+
+def _next_line(child: subprocess.Popen) -> str:
+    return child.stdout.readline() or sys.exit("a measurement failed, so there is no figure")
 
 
 def _confine(cores: int | None) -> None:
@@ -105,7 +126,7 @@ def _confine(cores: int | None) -> None:
 def rows(scale: float = 1.0, jobs: Any = tuple(_JOBS)) -> list[Row]:
     found = []
     for job in jobs:
-        one, two = (measure(job, scale * _POINTS_FOR_CORES[job], cores) for cores in (1, 2))
+        one, two = measure(job, [(scale * _POINTS_FOR_CORES[job], cores) for cores in (1, 2)])
         found.append(
             Row(
                 f"Sweep on two cores: {_JOBS[job]}, {two['points']:,} points",
@@ -140,7 +161,8 @@ def main() -> None:
     if arguments.measure:
         cores, *request = json.loads(arguments.measure)
         _confine(cores)
-        print(json.dumps(_measure_here(*request)))
+        print(json.dumps(_measure_here(*request)), flush=True)
+        sys.stdin.read()  # exiting is work, which would fall on the other's last turn
         return
     scale, job = arguments.scale, arguments.job or "renewal"
     if arguments.part in (None, "cores"):
@@ -149,12 +171,13 @@ def main() -> None:
             print(f"{row.job}: {row.ratio:.2f}× ({times})")
     if arguments.part in (None, "size"):
         for stored, where in ((False, "in memory"), (True, "with a store")):
-            small, large = (measure(job, scale * n, stored=stored, repeats=3) for n in (1e6, 1e7))
+            small, large = measure(job, [(scale * n, None) for n in (1e6, 1e7)], stored, repeats=5)
             changes = [f"{large[key] / small[key] - 1:+.0%}" for key in ("each", "megabytes")]
             print(f"{where}:\n  {_line(small)}\n  {_line(large)}")
             print(f"  time a point {changes[0]}, peak memory {changes[1]}")
     if arguments.part in (None, "huge"):
-        print(f"with a store: {_line(measure(job, scale * 1e8, stored=True, repeats=1))}")
+        (huge,) = measure(job, [(scale * 1e8, None)], stored=True, repeats=1)
+        print(f"with a store: {_line(huge)}")
 
 
 if __name__ == "__main__":

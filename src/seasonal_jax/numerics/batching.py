@@ -100,7 +100,11 @@ def redo_where(
             result = jax.tree.map(lambda all_, some: all_.at[indices].set(some), result, redone)
             return waiting.at[indices].set(False), result
 
-        _, result = lax.while_loop(lambda carry: carry[0].any(), redo_group, (failed, first))
+        def redo_all() -> T:
+            return lax.while_loop(lambda carry: carry[0].any(), redo_group, (failed, first))[1]
+
+        # XLA moves a loop's set-up outside it, where only a condition can spare it.
+        result = lax.cond(failed.any(), redo_all, lambda: first)
         return result, jax.tree.map(lambda _: True, result)
 
     return single(failed, first, arrays)

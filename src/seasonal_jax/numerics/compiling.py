@@ -24,9 +24,10 @@ _WISHES = {
     "xla_cpu_prefer_vector_width": 512,
 }
 _NARROW_WISHES = {"xla_cpu_use_fusion_emitters": False}
-# This schedule leaves XLA less to hand to other cores, which have batches of their own.
 _WIDE_WISHES = {
     "xla_cpu_use_fusion_emitters": True,
+    # These keep a batch on one core, since the others have batches of their own.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 

@@ -30,7 +30,7 @@ _SMALL_SWEEP, _SMALL_BATCH = 256, 16
 _CPU_BATCH = 512
 _ACCELERATOR_BATCH = 2**14
 # The most that one call takes. Its buffers stay in the cache, and Python's share is small.
-_CALL_POINTS, _CALL_BYTES = 2**15, 2**22
+_CALL_POINTS, _CALL_BYTES = 2**16, 2**22
 # Calls are cut to about this long, so that progress shows and Ctrl-C is heard.
 _CALL_SECONDS = 0.2
 _KEPT_KERNELS = 32
