@@ -19,7 +19,9 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
+from seasonal_jax.model.compartments import CompartmentModel
 from seasonal_jax.numerics.compiling import compiler_options
+from seasonal_jax.numerics.whole_loops import with_whole_loops
 from seasonal_jax.sweeps.fingerprint import fingerprint
 from seasonal_jax.sweeps.job import Job
 from seasonal_jax.sweeps.outputs import Variable, evaluate_point
@@ -27,7 +29,8 @@ from seasonal_jax.sweeps.points import Span
 
 # A small sweep takes a batch too narrow to be unrolled, which compiles sooner.
 _SMALL_SWEEP, _SMALL_BATCH = 256, 16
-_CPU_BATCH = 512
+# The solver keeps 13 stages for each compartment, so fewer of its points fit the cache.
+_CPU_BATCH, _CPU_SOLVER_BATCH = 512, 128
 _ACCELERATOR_BATCH = 2**14
 # The most that one call takes. Its buffers stay in the cache, and Python's share is small.
 _CALL_POINTS, _CALL_BYTES = 2**16, 2**22
@@ -61,7 +64,9 @@ class Kernel:
         self._shapes = [values.shape[1:] for values in columns.values()]
         self._leaves = [jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in leaves]
         traced = jax.jit(jax.vmap(point, (None, 0))).trace(self._leaves, self._inputs(batch))
-        self._batch = jaxpr_as_fun(traced.jaxpr)
+        self._wide = batch > _SMALL_BATCH
+        marked = self._wide and devices[0].platform == "cpu"
+        self._batch = jaxpr_as_fun(with_whole_loops(traced.jaxpr) if marked else traced.jaxpr)
         self.point_bytes = sum(
             math.prod(variable.shape) * np.dtype(variable.dtype).itemsize
             for variable in self.variables
@@ -98,9 +103,7 @@ class Kernel:
                     )
                 inputs = self._inputs(self._steps, self.width)
                 lowered = jax.jit(loop).lower(self._leaves, inputs, np.int32(0))
-                self._compiled = lowered.compile(
-                    compiler_options(wide=self.width > _SMALL_BATCH * len(self.devices))
-                )
+                self._compiled = lowered.compile(compiler_options(self._wide))
             return self._compiled
 
     def call(self, job: Job, leaves: list[Any], span: Span) -> list[np.ndarray]:
@@ -158,7 +161,7 @@ def _batch_size(job: Job, devices: tuple[Any, ...]) -> int:
     if job.points.size <= _SMALL_SWEEP:
         return _SMALL_BATCH
     if devices[0].platform == "cpu":
-        return _CPU_BATCH
+        return _CPU_SOLVER_BATCH if isinstance(job.model, CompartmentModel) else _CPU_BATCH
     return min(_ACCELERATOR_BATCH, 1 << (job.points.size // len(devices)).bit_length())
 
 
