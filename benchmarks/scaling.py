@@ -30,7 +30,7 @@ _JOBS = {
     "floquet": "R0 of the chikungunya compartment model",
     "final-size": "final size of the SIR model",
 }
-_POINTS_FOR_CORES = {"renewal": 4_000_000, "floquet": 32_768, "final-size": 32_768}
+_POINTS_FOR_CORES = {"renewal": 4_000_000, "floquet": 65_536, "final-size": 65_536}
 
 
 def _problem(job: str, points: int) -> tuple[Any, Any, dict[str, Any]]:

@@ -27,7 +27,7 @@ def shrinking_spans(size: int, width: int, most: int, workers: int) -> Iterator[
     """Whole batches, fewer towards the end so that all workers finish together."""
     start = 0
     while start < size:
-        share = most if workers == 1 else min(most, (size - start) // (3 * workers))
+        share = most if workers == 1 else min(most, (size - start) // (2 * workers))
         stop = min(size, start + max(1, share // width) * width)
         yield Span(start, stop)
         start = stop
