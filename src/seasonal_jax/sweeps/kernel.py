@@ -63,7 +63,6 @@ class Kernel:
         self._shapes = [values.shape[1:] for values in columns.values()]
         self._leaves = [jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in leaves]
         traced = jax.jit(jax.vmap(point, (None, 0))).trace(self._leaves, self._inputs(batch))
-        self._wide = batch > _SMALL_BATCH
         self._batch = jaxpr_as_fun(traced.jaxpr)
         self.point_bytes = sum(
             math.prod(variable.shape) * np.dtype(variable.dtype).itemsize
@@ -101,7 +100,9 @@ class Kernel:
                     )
                 inputs = self._inputs(self._steps, self.width)
                 lowered = jax.jit(loop).lower(self._leaves, inputs, np.int32(0))
-                self._compiled = lowered.compile(compiler_options(self._wide))
+                self._compiled = lowered.compile(
+                    compiler_options(wide=self.width > _SMALL_BATCH * len(self.devices))
+                )
             return self._compiled
 
     def call(self, job: Job, leaves: list[Any], span: Span) -> list[np.ndarray]:
