@@ -21,6 +21,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from seasonal_jax.model.compartments import CompartmentModel
 from seasonal_jax.numerics.compiling import compiler_options
+from seasonal_jax.numerics.whole_loops import with_whole_loops
 from seasonal_jax.sweeps.fingerprint import fingerprint
 from seasonal_jax.sweeps.job import Job
 from seasonal_jax.sweeps.outputs import Variable, evaluate_point
@@ -63,7 +64,9 @@ class Kernel:
         self._shapes = [values.shape[1:] for values in columns.values()]
         self._leaves = [jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in leaves]
         traced = jax.jit(jax.vmap(point, (None, 0))).trace(self._leaves, self._inputs(batch))
-        self._batch = jaxpr_as_fun(traced.jaxpr)
+        self._wide = batch > _SMALL_BATCH
+        marked = self._wide and devices[0].platform == "cpu"
+        self._batch = jaxpr_as_fun(with_whole_loops(traced.jaxpr) if marked else traced.jaxpr)
         self.point_bytes = sum(
             math.prod(variable.shape) * np.dtype(variable.dtype).itemsize
             for variable in self.variables
@@ -100,9 +103,7 @@ class Kernel:
                     )
                 inputs = self._inputs(self._steps, self.width)
                 lowered = jax.jit(loop).lower(self._leaves, inputs, np.int32(0))
-                self._compiled = lowered.compile(
-                    compiler_options(wide=self.width > _SMALL_BATCH * len(self.devices))
-                )
+                self._compiled = lowered.compile(compiler_options(self._wide))
             return self._compiled
 
     def call(self, job: Job, leaves: list[Any], span: Span) -> list[np.ndarray]:

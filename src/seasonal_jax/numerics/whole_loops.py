@@ -1,0 +1,77 @@
+"""Having XLA compile a loop as one function, and not as a call for each operation in it.
+
+That takes up to 40% off the time of a batch on the CPU. JAX 0.12 does it unasked, and JAX 0.10 for
+a call that bears a mark. It aborts the process if such a call has an argument that it never uses,
+or needs a library, as a sort or a long sum does. So only loops of plain operations on small arrays
+are marked, and only in that version.
+"""
+
+from typing import Any
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
+
+_PLAIN = frozenset(
+    {
+        *("abs", "add", "add_any", "div", "exp", "floor", "integer_pow", "log", "max", "min"),
+        *("mul", "neg", "pow", "rem", "round", "sign", "sqrt", "square", "sub"),
+        *("and", "eq", "ge", "gt", "is_finite", "le", "le_to", "lt", "lt_to", "ne", "not", "or"),
+        *("clamp", "select_n", "shift_right_arithmetic", "stop_gradient", "unvmap_any"),
+        *("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"),
+        *("bitcast_convert_type", "broadcast_in_dim", "concatenate", "convert_element_type"),
+        *("copy", "dynamic_slice", "gather", "iota", "reshape", "slice", "split", "squeeze"),
+        *("stack", "transpose", "custom_jvp_call", "jit", "scan", "while"),
+    }
+)
+_MOST_ELEMENTS = 2048
+
+
+def with_whole_loops(program: ClosedJaxpr) -> ClosedJaxpr:
+    """The same program for the CPU, with its plain loops marked where that is needed."""
+    return _marked(program) if jax.__version_info__ < (0, 11) else program
+
+
+def _marked(part: Any) -> Any:
+    if isinstance(part, ClosedJaxpr):
+        return part.replace(jaxpr=_marked(part.jaxpr))
+    if isinstance(part, Jaxpr):
+        return part.replace(eqns=list(map(_marked_equation, part.eqns)))
+    return tuple(map(_marked, part)) if type(part) is tuple else part
+
+
+def _marked_equation(equation: JaxprEqn) -> JaxprEqn:
+    if not (equation.primitive is lax.while_p and _is_plain(equation)):
+        return equation.replace(params={key: _marked(x) for key, x in equation.params.items()})
+
+    @jax.jit
+    def loop(*operands: Any) -> Any:
+        # Returning the operands keeps each in use, even if XLA finds that the loop ignores it.
+        return lax.optimization_barrier((lax.while_p.bind(*operands, **equation.params), operands))
+
+    types = [x.aval for x in equation.invars]
+    # Traced under the mark, the loop's own operations would carry it too.
+    unmarked = jaxpr_as_fun(jax.make_jaxpr(loop)(*types))
+
+    @jax.jit
+    def marked(*operands: Any) -> Any:
+        # Or XLA would copy constant operands into the call, and leave their arguments unused.
+        operands = lax.optimization_barrier(operands)
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            returned = unmarked(*operands)
+        # Or JAX would prune the returned operands.
+        return lax.optimization_barrier(returned)[: len(equation.outvars)]
+
+    (call,) = jax.make_jaxpr(marked)(*types).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _is_plain(equation: JaxprEqn) -> bool:
+    arrays: list[Any] = [x.aval for x in (*equation.invars, *equation.outvars)]
+    return (
+        equation.primitive.name in _PLAIN
+        and not equation.effects
+        and all(array.size <= _MOST_ELEMENTS for array in arrays)
+        and all(_is_plain(x) for inner in jaxprs_in_params(equation.params) for x in inner.eqns)
+    )
