@@ -3,6 +3,9 @@
 A function is followed into its defaults, its closure and the globals that it names, because any of
 them can change its answer. Installed code is known by its name. A pickle would not do: it names a
 function without its body, and its bytes depend on which equal objects are shared.
+
+The library's own objects go by their `stable_names`. A digest that reaches any other part of the
+library, as through a `Fit` in a closure, holds for this version alone, and starts with its number.
 """
 
 import functools
@@ -18,9 +21,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from seasonal_jax import __version__
+from seasonal_jax.sweeps.stable_names import NAMESPACE_OF
+
 _DEEPEST = 150
+_PACKAGE = str(Path(__file__).parents[1])
+_THIS_VERSION = f"{__version__}:"
 _INSTALLED = (
-    str(Path(__file__).parents[1]),
+    _PACKAGE,
     sysconfig.get_path("stdlib"),
     *site.getsitepackages(),
     site.getusersitepackages(),
@@ -32,13 +40,22 @@ _BOOKKEEPING = ("_abc_", "__")
 
 
 def fingerprint(value: Any) -> str:
-    return _digest(value, ())
+    private: list[Any] = []
+    digest = _digest(value, (), private)
+    return _THIS_VERSION + digest if private else digest
 
 
-def _digest(value: Any, parents: tuple[int, ...]) -> str:
+def comparable(stored: str, digest: str) -> bool:
+    """Whether a difference between a stored digest and a new one shows that the values differ."""
+    return stored.startswith(_THIS_VERSION) or not digest.startswith(_THIS_VERSION)
+
+
+def _digest(value: Any, parents: tuple[int, ...], private: list[Any]) -> str:
     digest = hashlib.sha256()
 
     def add(value: Any, parents: tuple[int, ...]) -> None:
+        if _is_private(value):
+            private.append(value)
         if isinstance(value, np.ndarray | np.generic | jax.Array) and _plain_array(value):
             array = np.asarray(value, order="C")
             digest.update(f"{array.dtype}{array.shape}".encode())
@@ -48,7 +65,7 @@ def _digest(value: Any, parents: tuple[int, ...]) -> str:
         elif id(value) in parents or len(parents) > _DEEPEST:
             digest.update(b"again,")
         elif isinstance(value, set | frozenset):
-            add(sorted(_digest(item, (*parents, id(value))) for item in value), parents)
+            add(sorted(_digest(item, (*parents, id(value)), private) for item in value), parents)
         else:
             digest.update(f"{type(value).__name__}(".encode())
             for part in _parts(value):
@@ -80,6 +97,19 @@ def _importable(value: Any) -> bool:
     return found is value and _installed(home)
 
 
+def _namespace(value: Any) -> str | None:
+    """Of an importable object. The library's have none unless their name is stable."""
+    if value.__module__.partition(".")[0] != "seasonal_jax":
+        return value.__module__
+    return NAMESPACE_OF.get(value.__qualname__.partition(".")[0])
+
+
+def _is_private(value: Any) -> bool:
+    if isinstance(value, types.CodeType):
+        return value.co_filename.startswith(_PACKAGE)
+    return callable(value) and _importable(value) and _namespace(value) is None
+
+
 def _parts(value: Any) -> Any:
     if type(value) in (list, tuple):
         return value
@@ -90,7 +120,7 @@ def _parts(value: Any) -> Any:
     if isinstance(value, types.ModuleType):
         return [value.__name__]
     if callable(value) and _importable(value):
-        return [value.__module__, value.__qualname__]
+        return [_namespace(value), value.__qualname__]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.FunctionType):

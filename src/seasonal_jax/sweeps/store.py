@@ -24,7 +24,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
 from seasonal_jax.sweeps import table
 from seasonal_jax.sweeps.chunks import box_at, chunk_shape, chunk_spans
-from seasonal_jax.sweeps.fingerprint import fingerprint
+from seasonal_jax.sweeps.fingerprint import comparable, fingerprint
 from seasonal_jax.sweeps.job import Job
 from seasonal_jax.sweeps.outputs import Variable
 from seasonal_jax.sweeps.points import Span
@@ -37,6 +37,7 @@ _DIFFERENCES = {
     "variables": "other results or another precision",
 }
 _ELSEWHERE = "give another path, or delete the store to start again"
+_CONFIRMED_CHUNKS = 32
 
 
 def open_sweep(store: str | os.PathLike[str]) -> xr.Dataset:
@@ -107,8 +108,12 @@ class StoredTable:
             if self._fresh:
                 self._create(job, digests, chunk_shape(self._shape, chunk))
         self._group = _read_group(path, "r+", "it was left as it is, so give another path")
+        self._identified = True
         for part, difference in _DIFFERENCES.items():
-            if self._group.attrs.get(f"{part}_digest") != digests[part]:
+            stored = str(self._group.attrs.get(f"{part}_digest"))
+            if not comparable(stored, digests[part]):
+                self._identified = False
+            elif stored != digests[part]:
                 raise InputError(f"{path} holds a sweep with {difference}; {_ELSEWHERE}")
         try:
             with zarr.config.set({"array.write_empty_chunks": True}):
@@ -201,6 +206,11 @@ class StoredTable:
         with self._writing():
             for stored, values in zip(self._arrays, arrays, strict=True):
                 stored[box] = values.reshape(sides + values.shape[1:])
+
+    def to_confirm(self, done: list[Span]) -> list[Span]:
+        """The chunks to check: more of them where digests could not identify the sweep."""
+        count = min(len(done), 1 if self._identified else _CONFIRMED_CHUNKS)
+        return [done[(2 * k + 1) * len(done) // (2 * count)] for k in range(count)]
 
     def confirm(self, span: Span, arrays: list[np.ndarray]) -> None:
         """Refuse the store unless it holds these results at the first points of a chunk.

@@ -107,10 +107,9 @@ def sweep(
         table = stored = open_store(kernel.variables, chunk)
         done, spans = stored.survey(failures)
         left = sum(span.size for span in spans)
-        if done:
-            known = done[len(done) // 2]
+        for known in stored.to_confirm(done):
             sample = Span(known.start, min(known.stop, known.start + kernel.width))
-            run([sample], lambda _, arrays: stored.confirm(known, arrays))
+            run([sample], lambda _, arrays, known=known: stored.confirm(known, arrays))
 
     def deliver(span: Span, arrays: list[np.ndarray]) -> None:
         table.write(span, arrays)
