@@ -16,7 +16,7 @@ import references_fit
 from harness import Row, require_agreement, timed
 
 import seasonal_jax as sj
-from seasonal_jax.inference.search import starting_points
+from seasonal_jax.inference.mle.multistart import starting_points
 
 BESIDE_CHECKOUT = Path(__file__).parents[2] / "shared" / "data" / "reunion_chik_2024-25.csv"
 FREE, STARTS = ["vectors", "introduced", "reporting"], 8

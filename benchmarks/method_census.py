@@ -12,8 +12,8 @@ from pathlib import Path
 from tqdm import tqdm
 
 import seasonal_jax as sj
-from seasonal_jax.threshold.answers import attempt
-from seasonal_jax.threshold.method import Question
+from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.r0 import attempt
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from kernel_census import SHAPES, draw, exact, miss

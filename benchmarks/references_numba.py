@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numba import njit
 
-from seasonal_jax.numerics.stepper import _ERROR, _NODES, _SOLUTION, _WEIGHTS
+from seasonal_jax.numerics.ode.dopri8 import _ERROR, _NODES, _SOLUTION, _WEIGHTS
 
 
 @njit(inline="always", fastmath={"contract"})

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import seasonal_jax as sj
-from seasonal_jax.catalog.loading import CATALOG, find_model
-from seasonal_jax.model.dynamics import Dynamics
-from seasonal_jax.model.flows import net_change
-from seasonal_jax.model.model_file import model_text, parse_model
+from seasonal_jax.catalog.load import CATALOG, find_model
+from seasonal_jax.model.compartments.flows import net_change
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.io.model_file import model_text, parse_model
 
 WITH_FLOWS = [name for name in CATALOG if isinstance(find_model(name), sj.CompartmentModel)]
 

@@ -1,7 +1,7 @@
 import pytest
 
 import seasonal_jax as sj
-from seasonal_jax.catalog.loading import CATALOG
+from seasonal_jax.catalog.load import CATALOG
 
 
 def test_every_model_is_listed_with_its_source(cli):

@@ -6,7 +6,8 @@ from fit_toys import EDGES, PEOPLE, TRUTH, negative_binomial, scattered, sir, ta
 from scipy import optimize, stats
 
 import seasonal_jax as sj
-from seasonal_jax.inference import problem, surface
+from seasonal_jax.inference.likelihood import problem
+from seasonal_jax.inference.mle import objective as surface
 
 pytestmark = pytest.mark.filterwarnings("ignore::seasonal_jax.ModelWarning")
 

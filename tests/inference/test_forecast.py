@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import seasonal_jax as sj
-from seasonal_jax.inference.weighting import NormalDraws
+from seasonal_jax.inference.forecasting.importance_sampling import NormalDraws
 
 pytestmark = pytest.mark.filterwarnings("ignore::seasonal_jax.ModelWarning")
 BAND = ["expected_low", "expected", "expected_high"]

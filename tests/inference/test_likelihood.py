@@ -11,7 +11,7 @@ from oracles import central_difference
 from scipy import stats
 
 import seasonal_jax as sj
-from seasonal_jax.inference import problem
+from seasonal_jax.inference.likelihood import problem
 
 COUNTS = scattered(0.4 * weekly_cases()).astype(float)
 POINT = {"beta.mean": 70.0, "beta.peak": 0.3, "reporting": 0.5, "dispersion": 12.0}

@@ -8,9 +8,9 @@ from posterior_toys import GAMMA, GROWTH, TOWNS, cases_until, on_a_grid, shares_
 from scipy import stats
 
 import seasonal_jax as sj
-from seasonal_jax.inference.draws import import_arviz
-from seasonal_jax.inference.frames import Frame
-from seasonal_jax.inference.priors import Priors, priors_of
+from seasonal_jax.inference.bayes.preconditioner import Frame
+from seasonal_jax.inference.bayes.priors import Priors, priors_of
+from seasonal_jax.inference.bayes.result import import_arviz
 
 distributions = pytest.importorskip("numpyro.distributions")
 pytest.importorskip("arviz")

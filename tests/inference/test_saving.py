@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from posterior_toys import DRAWS, GAMMA, GROWTH, TOWNS
 
 import seasonal_jax as sj
-from seasonal_jax.catalog.loading import CATALOG
-from seasonal_jax.inference import fit_format, loading
-from seasonal_jax.inference.request import Request
-from seasonal_jax.inference.stored_values import read_model, write_model
+from seasonal_jax.catalog.load import CATALOG
+from seasonal_jax.inference.likelihood.specification import Request
+from seasonal_jax.inference.storage import fit_schema_v1 as fit_format
+from seasonal_jax.inference.storage import load_fit as loading
+from seasonal_jax.inference.storage.codecs import read_model, write_model
 
 
 def flattened(node, path=()):

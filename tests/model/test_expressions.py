@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from seasonal_jax import InputError
-from seasonal_jax.model.expressions import MAX_LENGTH, MAX_NESTING, Expression, constant
+from seasonal_jax.model.io.expressions import MAX_LENGTH, MAX_NESTING, Expression, constant
 
 
 @pytest.mark.parametrize(

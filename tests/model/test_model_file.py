@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import pytest
 
 import seasonal_jax as sj
-from seasonal_jax.model.dynamics import Dynamics
-from seasonal_jax.model.linear import matrices
-from seasonal_jax.model.model_file import model_text, parse_model
+from seasonal_jax.model.compartments.linearisation import matrices
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.io.model_file import model_text, parse_model
 
 SIR = """# Réunion
 period = 365

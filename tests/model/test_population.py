@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import pytest
 
 import seasonal_jax as sj
-from seasonal_jax.model.damping import damped
-from seasonal_jax.model.dynamics import Dynamics
-from seasonal_jax.model.model_file import model_text, parse_model
+from seasonal_jax.model.compartments.scale_seasonality import damped
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.io.model_file import model_text, parse_model
 
 
 class Town(sj.CompartmentModel):

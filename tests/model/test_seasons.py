@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import seasonal_jax as sj
-from seasonal_jax.numerics.trig import cos_turns, sin_turns
+from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
 
 PHASES = (np.arange(4000) + 0.5) / 4000
 SEASONS = [

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from seasonal_jax.numerics.estimate import Status
-from seasonal_jax.numerics.roots import every_root
+from seasonal_jax.numerics.roots.all_roots import every_root
 
 SHAPES = [
     lambda x: jnp.sin(x),

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.estimate import Status
-from seasonal_jax.numerics.integrate import System, advance, begin
+from seasonal_jax.numerics.ode.breakpoints import Schedule
+from seasonal_jax.numerics.ode.dopri8 import DormandPrince
+from seasonal_jax.numerics.ode.integrate import System, advance, begin
 from seasonal_jax.numerics.perron import perron
-from seasonal_jax.numerics.schedule import Schedule
-from seasonal_jax.numerics.stepper import DormandPrince
 
 
 @pytest.mark.parametrize("unrolled", [False, True])

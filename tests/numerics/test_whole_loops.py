@@ -5,7 +5,7 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 from numpy.testing import assert_allclose
 
-from seasonal_jax.numerics.whole_loops import with_whole_loops
+from seasonal_jax.numerics.xla.whole_loops import with_whole_loops
 
 STEPS = {
     "pick": lambda xp, x: xp.sqrt(x) + x[(x > 1.5).astype(int)],

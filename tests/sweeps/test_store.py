@@ -14,7 +14,7 @@ from sweep_toys import GRID, MODEL, Toy, curve, expected_ratio, ratio
 
 import seasonal_jax as sj
 from seasonal_jax.numerics.estimate import Status
-from seasonal_jax.sweeps.store import StoredTable
+from seasonal_jax.sweeps.zarr_store import StoredTable
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL and file-size limits")
 
@@ -114,7 +114,7 @@ def test_a_changed_flow_in_a_model_file_is_another_model(store, written, referen
 
 
 def test_a_change_that_no_digest_sees_is_caught_by_recomputing(store, tmp_path):
-    from seasonal_jax.sweeps import kernel
+    from seasonal_jax.sweeps import compiled_batch as kernel
 
     source = tmp_path / "factor.txt"
 

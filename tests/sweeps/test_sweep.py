@@ -18,9 +18,8 @@ from sweep_toys import GRID, MODEL, curve, expected_ratio, ratio
 
 import seasonal_jax as sj
 from seasonal_jax.numerics.estimate import Status
-from seasonal_jax.sweeps import kernel
-from seasonal_jax.sweeps.chunks import boxes
-from seasonal_jax.sweeps.points import Span, read_points
+from seasonal_jax.sweeps import compiled_batch as kernel
+from seasonal_jax.sweeps.points import Span, boxes, read_points
 
 
 @given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 3), st.integers(1, 700))

@@ -10,9 +10,9 @@ from kernel_census import draw, exact, miss
 from oracles import central_difference
 
 import seasonal_jax as sj
-from seasonal_jax.threshold.answers import attempt
-from seasonal_jax.threshold.choice import methods_for, parse_method
-from seasonal_jax.threshold.method import Question
+from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.methods.registry import methods_for, parse_method
+from seasonal_jax.threshold.r0 import attempt
 
 
 def latent(mean=10.0, amplitude=0.5, latency=0.1, rate=8.0):

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from oracles import central_difference, expected
 
 import seasonal_jax as sj
-from seasonal_jax.model.disease_free import put_back
-from seasonal_jax.model.dynamics import Dynamics
-from seasonal_jax.threshold.monodromy import _constant_matrices
-from seasonal_jax.threshold.warm_start import hint
+from seasonal_jax.model.compartments.disease_free import put_back
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.threshold.monodromy.solver import _constant_matrices
+from seasonal_jax.threshold.monodromy.warm_start import hint
 
 FLOQUET = sj.Floquet()
 

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from seasonal_jax.model.compartments import CompartmentModel
-from seasonal_jax.model.flows import Flow, Infection, State, Transition
+from seasonal_jax.model.compartments.flows import Flow, Infection, State, Transition
+from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.seasons import Cosine
 
 

@@ -10,8 +10,8 @@ import click
 
 from seasonal_jax import __version__
 from seasonal_jax.cli import commands
-from seasonal_jax.cli.output import note
-from seasonal_jax.cli.process import configure
+from seasonal_jax.cli.environment import configure
+from seasonal_jax.cli.output.printing import note
 from seasonal_jax.errors import ComputationError, InputError, suggest
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from seasonal_jax.data import counts
-from seasonal_jax.data.days import from_moments, to_moments
-from seasonal_jax.data.extract import read_counts
-from seasonal_jax.data.reading import Reading
+from seasonal_jax.data.cells.options import Reading
+from seasonal_jax.data.date_range import in_window
+from seasonal_jax.data.dates.days import from_moments, to_moments
+from seasonal_jax.data.pipeline import read_counts
 from seasonal_jax.data.series import Series, check_order
-from seasonal_jax.data.sources import Source, naming
-from seasonal_jax.data.window import in_window
+from seasonal_jax.data.tables.sources import Source, naming
 from seasonal_jax.errors import InputError
 
 _COLUMNS = ["start", "end", "cases"]

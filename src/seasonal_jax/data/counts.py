@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
-from seasonal_jax.data import words
-from seasonal_jax.data.days import to_dates
-from seasonal_jax.data.reading import Reading, choices, counted, listed, option
+from seasonal_jax.data.cells import vocabulary as words
+from seasonal_jax.data.cells.options import Reading, choices, counted, listed, option
+from seasonal_jax.data.dates.days import to_dates
+from seasonal_jax.data.row_spacing import absent_rows
 from seasonal_jax.data.series import Series
-from seasonal_jax.data.spacing import absent_rows
 from seasonal_jax.errors import InputError
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from seasonal_jax.data.days import Floats, show
-from seasonal_jax.data.reading import listed, option
+from seasonal_jax.data.cells.options import listed, option
+from seasonal_jax.data.dates.days import Floats, show
 from seasonal_jax.errors import InputError
 
 

@@ -4,11 +4,12 @@ import re
 
 import numpy as np
 
-from seasonal_jax.data import numbers, words
-from seasonal_jax.data.days import Floats
-from seasonal_jax.data.periods import Timeline
-from seasonal_jax.data.reading import Reading, counted, option, quoted
-from seasonal_jax.data.table import Table
+from seasonal_jax.data.cells import numbers
+from seasonal_jax.data.cells import vocabulary as words
+from seasonal_jax.data.cells.options import Reading, counted, option, quoted
+from seasonal_jax.data.dates.days import Floats
+from seasonal_jax.data.dates.intervals import Timeline
+from seasonal_jax.data.tables.table import Table
 from seasonal_jax.errors import InputError
 
 

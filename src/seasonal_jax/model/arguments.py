@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.model.leaves import as_floats
+from seasonal_jax.model.parameters import as_floats
 from seasonal_jax.numerics.estimate import is_traced
 
 MOST_SEED = 2**63 - 1

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.model.leaves import Condition, Parameterised, as_floats, children_of, require
+from seasonal_jax.model.parameters import Condition, Parameterised, as_floats, children_of, require
 from seasonal_jax.model.seasons import Cosine, Covariate, Season, map_seasons
 from seasonal_jax.numerics.estimate import is_traced
 

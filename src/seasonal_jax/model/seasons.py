@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.model.leaves import Condition, Parameterised
+from seasonal_jax.model.parameters import Condition, Parameterised
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.schedule import Schedule
-from seasonal_jax.numerics.trig import cos_turns, sin_turns
+from seasonal_jax.numerics.ode.breakpoints import Schedule
+from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
 
 
 class Season(Parameterised):

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from seasonal_jax.numerics.derivatives import refine
 from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.implicit_diff import refine
 
 
 class Eigen(NamedTuple):

@@ -8,13 +8,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.model.checks import diagnose, validity
-from seasonal_jax.model.compartments import CompartmentModel, require_compartments
-from seasonal_jax.model.dynamics import Dynamics, steadied
-from seasonal_jax.model.renewal_epidemic import RenewalEpidemicModel
+from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.validation import diagnose, validity
+from seasonal_jax.model.compartments.vector_field import Dynamics, steadied
+from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.batching import Mode, sized_to_batch
-from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import attach, frozen
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
@@ -25,9 +23,11 @@ from seasonal_jax.numerics.estimate import (
     tolerance,
     unless,
 )
-from seasonal_jax.numerics.integrate import advance
-from seasonal_jax.outbreak.ending import End, counting_system, outset, run_to_end
-from seasonal_jax.outbreak.replenishment import diagnose_replenishment, replenishment
+from seasonal_jax.numerics.implicit_diff import attach, frozen
+from seasonal_jax.numerics.ode.integrate import advance
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.ode.replenishment import diagnose_replenishment, replenishment
+from seasonal_jax.outbreak.ode.stopping_rule import End, counting_system, outset, run_to_end
 
 # The outbreak is run with ever smaller steps until two runs agree. The first has this share of rtol
 # as the tolerance of a step, and each later one this share of the one before.
@@ -54,7 +54,7 @@ def final_size(
     0.985973
     """
     if isinstance(model, RenewalEpidemicModel):
-        from seasonal_jax.outbreak.delays.ending import final_size_with_delays
+        from seasonal_jax.outbreak.renewal.stopping_rule import final_size_with_delays
 
         return final_size_with_delays(model, tolerance(rtol))
     require_compartments(model, "final_size")

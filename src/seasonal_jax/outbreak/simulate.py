@@ -11,16 +11,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError, ModelWarning
-from seasonal_jax.model.checks import diagnose, validity
-from seasonal_jax.model.compartments import CompartmentModel, require_compartments
-from seasonal_jax.model.disease_free import cycle_at, find_cycle, seeded
-from seasonal_jax.model.dynamics import Dynamics, total
-from seasonal_jax.model.flows import State
-from seasonal_jax.model.renewal_epidemic import RenewalEpidemicModel
-from seasonal_jax.model.structure import Structure
+from seasonal_jax.model.compartments.disease_free import cycle_at, find_cycle, seeded
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import State
+from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.validation import diagnose, validity
+from seasonal_jax.model.compartments.vector_field import Dynamics, total
+from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.batching import Mode, sized_to_batch
-from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import attach, frozen
 from seasonal_jax.numerics.estimate import (
     Status,
     first_failure,
@@ -30,7 +28,9 @@ from seasonal_jax.numerics.estimate import (
     tolerance,
     unless,
 )
-from seasonal_jax.outbreak.trajectory import Trajectory, trajectory
+from seasonal_jax.numerics.implicit_diff import attach, frozen
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.ode.trajectory import Trajectory, trajectory
 
 MOST_TIMES = 10_000_000
 # The run is made twice, with these shares of rtol as the tolerance of a step.
@@ -98,7 +98,7 @@ def simulate(
     """
     target = tolerance(rtol)
     if isinstance(model, RenewalEpidemicModel):
-        from seasonal_jax.outbreak.delays.simulate import run_with_delays
+        from seasonal_jax.outbreak.renewal.simulate import run_with_delays
 
         run = run_with_delays(model, checked_times(times, model.start), target)
     else:

@@ -12,12 +12,10 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
 from seasonal_jax.model.arguments import number, positive, whole_number
-from seasonal_jax.model.checks import diagnose, validity
-from seasonal_jax.model.compartments import CompartmentModel, require_compartments
-from seasonal_jax.model.dynamics import Dynamics, people_per_unit
+from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.validation import diagnose, validity
+from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit
 from seasonal_jax.numerics.batching import PLAIN, Mode
-from seasonal_jax.numerics.compiling import compiled
-from seasonal_jax.numerics.derivatives import attach, frozen
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
@@ -29,10 +27,12 @@ from seasonal_jax.numerics.estimate import (
     tolerance,
     unless,
 )
+from seasonal_jax.numerics.implicit_diff import attach, frozen
+from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size import diagnose_ending, outbreak_end
-from seasonal_jax.outbreak.groups import FRACTIONS
-from seasonal_jax.outbreak.trajectory import prevalence
-from seasonal_jax.outbreak.turns import Turn, find_waves, polished
+from seasonal_jax.outbreak.final_size_by_group import FRACTIONS
+from seasonal_jax.outbreak.ode.trajectory import prevalence
+from seasonal_jax.outbreak.ode.turning_points import Turn, find_waves, polished
 
 MOST_WAVES = 10_000
 # The run is made with both these shares of rtol as the tolerance of a step.

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from seasonal_jax.data.cases import read_cases
-from seasonal_jax.data.sources import Source
+from seasonal_jax.data.tables.sources import Source
 from seasonal_jax.plot.style import COLOURS, GREY, axes, date_axis, duration
 
 

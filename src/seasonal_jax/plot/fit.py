@@ -6,14 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from seasonal_jax.inference.families import quantiles
-from seasonal_jax.inference.intervals import Interval
-from seasonal_jax.inference.problem import Series
-from seasonal_jax.inference.result import Fit
+from seasonal_jax.inference.likelihood.distributions import quantiles
+from seasonal_jax.inference.likelihood.problem import Series
+from seasonal_jax.inference.mle.intervals import Interval
+from seasonal_jax.inference.mle.result import Fit
 from seasonal_jax.model.seasons import Covariate, Season
-from seasonal_jax.plot.captions import add_warnings
-from seasonal_jax.plot.series import chosen, label_counts, label_times, log_counts, positions
-from seasonal_jax.plot.style import COLOURS, axes, mark_threshold, panels
+from seasonal_jax.plot.series_axes import chosen, label_counts, label_times, log_counts, positions
+from seasonal_jax.plot.style import COLOURS, add_warnings, axes, mark_threshold, panels
 
 
 def fitted_curve(

@@ -8,10 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.inference.bands import CHANGED, UNCHANGED, Forecast
-from seasonal_jax.plot.captions import add_warnings
-from seasonal_jax.plot.series import chosen, label_counts, label_times, log_counts, positions
-from seasonal_jax.plot.style import COLOURS, GREY, axes, panels
+from seasonal_jax.inference.forecasting.result import CHANGED, UNCHANGED, Forecast
+from seasonal_jax.plot.series_axes import chosen, label_counts, label_times, log_counts, positions
+from seasonal_jax.plot.style import COLOURS, GREY, add_warnings, axes, panels
 
 # The data are shown as far back as this many rows, or this many times the forecast's.
 _PAST_ROWS, _PAST_SHARE = 110, 3

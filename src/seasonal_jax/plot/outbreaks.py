@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from seasonal_jax.model.arguments import positive
-from seasonal_jax.model.dynamics import Dynamics, people_per_unit
-from seasonal_jax.outbreak.groups import FRACTIONS
+from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit
+from seasonal_jax.outbreak.final_size_by_group import FRACTIONS
 from seasonal_jax.outbreak.simulate import simulate
 from seasonal_jax.plot.style import COLOURS, axes, mark_threshold, time_axis
 

@@ -5,9 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.inference.draws import Posterior, Row, variables_of
-from seasonal_jax.plot.captions import add_warnings
-from seasonal_jax.plot.style import COLOURS, axes
+from seasonal_jax.inference.bayes.result import Posterior, Row, variables_of
+from seasonal_jax.plot.style import COLOURS, add_warnings, axes
 
 _MOST_PANELS = 12
 

@@ -13,12 +13,11 @@ from matplotlib.figure import Figure
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path
-from seasonal_jax.inference.bands import Forecast
-from seasonal_jax.inference.draws import Posterior
-from seasonal_jax.inference.result import Fit
-from seasonal_jax.inference.saving import RecordedFit, recorded
-from seasonal_jax.inference.stored_values import write_model
-from seasonal_jax.inference.texts import range_text
+from seasonal_jax.inference.bayes.result import Posterior
+from seasonal_jax.inference.forecasting.result import Forecast
+from seasonal_jax.inference.mle.result import Fit, range_text
+from seasonal_jax.inference.storage.codecs import write_model
+from seasonal_jax.inference.storage.save_fit import RecordedFit, recorded
 from seasonal_jax.plot.fit import fit_figure
 from seasonal_jax.plot.forecast import forecast_figure
 from seasonal_jax.plot.posterior import posterior_figure

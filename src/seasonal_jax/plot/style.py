@@ -2,11 +2,14 @@
 
 import math
 import os
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from seasonal_jax.files import atomic_path
 
@@ -95,3 +98,15 @@ def save(figure: Any, path: str | os.PathLike[str]) -> None:
             figure.savefig(scratch, dpi=150)
     finally:
         plt.close(figure)
+
+
+_MOST = 6
+
+
+def add_warnings(figure: Figure, warnings: Sequence[str]) -> None:
+    lines = [textwrap.fill(f"Warning: {line}.", 115) for line in warnings[:_MOST]]
+    if len(warnings) > _MOST:
+        lines.append(f"There are {len(warnings) - _MOST} more warnings.")
+    if lines:
+        style = {"fontsize": 8, "color": COLOURS[1], "parse_math": False}
+        figure.supxlabel("\n".join(lines), x=0.01, ha="left", **style)

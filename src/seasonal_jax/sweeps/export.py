@@ -16,8 +16,8 @@ import xarray as xr
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path, inert
-from seasonal_jax.sweeps.chunks import boxes
-from seasonal_jax.sweeps.table import STATUS_NAMES
+from seasonal_jax.sweeps.dataset import STATUS_NAMES
+from seasonal_jax.sweeps.points import boxes
 
 _BLOCK_NUMBERS = 2**20
 

@@ -7,9 +7,9 @@ import warnings
 
 import numpy as np
 
-from seasonal_jax.data.grid import Row
-from seasonal_jax.data.reading import Reading
-from seasonal_jax.data.sources import naming, open_grid
+from seasonal_jax.data.cells.options import Reading
+from seasonal_jax.data.tables.grid import Row
+from seasonal_jax.data.tables.sources import naming, open_grid
 from seasonal_jax.errors import InputError, ModelWarning
 from seasonal_jax.model.base import Model
 

@@ -1,7 +1,7 @@
 """The points of a sweep, numbered in C order and made on demand."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -156,3 +156,35 @@ def _refuse_overlaps(names: list[str]) -> None:
                     f"{names[other]} and {names[index]} set the same parameter; keep one, or name "
                     "separate parts such as beta.mean and beta.amplitude"
                 )
+
+
+def chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """Whole trailing axes, an even share of the next and one step of the rest: `most` at most."""
+    chunk = []
+    for size in reversed(shape):
+        parts = -(-size // max(1, most))
+        chunk.append(-(-size // parts))
+        most //= size
+    return tuple(reversed(chunk))
+
+
+def chunk_spans(shape: tuple[int, ...], chunk: tuple[int, ...]) -> Iterator[Span]:
+    start = 0
+    while start < math.prod(shape):
+        size = math.prod(side.stop - side.start for side in box_at(start, shape, chunk))
+        yield Span(start, start + size)
+        start += size
+
+
+def box_at(start: int, shape: tuple[int, ...], chunk: tuple[int, ...]) -> tuple[slice, ...]:
+    """The chunk that begins at the point with this number."""
+    corner = map(int, np.unravel_index(start, shape))
+    sides = zip(corner, chunk, shape, strict=True)
+    return tuple(slice(first, min(first + step, size)) for first, step, size in sides)
+
+
+def boxes(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
+    """Boxes of at most `most` elements that cover an array, in order."""
+    if 0 not in shape:
+        chunk = chunk_shape(shape, most)
+        yield from (box_at(span.start, shape, chunk) for span in chunk_spans(shape, chunk))

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from seasonal_jax.errors import InputError, ModelWarning
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import Model
-from seasonal_jax.sweeps import cluster
+from seasonal_jax.progress import progress_bar
+from seasonal_jax.sweeps import dask as cluster
+from seasonal_jax.sweeps.compiled_batch import Kernel, Runner
+from seasonal_jax.sweeps.dataset import Failures, MemoryTable, refuse_shared_names
 from seasonal_jax.sweeps.job import Functions, make_job
-from seasonal_jax.sweeps.kernel import Kernel, Runner
 from seasonal_jax.sweeps.points import Span, read_points
-from seasonal_jax.sweeps.progress import progress_bar
-from seasonal_jax.sweeps.table import Failures, MemoryTable, refuse_shared_names
 from seasonal_jax.sweeps.threads import (
     Advance,
     Deliver,
@@ -80,7 +80,11 @@ def sweep(
     job = make_job(functions, model, read_points(grid, points), gradient, batch)
     open_store = None
     if store is not None:
-        from seasonal_jax.sweeps.store import StoredTable, identity, store_path  # Zarr loads slowly
+        from seasonal_jax.sweeps.zarr_store import (
+            StoredTable,
+            identity,
+            store_path,  # Zarr loads slowly
+        )
 
         open_store = functools.partial(StoredTable, store_path(store), job, identity(job))
     runner = Runner(job)

@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecut
 
 import numpy as np
 
-from seasonal_jax.sweeps.kernel import Kernel, Runner
+from seasonal_jax.sweeps.compiled_batch import Kernel, Runner
 from seasonal_jax.sweeps.points import Span
 
 Deliver = Callable[[Span, list[np.ndarray]], None]

@@ -12,12 +12,12 @@ from jax import Array
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import Model, require_model
-from seasonal_jax.model.compartments import CompartmentModel
+from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.seasons import Season
-from seasonal_jax.numerics.compiling import compiled
 from seasonal_jax.numerics.estimate import Estimate, is_traced, tolerance
-from seasonal_jax.threshold.answers import growth_rate, r0
-from seasonal_jax.threshold.profiles import Answer, question_of
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.threshold.eigenfunction import Answer, question_of
+from seasonal_jax.threshold.r0 import growth_rate, r0
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import json_option, load_model, model_options, plot_option
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import json_option, load_model, model_options, plot_option
 from seasonal_jax.errors import InputError
 
 
@@ -41,9 +41,9 @@ def command(
     if len(grid) > 1:
         raise InputError("--grid is given more than once; a diagram has one parameter")
     import seasonal_jax as sj
-    from seasonal_jax.cli import endemic_report as report
-    from seasonal_jax.cli.sweep_values import parse_grid
-    from seasonal_jax.model.compartments import require_compartments
+    from seasonal_jax.cli.shared import endemic as report
+    from seasonal_jax.cli.shared.sweep import parse_grid
+    from seasonal_jax.model.compartments.model import require_compartments
 
     loaded = load_model(model, changes, drivers)
     require_compartments(loaded, "bifurcation")

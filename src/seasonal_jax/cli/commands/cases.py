@@ -3,9 +3,9 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import case_options, load_cases
-from seasonal_jax.cli.options import json_option, plot_option
-from seasonal_jax.cli.output import print_json, print_table
+from seasonal_jax.cli.options.cases import case_options, load_cases
+from seasonal_jax.cli.options.common import json_option, plot_option
+from seasonal_jax.cli.output.printing import print_json, print_table
 
 
 @click.command("cases")

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
@@ -11,7 +11,7 @@ from seasonal_jax.cli.options import (
     plot_option,
     rtol_option,
 )
-from seasonal_jax.cli.output import print_estimate
+from seasonal_jax.cli.output.printing import print_estimate
 
 
 @click.command("critical-value")

@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.profiles import profile_options, report
+from seasonal_jax.cli.shared.eigenfunction import profile_options, report
 
 
 @click.command("eigenfunction")

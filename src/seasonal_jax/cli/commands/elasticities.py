@@ -4,15 +4,15 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
     plot_option,
     rtol_option,
 )
-from seasonal_jax.cli.output import print_json, print_table
+from seasonal_jax.cli.output.printing import print_json, print_table
 
 
 @click.command("elasticities")

@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
@@ -13,7 +13,7 @@ from seasonal_jax.cli.options import (
     plot_option,
     rtol_option,
 )
-from seasonal_jax.cli.output import note, print_estimate, print_json
+from seasonal_jax.cli.output.printing import note, print_estimate, print_json
 from seasonal_jax.errors import ComputationError, InputError
 
 _DIAGRAM_VALUES = 61
@@ -55,9 +55,9 @@ def command(
     """
     span = None if doubling is None else _span(doubling)
     import seasonal_jax as sj
-    from seasonal_jax.cli import endemic_report as report
-    from seasonal_jax.model.compartments import require_compartments
-    from seasonal_jax.model.damping import has_seasons
+    from seasonal_jax.cli.shared import endemic as report
+    from seasonal_jax.model.compartments.model import require_compartments
+    from seasonal_jax.model.compartments.scale_seasonality import has_seasons
 
     loaded = load_model(model, changes, drivers)
     require_compartments(loaded, "endemic")
@@ -103,8 +103,8 @@ def _span(text: str) -> tuple[str, tuple[float, float]]:
 
 def _cycle(model: Any, periods: int, guess: Any, rtol: float | None) -> Any:
     """The cycle, or None if infection dies out."""
+    from seasonal_jax.endemic.periodic_orbit import attempt_cycle, require_found
     from seasonal_jax.numerics.estimate import Status
-    from seasonal_jax.outbreak.endemic.cycle import attempt_cycle, require_found
 
     cycle = attempt_cycle(model, periods, guess, rtol)
     if cycle.status == Status.NO_ENDEMIC_STATE:
@@ -117,7 +117,7 @@ def _draw_doubling(model: Any, name: str, ends: Any, value: float, path: Path) -
     import numpy as np
 
     import seasonal_jax as sj
-    from seasonal_jax.cli.endemic_report import draw_diagram, shown_compartment
+    from seasonal_jax.cli.shared.endemic import draw_diagram, shown_compartment
 
     diagram = sj.bifurcation_diagram(model, name, np.linspace(ends[0], ends[1], _DIAGRAM_VALUES))
     draw_diagram(diagram, shown_compartment(model, None), path, mark=value)

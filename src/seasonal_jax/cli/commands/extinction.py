@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
@@ -13,7 +13,7 @@ from seasonal_jax.cli.options import (
     plot_option,
     rtol_option,
 )
-from seasonal_jax.cli.output import print_estimate, print_table
+from seasonal_jax.cli.output.printing import print_estimate, print_table
 from seasonal_jax.errors import InputError
 
 _PLOTTED_DATES = 208
@@ -59,7 +59,7 @@ def command(
     import numpy as np
 
     import seasonal_jax as sj
-    from seasonal_jax.cli.remarks import note_distant_cycle
+    from seasonal_jax.cli.output.model_notes import note_distant_cycle
 
     loaded, who = load_model(model, changes, drivers), _who(introduced)
     first = float(loaded.start) if at is None else parse_number(at, "--at")

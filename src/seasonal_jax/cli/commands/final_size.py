@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
@@ -12,8 +12,8 @@ from seasonal_jax.cli.options import (
     population_option,
     rtol_option,
 )
-from seasonal_jax.cli.output import note, print_estimate
-from seasonal_jax.cli.runs import draw_run, end_time
+from seasonal_jax.cli.output.printing import note, print_estimate
+from seasonal_jax.cli.shared.runs import draw_run, end_time
 from seasonal_jax.errors import ComputationError, InputError
 
 _POINTS = 501
@@ -50,7 +50,7 @@ def command(
     import numpy as np
 
     import seasonal_jax as sj
-    from seasonal_jax.cli.remarks import counted, hosts_at_start
+    from seasonal_jax.cli.output.model_notes import counted, hosts_at_start
     from seasonal_jax.model.arguments import positive
 
     positive(population, "--population")
@@ -87,8 +87,8 @@ def command(
 
 def _final_size(model: Any, rtol: float | None) -> Any:
     import seasonal_jax as sj
-    from seasonal_jax.cli.remarks import hosts_at_start
-    from seasonal_jax.outbreak.replenishment import diagnose_replenishment
+    from seasonal_jax.cli.output.model_notes import hosts_at_start
+    from seasonal_jax.outbreak.ode.replenishment import diagnose_replenishment
 
     try:
         if isinstance(model, sj.CompartmentModel):
@@ -126,7 +126,7 @@ def _size_until(model: Any, end: float, rtol: float | None) -> Any:
     import numpy as np
 
     import seasonal_jax as sj
-    from seasonal_jax.cli.remarks import hosts_at_start
+    from seasonal_jax.cli.output.model_notes import hosts_at_start
 
     run = sj.simulate(model, np.array([model.start, end]), rtol=rtol)
     hosts, cases = hosts_at_start(model), np.asarray(run.cases)[0]

@@ -3,10 +3,10 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.fit_options import ProblemOptions, problem_options, search_options
-from seasonal_jax.cli.keeping import Recorded, keep, report_option, save_option, show
-from seasonal_jax.cli.options import json_option, plot_option
-from seasonal_jax.cli.output import note
+from seasonal_jax.cli.options.common import json_option, plot_option
+from seasonal_jax.cli.options.fit import ProblemOptions, problem_options, search_options
+from seasonal_jax.cli.output.printing import note
+from seasonal_jax.cli.shared.save_results import Recorded, keep, report_option, save_option, show
 
 
 @click.command(cls=Recorded)
@@ -32,7 +32,7 @@ def command(
     NAME@SERIES. A fit that does not converge is printed without intervals, and the exit status
     is 1.
     """
-    from seasonal_jax.inference.fit import fit
+    from seasonal_jax.inference.mle.fit import fit
 
     arguments = problem.arguments()
     if not (arguments["free"] or arguments["separate"]):

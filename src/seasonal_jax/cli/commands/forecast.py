@@ -4,8 +4,7 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.keeping import Recorded, keep, output_option, report_option, show
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.common import (
     json_option,
     parse_assignments,
     parse_moment,
@@ -13,6 +12,7 @@ from seasonal_jax.cli.options import (
     plot_option,
     seed_option,
 )
+from seasonal_jax.cli.shared.save_results import Recorded, keep, output_option, report_option, show
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path, inert
 
@@ -49,8 +49,8 @@ def command(
     Prints the expected count of each row with its 95% band, and the wider band of the count itself.
     With --change it prints both scenarios, and the cases averted.
     """
-    from seasonal_jax.inference.forecast import forecast
-    from seasonal_jax.inference.posterior_file import load_result
+    from seasonal_jax.inference.forecasting.forecast import forecast
+    from seasonal_jax.inference.storage.posterior_netcdf import load_result
 
     horizon = None if until is None else parse_moment(until, "--until")
     parsed = list(map(_change, changes))
@@ -69,7 +69,7 @@ def command(
 
 
 def _change(text: str) -> Any:
-    from seasonal_jax.inference.scenarios import Change
+    from seasonal_jax.inference.forecasting.interventions import Change
 
     found = re.fullmatch(r"([^:=]+):([^=*]+)(\*?)=(.+)", text)
     if not found:

@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.thresholds import report, threshold_options
+from seasonal_jax.cli.shared.threshold import report, threshold_options
 
 
 @click.command("growth-rate")

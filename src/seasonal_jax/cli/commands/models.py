@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import json_option, load_model, plot_option, set_option
-from seasonal_jax.cli.output import note, print_json, print_table
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import json_option, load_model, plot_option, set_option
+from seasonal_jax.cli.output.printing import note, print_json, print_table
 from seasonal_jax.errors import InputError
 
 
@@ -48,7 +48,7 @@ def _described(model: Any) -> dict[str, str | None]:
 
 
 def _list(as_json: bool) -> None:
-    from seasonal_jax.catalog.loading import CATALOG, find_model
+    from seasonal_jax.catalog.load import CATALOG, find_model
 
     rows = [{"name": name, **_described(find_model(name))} for name in CATALOG]
     if as_json:
@@ -58,10 +58,10 @@ def _list(as_json: bool) -> None:
 
 
 def _show(name: str, model: Any, as_json: bool, plot: Path | None) -> None:
-    from seasonal_jax.catalog.loading import CATALOG
-    from seasonal_jax.model.formulas import equations_of
-    from seasonal_jax.model.model_file import model_text
-    from seasonal_jax.model.toml_text import inline
+    from seasonal_jax.catalog.load import CATALOG
+    from seasonal_jax.model.io.class_to_equations import equations_of
+    from seasonal_jax.model.io.model_file import model_text
+    from seasonal_jax.model.io.toml import inline
 
     text = model_text(model)
     if as_json:

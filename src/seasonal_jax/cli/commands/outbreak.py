@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
@@ -13,8 +13,8 @@ from seasonal_jax.cli.options import (
     population_option,
     rtol_option,
 )
-from seasonal_jax.cli.output import print_json
-from seasonal_jax.cli.runs import end_time
+from seasonal_jax.cli.output.printing import print_json
+from seasonal_jax.cli.shared.runs import end_time
 from seasonal_jax.errors import InputError
 
 
@@ -89,7 +89,7 @@ def command(
         raise InputError("--until is for --waves and --effective-r; a final size has no last time")
     if population is not None and not waves:
         raise InputError("--population is for --waves; add that, or leave it out")
-    from seasonal_jax.cli import outbreak_parts as parts
+    from seasonal_jax.cli.shared import outbreak as parts
 
     loaded = load_model(model, changes, drivers)
     end = None if until is None else end_time(until, loaded)

@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.keeping import Recorded, keep, output_option, report_option, show
-from seasonal_jax.cli.options import json_option, plot_option, seed_option
+from seasonal_jax.cli.options.common import json_option, plot_option, seed_option
+from seasonal_jax.cli.shared.save_results import Recorded, keep, output_option, report_option, show
 from seasonal_jax.errors import InputError
 
 
@@ -52,8 +52,8 @@ def command(
                 f'--prior {text!r:.60}: give each name once, as in "gamma=normal(52, 5)"'
             )
         given[name] = prior
-    from seasonal_jax.inference.loading import load_fit
-    from seasonal_jax.inference.posterior import MOST_R_HAT, posterior
+    from seasonal_jax.inference.bayes.posterior import MOST_R_HAT, posterior
+    from seasonal_jax.inference.storage.load_fit import load_fit
 
     result = posterior(load_fit(fit), given, **plan)
     show(result, as_json)

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
@@ -13,7 +13,7 @@ from seasonal_jax.cli.options import (
     plot_option,
     rtol_option,
 )
-from seasonal_jax.cli.output import print_estimate
+from seasonal_jax.cli.output.printing import print_estimate
 from seasonal_jax.errors import InputError
 
 
@@ -48,7 +48,7 @@ def command(
     transmission does not matter.
     """
     import seasonal_jax as sj
-    from seasonal_jax.threshold.early_growth import model_time
+    from seasonal_jax.threshold.r0_from_growth import model_time
 
     growth = _rate(rate, doubling_time)
     time = parse_moment(at, "--at")

@@ -2,9 +2,9 @@ from pathlib import Path
 
 import click
 
-from seasonal_jax.cli.keeping import Recorded, report_option, show
-from seasonal_jax.cli.options import json_option, plot_option
-from seasonal_jax.cli.output import note
+from seasonal_jax.cli.options.common import json_option, plot_option
+from seasonal_jax.cli.output.printing import note
+from seasonal_jax.cli.shared.save_results import Recorded, report_option, show
 
 
 @click.command(cls=Recorded)
@@ -17,8 +17,8 @@ def command(source: str, report: Path | None, as_json: bool, plot: Path | None) 
 
     It is printed, drawn or written as a page just as when it was made, and nothing is recomputed.
     """
-    from seasonal_jax.inference.posterior_file import load_result
-    from seasonal_jax.inference.result import Fit
+    from seasonal_jax.inference.mle.result import Fit
+    from seasonal_jax.inference.storage.posterior_netcdf import load_result
 
     result = load_result(source)
     for message in result.warnings:

@@ -2,16 +2,16 @@ from pathlib import Path
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
     plot_option,
     rtol_option,
 )
-from seasonal_jax.cli.output import print_json, print_table
-from seasonal_jax.cli.profiles import answer_named, intervals_option, of_option
+from seasonal_jax.cli.output.printing import print_json, print_table
+from seasonal_jax.cli.shared.eigenfunction import answer_named, intervals_option, of_option
 
 
 @click.command("sensitivity")

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_files, driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_files, driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
@@ -19,8 +19,8 @@ from seasonal_jax.cli.options import (
     spare_inputs,
     writable,
 )
-from seasonal_jax.cli.output import note, print_json, print_table
-from seasonal_jax.cli.runs import draw_run, end_time
+from seasonal_jax.cli.output.printing import note, print_json, print_table
+from seasonal_jax.cli.shared.runs import draw_run, end_time
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path
 

@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
@@ -14,8 +14,8 @@ from seasonal_jax.cli.options import (
     population_option,
     seed_option,
 )
-from seasonal_jax.cli.output import note, print_json
-from seasonal_jax.cli.runs import end_time
+from seasonal_jax.cli.output.printing import note, print_json
+from seasonal_jax.cli.shared.runs import end_time
 from seasonal_jax.errors import InputError
 
 _QUANTILES = (0.05, 0.5, 0.95)

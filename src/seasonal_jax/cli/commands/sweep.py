@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.case_options import driver_files, driver_options
-from seasonal_jax.cli.options import (
+from seasonal_jax.cli.options.cases import driver_files, driver_options
+from seasonal_jax.cli.options.common import (
     json_option,
     load_model,
     model_options,
@@ -20,7 +20,7 @@ from seasonal_jax.cli.options import (
     spare_inputs,
     writable,
 )
-from seasonal_jax.cli.output import note
+from seasonal_jax.cli.output.printing import note
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.extras import require_extra
 
@@ -102,7 +102,7 @@ def command(
     if output == "-" and as_json:
         raise InputError("--output - and --json both print; give --output a file, or drop one")
     import seasonal_jax as sj
-    from seasonal_jax.cli import sweep_values
+    from seasonal_jax.cli.shared import sweep as sweep_values
     from seasonal_jax.sweeps.export import table_suffix, write_csv
     from seasonal_jax.sweeps.point_files import read_point_file
 
@@ -170,7 +170,7 @@ def _functions(
     for name in (answer.replace("-", "_") for answer in answers):
         settings: dict[str, Any] = {} if rtol is None else {"rtol": rtol}
         if method is not None and name in ("r0", "growth_rate"):
-            from seasonal_jax.threshold.choice import parse_method
+            from seasonal_jax.threshold.methods.registry import parse_method
 
             settings["method"] = parse_method(method)
         label = f"{name}_answer" if name in swept else name

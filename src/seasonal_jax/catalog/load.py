@@ -1,0 +1,64 @@
+"""A model by its catalog name, or from a file."""
+
+import importlib
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from seasonal_jax.errors import InputError, ModelWarning, suggest
+from seasonal_jax.model.io.model_file import read_model
+
+# Each name's module in this package, and its class.
+CATALOG = {
+    "sir": "closed_population.SIR",
+    "seir": "closed_population.SEIR",
+    "vector-sir": "vector_borne.VectorSIR",
+    "ross": "vector_borne.Ross",
+    "chikungunya": "vector_borne.Chikungunya",
+    "anderson-may": "two_compartments.AndersonMay",
+    "ma-ma": "two_compartments.MaMa",
+    "cholera": "open_population.Cholera",
+    "seirs-vaccination": "open_population.SEIRSVaccination",
+    "sir-births": "open_population.SIRBirths",
+    "measles": "open_population.Measles",
+    "seis-fixed-latency": "fixed_delays.SEISFixedLatency",
+    "sir-fixed-period": "fixed_delays.SIRFixedPeriod",
+    "sis-fixed-period": "fixed_delays.SISFixedPeriod",
+}
+
+
+def load(model: str | os.PathLike[str]) -> Any:
+    """The model with this name in the catalog, or the one in the file at this path.
+
+    `seasonal-jax models` lists the catalog. Write `"./sir"` for a file that is named like one of
+    its models.
+
+    >>> float(sj.load("sir").beta.mean)
+    104.0
+    """
+    found = find_model(model)
+    if model not in CATALOG:
+        for caution in found.cautions():
+            warnings.warn(caution, ModelWarning, stacklevel=2)
+    return found
+
+
+def find_model(model: str | os.PathLike[str]) -> Any:
+    """`load`, for a caller that changes the model before it asks for its cautions."""
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"load takes a catalog name or the path of a file, not {model!r:.40}")
+    if model in CATALOG:
+        module, name = CATALOG[str(model)].split(".")
+        return getattr(importlib.import_module(f"{__package__}.{module}"), name)()
+    path = os.path.expanduser(model)
+    if not os.path.exists(path):
+        raise InputError(f"{path:.200}: {_missing(Path(path))}")
+    return read_model(path)
+
+
+def _missing(path: Path) -> str:
+    beside = sorted(map(str, path.parent.glob("*.toml"))) if os.path.isdir(path.parent) else []
+    if path.suffix or path.parent != Path():
+        return f"no such file; {suggest(str(path), beside) if beside else 'check the path'}"
+    return f"no such file or catalog model; {suggest(str(path), [*CATALOG, *beside])}"

@@ -1,0 +1,1 @@
+"""Arguments and options, and their parsing."""

@@ -1,0 +1,1 @@
+"""Equilibria, periodic orbits and chaos."""

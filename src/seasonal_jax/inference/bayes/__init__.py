@@ -1,0 +1,1 @@
+"""Posteriors, sampled by NUTS."""

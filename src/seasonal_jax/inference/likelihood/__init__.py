@@ -1,0 +1,1 @@
+"""Data, a model and free parameters, made into a likelihood."""

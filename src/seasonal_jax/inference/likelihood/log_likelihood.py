@@ -1,0 +1,102 @@
+"""The plain log-likelihood, for samplers and optimisers other than ours."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.inference.likelihood.build import pose
+from seasonal_jax.inference.likelihood.problem import Problem
+from seasonal_jax.inference.likelihood.specification import Request, Serosurvey
+from seasonal_jax.model.base import Model
+from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.estimate import tolerance
+from seasonal_jax.numerics.implicit_diff import attach, frozen
+from seasonal_jax.numerics.xla.compiler_options import compiled
+
+
+class LogLikelihood(eqx.Module):
+    """Call it with a dict of the free parameters, or with an array in the order of `names`.
+
+    It composes with `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. It never raises on values: out
+    of `bounds`, or where the model is invalid or cannot be run, it and its derivatives are NaN.
+    """
+
+    _problem: Problem
+    _tolerance: Any
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._problem.space.names
+
+    @property
+    def initial(self) -> dict[str, float]:
+        """The first guess of each free parameter."""
+        return dict(zip(self.names, self._problem.space.guess.tolist(), strict=True))
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        space = self._problem.space
+        pairs = zip(space.low.tolist(), space.high.tolist(), strict=True)
+        return dict(zip(self.names, pairs, strict=True))
+
+    def __call__(self, values: Mapping[str, ArrayLike] | ArrayLike) -> Array:
+        if isinstance(values, Mapping):
+            for name in values:
+                if name not in self.names:
+                    raise InputError(f"{name!r} is not free; {suggest(name, self.names)}")
+            if missing := [name for name in self.names if name not in values]:
+                raise InputError(f"give a value for {', '.join(missing)} too")
+            values = jnp.array([values[name] for name in self.names], float)
+        vector = jnp.asarray(values, float)
+        if vector.shape != (len(self.names),):
+            raise InputError(
+                f"give one value each for {', '.join(self.names)}, not an array of shape "
+                f"{vector.shape}; use jax.vmap for many points"
+            )
+        return _log_likelihood(self._problem, vector, self._tolerance)
+
+    def __repr__(self) -> str:
+        return f"LogLikelihood({', '.join(self.names)})"
+
+
+def _plain(arguments: tuple[Problem, Array], target: Array, mode: Mode) -> Array:
+    return arguments[0].log_likelihood(arguments[1], target, mode)
+
+
+@compiled
+def _log_likelihood(problem: Problem, values: Array, target: Array) -> Array:
+    arguments = (problem, values)
+    return attach(_plain(frozen(arguments), target, PLAIN), _plain, arguments, target)
+
+
+def log_likelihood(
+    model: Model,
+    cases: Any,
+    free: Sequence[str] = (),
+    *,
+    separate: Sequence[str] = (),
+    values: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    observe: str | Mapping[str, str] | None = None,
+    likelihood: str | Mapping[str, str] = "negative-binomial",
+    start: Any = None,
+    serosurveys: Sequence[Serosurvey] = (),
+    rtol: float | None = None,
+) -> LogLikelihood:
+    """The function that `fit` maximises, of the free parameters in their own units.
+
+    The arguments are those of `fit`. `rtol` bounds the relative error of each step of the run.
+
+    >>> cases = sj.read_cases("example:chikungunya")
+    >>> sj.log_likelihood(sj.load("chikungunya"), cases, ["vectors.amplitude"])
+    LogLikelihood(vectors.amplitude, dispersion)
+    """
+    request = Request.of(
+        model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
+    )
+    return LogLikelihood(pose(request), tolerance(rtol))

@@ -1,0 +1,95 @@
+"""What the names in a request refer to, and the natural range of each parameter."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.inference.likelihood.parameter_transforms import Axis, plain_axis
+from seasonal_jax.inference.likelihood.specification import Request
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.parameters import children_of
+from seasonal_jax.model.seasons import Cosine, Covariate, Harmonics, Periodic, Steps, Table
+
+# Written before one of these names, it means the observation's even if the model has one too.
+PREFIX = "observation."
+
+# Above this dispersion, counts are Poisson for every purpose.
+_POISSON_LIKE = 1e8
+
+OBSERVATION = {
+    "reporting": Axis(1.0, 0.0, 1.0),
+    "reporting_delay": Axis(0.0, 0.0, math.inf),
+    "background": Axis(0.0, 0.0, math.inf),
+    "population": Axis(1.0, 0.0, math.inf),
+    # Low, so that a poor first guess is still drawn towards the data.
+    "dispersion": Axis(2.0, 0.0, _POISSON_LIKE),
+    "sd": Axis(1.0, 0.0, math.inf),
+}
+
+# When a season is free as a whole, these stay: they say where it changes, not by how much.
+_POSITIONS = ("breaks", "phases", "times")
+
+
+class Name(NamedTuple):
+    target: str
+    of_model: bool
+    series: str | None  # the one after `@`
+
+    def covers(self, other: "Name") -> bool:
+        """Whether this is `other`, or the season or array that holds it."""
+        within = f"{other.target}.".startswith(f"{self.target}.")
+        return within and self.of_model == other.of_model and self.series in (None, other.series)
+
+    def spelt(self, model: Model) -> str:
+        hidden = not self.of_model and self.target in model.children()
+        return PREFIX * hidden + self.target + (f"@{self.series}" if self.series else "")
+
+
+def resolve(request: Request, text: str) -> Name:
+    target, at, series = (part.strip() for part in str(text).partition("@"))
+    if at and series not in request.tables:
+        raise InputError(f"{text}: no series {series!r}; {suggest(series, request.tables)}")
+    target, own = re.sub(r"\[(\d+)\]", r".\1", target), request.model.children()
+    if target.partition(".")[0] in own:
+        return Name(target, True, series or None)
+    if target.removeprefix(PREFIX) in OBSERVATION:
+        return Name(target.removeprefix(PREFIX), False, series or None)
+    known = dict.fromkeys([*request.model.parameters, *own, *OBSERVATION])
+    raise InputError(f"{request.model.where}no parameter {target!r}; {suggest(target, known)}")
+
+
+def numbers_under(model: Model, target: str) -> list[str]:
+    """The dotted name of each single number in a parameter, a season or an array."""
+    found = _numbers(model.get(target), target)
+    if not found:
+        raise InputError(f"{target} holds no number to estimate; leave it out of the free ones")
+    return found
+
+
+def _numbers(node: Any, name: str) -> list[str]:
+    if eqx.is_inexact_array(node):
+        return [".".join([name, *map(str, index)]) for index in np.ndindex(node.shape)]
+    children = {key: child for key, child in children_of(node).items() if key not in _POSITIONS}
+    return [found for key, child in children.items() for found in _numbers(child, f"{name}.{key}")]
+
+
+def model_axis(model: Model, target: str) -> tuple[Axis, bool]:
+    """The range of one number of a model, and whether that range is firm."""
+    guess = float(model.get(target))
+    owner_name, _, field = re.sub(r"(\.\d+)+$", "", target).rpartition(".")
+    owner = model.get(owner_name) if owner_name else model
+    if isinstance(owner, Cosine) and field == "amplitude":
+        return Axis(abs(guess), 0.0, 1.0, unit=0.5), True
+    if isinstance(owner, Cosine) and field == "peak":
+        return Axis(guess, -math.inf, math.inf, unit=0.125, wraps=True), False
+    if isinstance(owner, Harmonics) and field != "mean":
+        return Axis(guess, -math.inf, math.inf, unit=0.25), False
+    if isinstance(owner, Steps | Table | Periodic) and field in _POSITIONS:
+        return Axis(guess, 0.0, 1 - 1e-9, unit=0.0625), True
+    if isinstance(owner, Covariate) and field in _POSITIONS:
+        return Axis(guess, -math.inf, math.inf, unit=float(model.period) / 16), False
+    return plain_axis(guess), False

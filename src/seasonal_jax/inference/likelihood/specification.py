@@ -1,0 +1,172 @@
+"""What a user asks of a fit, checked and put in one form."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from seasonal_jax.data.clock import Clock
+from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.inference.likelihood.distributions import family_named
+from seasonal_jax.model.base import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ONLY_SERIES = "cases"
+MOST_SERIES, MOST_ROWS = 50, 100_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Serosurvey:
+    """`positive` of `tested` hosts, drawn at random on a `date` (or at a model time).
+
+    The positive are the hosts who are no longer susceptible, or else those in `compartments`,
+    such as `"I + R"`. Where each of several series has its own run, name its `series`.
+    """
+
+    date: Any
+    positive: int
+    tested: int
+    _: dataclasses.KW_ONLY
+    compartments: str | None = None
+    series: str | None = None
+
+    def __post_init__(self) -> None:
+        numbers = (self.positive, self.tested)
+        whole = all(isinstance(n, int | float | np.number) and n % 1 == 0 for n in numbers)
+        if not (whole and 0 <= self.positive <= self.tested and self.tested > 0):
+            raise InputError(
+                "a serosurvey needs whole numbers, with no more positive than tested, "
+                f"not {self.positive!r} of {self.tested!r}"
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The arguments that define a likelihood. `pose` makes the same `Problem` from them again."""
+
+    model: Model
+    tables: dict[str, "pd.DataFrame"]  # each with start, end and cases
+    free: tuple[str, ...]
+    separate: tuple[str, ...]
+    values: dict[str, Any]
+    bounds: dict[str, tuple[Any, Any]]
+    observe: dict[str, str | None]  # by series
+    likelihood: dict[str, str]  # by series
+    start: Any
+    serosurveys: tuple[Serosurvey, ...]
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        cases: Any,
+        free: Any,
+        separate: Any,
+        values: Any,
+        bounds: Any,
+        observe: Any,
+        likelihood: Any,
+        start: Any,
+        serosurveys: Any,
+    ) -> "Request":
+        if not isinstance(model, Model):
+            raise InputError(f'model must be a model, such as sj.load("sir"), not {model!r:.40}')
+        tables = _tables(cases)
+        surveys = tuple(serosurveys) if isinstance(serosurveys, Iterable) else (serosurveys,)
+        if not all(isinstance(survey, Serosurvey) for survey in surveys):
+            raise InputError('serosurveys must be like [sj.Serosurvey("2025-06-01", 66, 100)]')
+        for name, given in (("values", values), ("bounds", bounds)):
+            if not isinstance(given, Mapping | None):
+                raise InputError(f"{name} must be a dict by parameter name, not {given!r:.40}")
+        for name, pair in (bounds or {}).items():
+            if isinstance(pair, str) or np.shape(np.array(pair, object)) != (2,):
+                raise InputError(
+                    f"the bounds of {name} must be (low, high), with None for no bound"
+                )
+        families = _by_series(likelihood, tables, "likelihood")
+        return cls(
+            model,
+            tables,
+            _names(free),
+            _names(separate),
+            dict(values or {}),
+            {name: (low, high) for name, (low, high) in (bounds or {}).items()},
+            _by_series(observe, tables, "observe"),
+            {name: family_named(own or "negative-binomial") for name, own in families.items()},
+            start,
+            surveys,
+        )
+
+    @property
+    def clock(self) -> Clock | None:
+        """None where the rows are in the model's own time."""
+        year = first_year(self.tables.values())
+        if year is None:
+            return None
+        stated = self.values.get("year", self.model.year)
+        return Clock(year, float(stated or self.values.get("period", self.model.period)))
+
+    def time_of(self, moment: Any, what: str) -> float:
+        """The model time of a date, or a number as it is."""
+        if isinstance(moment, int | float | np.number) and np.isfinite(moment):
+            return float(moment)
+        clock = self.clock
+        if clock is not None and re.match(r"\d{4}-\d\d-\d\d", str(moment)):
+            try:
+                return float(clock.times(moment))
+            except ValueError:
+                pass
+        wanted = "a number, as the rows' times are" if clock is None else "a date like 2024-08-12"
+        raise InputError(f"{what} must be {wanted}, not {moment!r:.40}")
+
+    def label(self, time: float) -> str:
+        """A model time as the user would write it."""
+        clock = self.clock
+        return f"t = {time:g}" if clock is None else str(clock.dates(time).astype("datetime64[D]"))
+
+
+def first_year(tables: Iterable["pd.DataFrame"]) -> int | None:
+    """The year at whose start the model's time is 0, if the rows are dated."""
+    dated = [table["start"].iloc[0] for table in tables if table["start"].dtype.kind == "M"]
+    return min(dated).year if dated else None
+
+
+def _tables(cases: Any) -> dict[str, "pd.DataFrame"]:
+    from seasonal_jax.data.cases import read_cases
+
+    if isinstance(cases, Sequence) and not isinstance(cases, str | os.PathLike):
+        raise InputError("cases must be a table from read_cases, or a dict of them by series name")
+    given = cases if isinstance(cases, Mapping) else {ONLY_SERIES: cases}
+    if not 0 < len(given) <= MOST_SERIES:
+        raise InputError(f"a fit takes 1 to {MOST_SERIES} series, not {len(given)}")
+    tables = {str(name): read_cases(table) for name, table in given.items()}
+    if len({table["start"].dtype.kind == "M" for table in tables.values()}) > 1:
+        raise InputError("some series have dates and others model times; give all the same kind")
+    if sum(map(len, tables.values())) > MOST_ROWS:
+        raise InputError(
+            f"a fit takes up to {MOST_ROWS:,} rows; keep fewer, or add them up by week"
+        )
+    return tables
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(item, str) for item in items):
+        raise InputError(f'free parameters are names, such as ["beta.mean"], not {given!r:.60}')
+    return tuple(
+        dict.fromkeys(filter(None, (x.strip() for item in items for x in item.split(","))))
+    )
+
+
+def _by_series(given: Any, tables: Mapping[str, Any], what: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(tables, given)
+    for name in given:
+        if name not in tables:
+            raise InputError(f"{what}: no series {name!r}; {suggest(str(name), tables)}")
+    return {name: given.get(name) for name in tables}

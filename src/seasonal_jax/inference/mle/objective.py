@@ -1,0 +1,125 @@
+"""The log-likelihood with its slope and curvature, evaluated for many searches as one batch.
+
+A search is a generator that yields a `Probe` and is sent the `Point` there. It reads as plain
+sequential code, while starts, Hessian and profiles all share one compiled program.
+"""
+
+import functools
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from seasonal_jax.inference.likelihood.problem import Problem
+from seasonal_jax.inference.mle.score_and_information import Point, Probe, score
+from seasonal_jax.numerics.xla.compiler_options import compiler_options
+
+T = TypeVar("T")
+Search = Generator[Probe, Point, T]
+
+BATCH = 8
+# Forward mode gives the curvature too, and is the faster up to about this many parameters.
+MOST_FORWARD = 48
+# A run may take this many steps, or this many times those at the first guess.
+_EASY_STEPS, _MOST_SLOWING = 1500, 10
+
+
+def _in_lockstep() -> bool:
+    """Whether a batch is vectorised.
+
+    On the CPU a loop over its points is faster to compile and to run: the tangents already fill
+    the vector units, no run waits for a slower one, and empty places cost nothing.
+    """
+    return jax.default_backend() != "cpu"
+
+
+def _points(
+    arrays: list[Array], probes: Probe, count: Array, form: Any, adjoint: bool, lockstep: bool
+) -> Point:
+    """The points at the first `count` probes."""
+    tree, constants = form
+    leaves = [constant if x is None else x for x, constant in zip(arrays, constants, strict=True)]
+    problem = jax.tree.unflatten(tree, leaves)
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def one(probe: Probe) -> Point:
+        return score(problem, probe, adjoint)
+
+    def at(index: Any) -> Point:
+        return one(jax.tree.map(lambda field: field[index], probes))
+
+    def fill(index: Array, points: Point) -> Point:
+        return jax.tree.map(lambda all_, own: all_.at[index].set(own), points, at(index))
+
+    if lockstep:
+        return jax.vmap(one)(probes)
+    empty = jax.tree.map(lambda x: jnp.zeros((BATCH, *x.shape), x.dtype), jax.eval_shape(at, 0))
+    return lax.fori_loop(0, count, fill, empty)
+
+
+@functools.cache
+def _program() -> Callable[..., Point]:
+    return jax.jit(_points, static_argnums=(3, 4, 5), compiler_options=compiler_options())
+
+
+class Surface:
+    """Runs searches on one problem, side by side."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.size = len(problem.space.free)
+        # Taken apart once: doing so at each call would cost as much as a run.
+        leaves, tree = jax.tree.flatten(problem)
+        self._arrays = [jax.device_put(x) if eqx.is_array(x) else None for x in leaves]
+        self._form = (tree, tuple(None if eqx.is_array(x) else x for x in leaves))
+        self._step_budget = 1.0
+        (first,) = self.evaluate([Probe(problem.space.coordinates(problem.space.guess))])
+        self._step_budget = max(_EASY_STEPS, _MOST_SLOWING * first.effort)
+        self.first_guess = first._replace(effort=first.effort / self._step_budget)
+
+    def evaluate(self, probes: Sequence[Probe]) -> list[Point]:
+        points = {}
+        for adjoint in (False, True):
+            own = [i for i, probe in enumerate(probes) if self._by_adjoint(probe) == adjoint]
+            for first in range(0, len(own), BATCH):
+                chunk = own[first : first + BATCH]
+                padded = [probes[i] for i in chunk + chunk[:1] * (BATCH - len(chunk))]
+                stacked = Probe._make(map(np.array, zip(*padded, strict=True)))
+                layout = (self._form, adjoint, _in_lockstep())
+                batch = _program()(self._arrays, stacked, np.int32(len(chunk)), *layout)
+                fields = [None if field is None else np.asarray(field) for field in batch]
+                for lane, index in enumerate(chunk):
+                    point = Point._make(None if x is None else x[lane] for x in fields)
+                    points[index] = _vetted(point._replace(effort=point.effort / self._step_budget))
+        return [points[index] for index in range(len(probes))]
+
+    def _by_adjoint(self, probe: Probe) -> bool:
+        return not probe.curved and self.size > MOST_FORWARD
+
+    def run(
+        self, searches: Sequence[Search[T]], finished: Callable[[], object] = lambda: None
+    ) -> list[T]:
+        """The result of each search. A search takes a place in the batch as another leaves it."""
+        results: dict[int, T] = {}
+        answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+        probes: dict[int, Probe] = {}
+        while answers or probes:
+            for index, answer in answers.items():
+                try:
+                    probes[index] = searches[index].send(answer)
+                except StopIteration as end:
+                    results[index] = end.value
+                    finished()
+            batch = sorted(probes)[:BATCH]
+            answers = dict(zip(batch, self.evaluate([probes.pop(i) for i in batch]), strict=True))
+        return [results[index] for index in range(len(searches))]
+
+
+def _vetted(point: Point) -> Point:
+    parts = [x for x in (point.value, point.gradient, point.metric) if x is not None]
+    usable = point.status == 0 and all(np.isfinite(part).all() for part in parts)
+    return point._replace(value=float(point.value) if usable else -np.inf)

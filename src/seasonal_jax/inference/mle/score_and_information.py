@@ -1,0 +1,134 @@
+"""The log-likelihood at one point, with its slope and Fisher's information."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from seasonal_jax.inference.likelihood.distributions import FAMILIES, NEGATIVE_BINOMIAL
+from seasonal_jax.inference.likelihood.parameter_names import OBSERVATION
+from seasonal_jax.inference.likelihood.parameter_transforms import Floats
+from seasonal_jax.inference.likelihood.problem import Problem, Series, predict
+from seasonal_jax.numerics.batching import Mode, select
+
+# The relative error allowed in a step of the solver.
+ROUGH, FINE = 1e-4, 1e-9
+
+
+class Probe(NamedTuple):
+    at: Floats  # in the coordinates of the problem's space
+    tolerance: float = FINE
+    window: float = 1.0  # the share of each series' time, from its beginning, that counts
+    lenient: bool = False  # whether to score every count as widely scattered
+    curved: bool = True  # False where the gradient will do
+
+
+class Point(NamedTuple):
+    at: Floats
+    value: float  # -inf if the run failed
+    gradient: Floats
+    information: Any  # Fisher's; it and `metric` are None from an adjoint
+    metric: Any  # the information near the data, and a curvature that scales steps far from them
+    means: Floats  # of all rows, series after series
+    effort: float  # the solver's steps; above 1, a search must make the model no stiffer
+    status: int
+
+    def penalised(self, misses: Floats, jacobian: Floats) -> "Point":
+        """The point on this surface less half the sum of the squared `misses`."""
+        return self._replace(
+            value=self.value - misses @ misses / 2,
+            gradient=self.gradient - misses @ jacobian,
+            metric=None if self.metric is None else self.metric + jacobian.T @ jacobian,
+        )
+
+
+def estimates_scatter(problem: Problem) -> bool:
+    """Whether every series has a free dispersion, so that no probe need be lenient."""
+    free = {i for f in problem.space.free if f.target == "dispersion" for i in f.series}
+    return all(one.is_survey or index in free for index, one in enumerate(problem.series))
+
+
+class _Scores(NamedTuple):
+    value: Array
+    by_mean: Array
+    by_noise: Array
+    weights: Array  # the information on the log of each mean
+    secants: Array
+    noise_weight: Array
+
+
+def _scores(one: Series, family: str, counted: Array, means: Array, noise: Array) -> _Scores:
+    one = dataclasses.replace(one, family=family, counts=jnp.where(counted, one.counts, jnp.nan))
+    value, (by_mean, by_noise) = jax.value_and_grad(
+        lambda means, log_noise: one.log_densities(means, jnp.exp(log_noise)).sum(), (0, 1)
+    )(means, jnp.log(noise))
+    usable = ~jnp.isnan(one.counts) & (means > 0)
+    weights = means * (means / FAMILIES[family].variance(means, noise))
+    # The curvature at which one step would carry the log of a mean to the log of its count.
+    gap = jnp.log(jnp.maximum(one.counts, jnp.minimum(0.5, means / np.e)) / means)
+    secants = jnp.where(abs(gap) > 1e-4, by_mean * means / gap, weights)
+    noise_weight = jnp.sum(FAMILIES[family].noise_information(means, noise), where=usable)
+    weights, secants = (jnp.where(usable, x, 0.0) for x in (weights, secants))
+    return _Scores(value, by_mean, by_noise, weights, secants, noise_weight)
+
+
+def score(problem: Problem, probe: Probe, adjoint: bool) -> Point:
+    horizons = [
+        one.edges[-1] - (1 - probe.window) * (one.edges[-1] - one.edges[0])
+        for one in problem.series
+    ]
+
+    def outputs(at: Array) -> tuple[Any, Any]:
+        series = problem.series_at(problem.space.values(at))
+        prediction = predict(series, probe.tolerance, Mode(reverse=adjoint), horizons)
+        log_noises = [jnp.log(one.noise) for one in series]
+        return (prediction.means, log_noises), (prediction, [one.noise for one in series])
+
+    derivative: Any
+    if adjoint:
+        _, derivative, (prediction, noises) = jax.vjp(outputs, probe.at, has_aux=True)
+    else:
+        derivative, (prediction, noises) = jax.jacfwd(outputs, has_aux=True)(probe.at)
+
+    scores = []
+    for one, horizon, means, noise in zip(
+        problem.series, horizons, prediction.means, noises, strict=True
+    ):
+        counted = (one.ends <= horizon) & ((probe.window == 1) | (not one.is_survey))
+        own = _scores(one, one.family, counted, means, noise)
+        if not one.is_survey and not estimates_scatter(problem):
+            wide = jnp.asarray(OBSERVATION["dispersion"].guess)
+            lenient = _scores(one, NEGATIVE_BINOMIAL, counted, means, wide)
+            own = select(jnp.asarray(probe.lenient), lenient._replace(by_noise=0 * wide), own)
+        scores.append(own)
+
+    if adjoint:
+        (gradient,) = derivative(([s.by_mean for s in scores], [s.by_noise for s in scores]))
+        information = metric = None
+    else:
+        parts = map(_contribution, scores, prediction.means, *derivative)
+        gradient, information, metric = jax.tree.map(lambda *terms: sum(terms), *parts)
+    value = sum(own.value for own in scores)
+    means = jnp.concatenate(prediction.means)
+    return Point._make([probe.at, value, gradient, information, metric, means, *prediction[1:]])
+
+
+def _contribution(
+    scores: _Scores, means: Array, of_means: Array, of_noise: Array
+) -> tuple[Array, Array, Array]:
+    """One series' gradient, information and metric, from the Jacobians of its means and noise."""
+    relative = of_means / jnp.where(means > 0, means, 1.0)[:, None]
+
+    def curvature(weights: Array, noise_weight: Array) -> Array:
+        return relative.T @ (weights[:, None] * relative) + noise_weight * jnp.outer(
+            of_noise, of_noise
+        )
+
+    return (
+        scores.by_mean @ of_means + scores.by_noise * of_noise,
+        curvature(scores.weights, scores.noise_weight),
+        curvature(scores.secants, jnp.maximum(scores.noise_weight, abs(scores.by_noise))),
+    )

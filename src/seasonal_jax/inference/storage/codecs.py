@@ -1,0 +1,121 @@
+"""Numbers, dates, seasons and models, to and from the plain values of a saved fit."""
+
+import dataclasses
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.inference.storage.fit_schema_v1 import Moment, Number, StoredModel, Value
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.io.model_file import model_text, parse_model
+from seasonal_jax.model.parameters import as_floats
+from seasonal_jax.model.seasons import Cosine, Covariate, Harmonics, Steps, Table
+
+_KINDS = {
+    "cosine": Cosine,
+    "steps": Steps,
+    "table": Table,
+    "harmonics": Harmonics,
+    "covariate": Covariate,
+}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
+
+
+def write_number(x: Any) -> Number:
+    if math.isinf(x):
+        return "inf" if x > 0 else "-inf"
+    return None if math.isnan(x) else float(x)
+
+
+def read_number(x: Number) -> float:
+    return math.nan if x is None else float(x)
+
+
+def write_moment(x: Any) -> Moment:
+    if isinstance(x, int | float | np.number):
+        return str(float(x)) if math.isinf(x) else float(x)
+    return str(np.datetime_as_string(np.datetime64(x, "us"), "auto"))
+
+
+def read_moment(x: Moment) -> Moment:
+    if x in ("inf", "-inf") or not isinstance(x, str):
+        return float(x)
+    if not _ISO.fullmatch(x):
+        raise InputError(f"{x!r:.40} is neither a number nor a date like 2024-08-12")
+    return x
+
+
+def read_moments(moments: list[Moment]) -> Any:
+    """A column of dates, or one of model times."""
+    if not any(isinstance(x, str) for x in moments):
+        return np.array(moments, float)
+    dates = [read_moment(str(x)) for x in moments]
+    try:
+        return np.array(dates, "datetime64[us]")
+    except ValueError as error:
+        raise InputError(f"a date does not exist: {error!s:.80}") from None
+
+
+def write_value(name: str, value: Any) -> Value:
+    if name.partition("@")[0].strip() == "start":
+        return write_moment(value)
+    for label, kind in _KINDS.items():
+        if type(value) is kind:
+            fields = (field.name for field in dataclasses.fields(kind))
+            return {"kind": label} | {key: getattr(value, key).tolist() for key in fields}
+    if not hasattr(as_floats(value), "tolist"):
+        raise InputError(
+            f"cannot save the {type(value).__name__} given for {name}: put it in the model with "
+            "model.replace, and not in values"
+        )
+    return as_floats(value).tolist()
+
+
+def read_value(name: str, value: Value) -> Any:
+    with blaming(f"{name:.70}: "):
+        if not isinstance(value, dict):
+            return _array(value) if isinstance(value, list) else read_moment(value)
+        kind = _KINDS.get(str(value.get("kind")))
+        if kind is None:
+            raise InputError(f"kind must be one of {', '.join(_KINDS)}")
+        return kind(*(_array(value.get(field.name)) for field in dataclasses.fields(kind)))
+
+
+def _array(value: Any) -> Any:
+    array = as_floats(value)
+    if not isinstance(array, np.ndarray | np.floating):
+        raise InputError(f"{value!r:.40} is neither a number nor a list of numbers")
+    return array
+
+
+def write_model(model: Model) -> StoredModel:
+    """As a model file if one can state it, so that no later change to a class can alter it."""
+    name = model.where.removesuffix(": ")
+    covariates = {key: x for key, x in model.children().items() if type(x) is Covariate}
+    plain = model.replace({key: x.values[0] for key, x in covariates.items()})
+    try:
+        text = model_text(plain)
+        if text is not None and parse_model(text).parameters.keys() != plain.parameters.keys():
+            text = None
+    except InputError:
+        text = None
+    values = model.parameters if text is None else covariates
+    lines = None if text is None else text.removesuffix("\n").split("\n")
+    return StoredModel(name, lines, {key: write_value(key, x) for key, x in values.items()})
+
+
+def read_model(stored: StoredModel, given: Model | None) -> Model:
+    """`given` is used only where the file holds no equations."""
+    if stored.file is not None:
+        given = parse_model("\n".join(stored.file), stored.name[:200])
+    elif given is None:
+        raise InputError(
+            f"its model, {stored.name:.70}, is Python code, which a saved fit never holds; open it "
+            "in Python with model= a model of that class"
+        )
+    elif not isinstance(given, Model):
+        raise InputError(f"model must be an instance of {stored.name:.70}, not {given!r:.40}")
+    return given.replace({key: read_value(key, x) for key, x in stored.values.items()})

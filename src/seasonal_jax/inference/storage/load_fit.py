@@ -1,0 +1,196 @@
+"""Reading a saved fit. Its text is parsed and checked, and never run."""
+
+import collections
+import dataclasses
+import json
+import math
+import os
+from typing import Any
+
+import msgspec
+import numpy as np
+import pandas as pd
+
+from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.files import as_path, first_bytes
+from seasonal_jax.inference.likelihood.parameter_transforms import Floats
+from seasonal_jax.inference.likelihood.specification import Request, Serosurvey
+from seasonal_jax.inference.mle.intervals import Interval
+from seasonal_jax.inference.mle.result import Fit
+from seasonal_jax.inference.storage import fit_schema_v1 as stored
+from seasonal_jax.inference.storage.codecs import (
+    read_model,
+    read_moment,
+    read_moments,
+    read_number,
+    read_value,
+)
+from seasonal_jax.inference.storage.save_fit import RecordedFit, value_slopes
+from seasonal_jax.model.base import Model
+
+MOST_BYTES = 50 * 2**20
+_REMEDY = "give a file that `seasonal-jax fit --save` or sj.save_fit wrote"
+
+
+def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
+    """The fit in a file of up to 50 MB that `save_fit` wrote, in this or any earlier release.
+
+    It also has the `command` and the `version` that made it. `model` is for a file that holds no
+    equations: it takes the saved numbers, and must then give the saved log-likelihood.
+    """
+    with blaming(f"{as_path(path)}: "):
+        content = first_bytes(path, MOST_BYTES + 1, _REMEDY)
+        if len(content) > MOST_BYTES:
+            raise InputError(f"is larger than the limit of {MOST_BYTES >> 20} MB; {_REMEDY}")
+        return parse_fit(content, model)
+
+
+def parse_fit(content: bytes | str, model: Model | None = None) -> Fit:
+    saved = _document(content)
+    series, surveys = saved.series, saved.serosurveys
+    means = [x for one in series for x in one.fitted] + [survey.fitted for survey in surveys]
+    fit = RecordedFit(
+        parameters={name: _interval(found) for name, found in saved.parameters.items()},
+        log_likelihood=saved.log_likelihood,
+        converged=saved.converged,
+        optima=tuple(map(read_number, saved.optima)),
+        warnings=tuple(saved.warnings),
+        notes=tuple(saved.notes),
+        _request=_request(saved, model),
+        _answers={
+            one.name: {
+                "r0": None if one.r0 is None else _interval(one.r0),
+                "final_size": None if one.final_size is None else _interval(one.final_size),
+            }
+            for one in series
+        },
+        _means=_floats(means),
+        _covariance=np.empty(0),
+        command=saved.command,
+        version=saved.version,
+    )
+    fit = _with_covariance(fit, saved)
+    fit._fitted  # noqa: B018 (refuses estimates that the model cannot take)
+    if saved.model.file is None:
+        found = float(fit.likelihood(fit._values))
+        if not math.isclose(found, fit.log_likelihood, rel_tol=1e-6, abs_tol=1e-3):
+            raise InputError(
+                f"the model given has a log-likelihood of {found:.3f} at the estimates, not "
+                f"{fit.log_likelihood:.3f}; give the {saved.model.name:.70} that was fitted"
+            )
+    return fit
+
+
+def _document(content: bytes | str) -> stored.StoredFit:
+    try:
+        plain = json.loads(
+            content, object_pairs_hook=_once_each, parse_float=_finite, parse_constant=_finite
+        )
+    except RecursionError:
+        raise InputError(f"has brackets nested too deeply; {_REMEDY}") from None
+    except ValueError as error:
+        raise InputError(f"is not whole, valid JSON ({error!s:.120}); {_REMEDY}") from None
+    if not isinstance(plain, dict) or plain.get("kind") != stored.KIND:
+        raise InputError(f"is not a saved fit (nor is what --json prints); {_REMEDY}")
+    _require(isinstance(plain.get("format"), int | float), "its format is not a number")
+    if plain["format"] != stored.FORMAT:
+        raise InputError(
+            f"has format {plain['format']!r:.20}, but this release reads format "
+            f"{stored.FORMAT}; upgrade seasonal-jax"
+        )
+    try:
+        return msgspec.json.decode(json.dumps(plain), type=stored.StoredFit)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise InputError(f"is damaged ({error!s:.200}); restore it, or fit again") from None
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for key, count in collections.Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"the key {key!r:.40} is there twice")
+    return dict(pairs)
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(float(text)):
+        raise ValueError(f"{text:.20} is not a finite number")
+    return float(text)
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise InputError(f"is damaged ({fault}); restore it, or fit again")
+
+
+def _whole(number: float) -> int:
+    _require(number % 1 == 0 and number < 1e15, f"{number:g} is no number of people")
+    return int(number)
+
+
+def _floats(numbers: list[Any]) -> Floats:
+    return np.array(list(map(read_number, numbers)), float)
+
+
+def _interval(saved: stored.StoredInterval) -> Interval:
+    return Interval(saved.value, read_number(saved.low), read_number(saved.high), saved.method)
+
+
+def _request(saved: stored.StoredFit, model: Model | None) -> Request:
+    asked, tables = saved.request, {one.name: _table(one) for one in saved.series}
+    _require(len(tables) == len(saved.series), "two series have one name")
+
+    def moment(x: stored.Moment | None) -> stored.Moment | None:
+        return None if x is None else read_moment(x)
+
+    request = Request.of(
+        read_model(saved.model, model),
+        tables,
+        asked.free,
+        asked.separate,
+        {name: read_value(name, x) for name, x in asked.values},
+        {name: (moment(low), moment(high)) for name, (low, high) in asked.bounds.items()},
+        {one.name: one.observe for one in saved.series},
+        {one.name: one.likelihood for one in saved.series},
+        moment(asked.start),
+        [
+            Serosurvey(
+                read_moment(one.date),
+                _whole(one.positive),
+                _whole(one.tested),
+                compartments=one.compartments,
+                series=one.series,
+            )
+            for one in saved.serosurveys
+        ],
+    )
+    for name, table in tables.items():
+        same = np.array_equal(request.tables[name]["start"], table["start"])
+        _require(same, f"the rows of {name:.40} are out of order")
+    return request
+
+
+def _table(saved: stored.StoredSeries) -> pd.DataFrame:
+    lengths = set(map(len, (saved.start, saved.end, saved.cases, saved.fitted)))
+    _require(len(lengths) == 1, f"the columns of {saved.name:.40} differ in length")
+    start, end = read_moments(saved.start), read_moments(saved.end)
+    _require(start.dtype == end.dtype, f"{saved.name:.40} mixes dates and model times")
+    table = pd.DataFrame({"start": start, "end": end, "cases": np.array(saved.cases, float)})
+    table.attrs["notes"] = saved.notes
+    return table
+
+
+def _with_covariance(fit: RecordedFit, saved: stored.StoredFit) -> RecordedFit:
+    """The fit with its parameters in the problem's order, which a JSON object need not keep."""
+    names, size = fit._problem.space.names, len(saved.parameters)
+    _require(set(names) == set(saved.parameters), "its estimates are not of its free parameters")
+    lengths = set(map(len, (saved.standard_errors, saved.correlations, *saved.correlations)))
+    _require(lengths == {size}, "its errors and correlations do not match its parameters")
+    _require(sorted(saved.order) == sorted(names), "its order does not list its parameters")
+    fit = dataclasses.replace(fit, parameters={name: fit.parameters[name] for name in names})
+    space, order = fit._problem.space, [saved.order.index(name) for name in names]
+    inside = (space.low <= fit._values) & (fit._values <= space.high)
+    _require(inside.all(), f"{names[inside.argmin()]} is outside its bounds")
+    with np.errstate(all="ignore"):
+        spread = _floats(saved.standard_errors)[order] / value_slopes(fit)
+        correlations = np.array(list(map(_floats, saved.correlations)))[np.ix_(order, order)]
+        return dataclasses.replace(fit, _covariance=correlations * np.outer(spread, spread))

@@ -1,0 +1,85 @@
+"""A posterior as a NetCDF file in ArviZ's layout, with its fit inside."""
+
+import json
+import os
+
+import xarray as xr
+
+from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.files import as_path, atomic_path, first_bytes
+from seasonal_jax.inference.bayes.result import Posterior
+from seasonal_jax.inference.mle.result import Fit
+from seasonal_jax.inference.storage.load_fit import load_fit, parse_fit
+from seasonal_jax.inference.storage.save_fit import fit_text
+from seasonal_jax.model.base import Model
+
+_KIND, _FORMAT = "seasonal-jax posterior", 1
+_HDF5_MARK = b"\x89HDF"
+_MOST_BYTES = 2**30
+_REMEDY = "give a file that `seasonal-jax posterior --save` or sj.save_posterior wrote"
+
+
+def save_posterior(posterior: Posterior, path: str | os.PathLike[str]) -> None:
+    """Write the draws and their fit as one NetCDF file, which `arviz.from_netcdf` reads too."""
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"give the result of sj.posterior, not {posterior!r:.40}")
+    tree = posterior._tree.copy()
+    tree.attrs = {
+        "kind": _KIND,
+        "format": _FORMAT,
+        "fit": fit_text(posterior.fit),
+        "warnings": json.dumps(posterior.warnings),
+    }
+    # Made in memory, because HDF5 crashes when a disk is full.
+    content = tree.to_netcdf(engine="h5netcdf")
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def load_posterior(path: str | os.PathLike[str], *, model: Model | None = None) -> Posterior:
+    """The posterior in a file of up to 1 GB that `save_posterior` wrote. It needs no extra.
+
+    `model` is as for `load_fit`.
+    """
+    path = as_path(path)
+    with blaming(f"{path}: "):
+        if not _is_netcdf(path):
+            raise InputError(f"is not a saved posterior; {_REMEDY}")
+        try:
+            with xr.open_datatree(path, engine="h5netcdf") as tree:
+                return _posterior(tree, model)
+        except InputError:
+            raise
+        except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
+            raise InputError(f"is damaged ({error!s:.120}); restore it, or sample again") from None
+
+
+def load_result(path: str) -> Fit | Posterior:
+    """Whichever of the two a file holds."""
+    source = as_path(path)
+    with blaming(f"{source}: "):
+        # A pipe can be read only once, and HDF5 cannot read one.
+        is_posterior = os.path.isfile(source) and _is_netcdf(source)
+    return load_posterior(source) if is_posterior else load_fit(source)
+
+
+def _is_netcdf(path: os.PathLike[str]) -> bool:
+    return first_bytes(path, len(_HDF5_MARK), _REMEDY) == _HDF5_MARK
+
+
+def _posterior(tree: xr.DataTree, model: Model | None) -> Posterior:
+    about = tree.attrs
+    if about.get("kind") != _KIND:
+        raise InputError(f"is not a saved posterior; {_REMEDY}")
+    if about["format"] != _FORMAT:
+        raise InputError(
+            f"has format {about['format']!s:.20}, but this release reads format {_FORMAT}; "
+            "upgrade seasonal-jax"
+        )
+    if tree.nbytes > _MOST_BYTES:
+        raise InputError(f"holds more than the limit of 1 GB; {_REMEDY}")
+    groups = {name: tree[name].to_dataset().load() for name in ("posterior", "sample_stats")}
+    doubts = tuple(map(str, json.loads(about["warnings"])))
+    found = Posterior(parse_fit(about["fit"], model), doubts, xr.DataTree.from_dict(groups))
+    found._text()  # fails if a variable or an attribute is missing
+    return found

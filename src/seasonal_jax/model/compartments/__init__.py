@@ -1,0 +1,1 @@
+"""Models stated as compartments and flows."""

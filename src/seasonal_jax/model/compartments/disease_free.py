@@ -1,0 +1,180 @@
+"""The disease-free cycle: where a model settles once its infected are put back."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import State, net_change
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.vector_field import Dynamics, steadied, subset, total
+from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
+from seasonal_jax.numerics.implicit_diff import attach, frozen, refine
+from seasonal_jax.numerics.ode.integrate import (
+    Field,
+    Position,
+    System,
+    advance,
+    begin,
+    checkpoints_between,
+)
+from seasonal_jax.numerics.roots.fixed_point import Attractor, attractor
+
+# A compartment below this share of its population is held to an absolute error.
+_SMALL_SHARE = 1e-3
+# Slow demography magnifies the error of one period, so each is integrated this much more closely.
+_MARGIN = 1e-4
+
+
+class Cycle(NamedTuple):
+    state: State  # every compartment; the infected are 0
+    error: Array  # relative
+    status: Array
+
+
+def _shared_out(structure: Structure, infected: State, y: State) -> State:
+    """What each uninfected compartment of `y` gave to the infected, in proportion to its size."""
+    given = {name: jnp.zeros_like(y[name]) for name in structure.uninfected}
+    for name, people in infected.items():
+        origins = structure.origins(name)
+        by_group = all(structure.shapes[other] == people.shape for other in origins)
+        pool = sum(y[other] for other in origins) if by_group else total(y, origins)
+        places = len(origins) if by_group else sum(y[other].size for other in origins)
+        for other in origins:
+            share = jnp.where(pool > 0, y[other] / jnp.where(pool > 0, pool, 1.0), 1 / places)
+            given[other] += share * (people if by_group else people.sum())
+    return given
+
+
+def put_back(dynamics: Dynamics, y: State | None = None) -> State:
+    """`y`, by default the initial state, with its infected returned to where they came from."""
+    y = dynamics.initial if y is None else y
+    given = _shared_out(dynamics.structure, subset(y, dynamics.structure.infected), y)
+    return y | {name: y[name] + given[name] for name in given} | dynamics.nobody_infected()
+
+
+def seeded(dynamics: Dynamics, y: State) -> State:
+    """The disease-free state `y`, with the initially infected taken out of it."""
+    infected = subset(dynamics.initial, dynamics.structure.infected)
+    given = _shared_out(dynamics.structure, infected, y)
+    return y | {name: y[name] - given[name] for name in given} | infected
+
+
+def _uninfected_system(dynamics: Dynamics, y: State) -> System:
+    structure = dynamics.structure
+
+    def field_on(piece: Array) -> Field:
+        flows_at = dynamics.flows_on(piece)
+
+        def field(t: Array, moving: State) -> State:
+            flows = filter(structure.runs_uninfected, flows_at(t, y | moving))
+            return net_change(flows, y, structure.moving)
+
+        return field
+
+    return steadied(dynamics.system(field_on), subset(y, structure.moving))
+
+
+def _one_period(
+    dynamics: Dynamics, y: State, t: Array, point: Array, tolerance: Array, mode: Mode
+) -> tuple[Array, tuple[Array, Array]]:
+    moving = ravel_pytree(subset(y, dynamics.structure.moving))[1](point)
+    system = _uninfected_system(dynamics, y | frozen(moving))
+    first = begin(dynamics.schedule, t, moving)
+    end = advance(system, first, t + dynamics.schedule.period, _MARGIN * tolerance, mode)
+    return ravel_pytree(end.y)[0], (end.error, end.status)
+
+
+def settle(
+    dynamics: Dynamics, y: State, t: Array, tolerance: Array, status: ArrayLike = 0
+) -> tuple[State, Attractor]:
+    """The state at `t` on the cycle that the disease-free state `y` leads to. No derivatives."""
+    structure = dynamics.structure
+    origin, unravel = ravel_pytree(subset(y, structure.moving))
+
+    def scale_of(point: Array) -> Array:
+        both = jax.tree.map(jnp.maximum, y, y | unravel(point))
+        floors = {
+            name: jnp.full(structure.shapes[name], total(both, sorted(structure.joined_to([name]))))
+            for name in structure.moving
+        }
+        return point + _SMALL_SHARE * ravel_pytree(floors)[0] + jnp.finfo(point.dtype).tiny
+
+    found = attractor(
+        lambda point: _one_period(dynamics, y, t, point, tolerance, PLAIN),
+        origin,
+        scale_of,
+        tolerance / 20,
+        jnp.asarray(status, jnp.int32),
+    )
+    return y | unravel(found.point), found
+
+
+def _refined(model: CompartmentModel, found: Any, mode: Mode) -> Array:
+    (fixed, tolerance), dynamics = found, Dynamics(model)
+    y = put_back(dynamics)
+    origin = ravel_pytree(subset(y, dynamics.structure.moving))[0]
+
+    def correct(point: Array) -> Array:
+        image, _ = _one_period(dynamics, y, dynamics.start, point, tolerance, mode)
+        return fixed.corrected(point, image, origin)
+
+    return refine(correct, fixed.point)
+
+
+def find_cycle(model: CompartmentModel, tolerance: ArrayLike, status: ArrayLike = 0) -> Cycle:
+    """The disease-free cycle at `start`, with derivatives. A failed `status` skips the search."""
+    dynamics = Dynamics(model)
+    y = put_back(dynamics)
+    if not dynamics.structure.moving:
+        return Cycle(y, jnp.zeros(()), jnp.asarray(status, jnp.int32))
+    fixed, tolerance = Dynamics(frozen(model), dynamics.structure), jnp.asarray(tolerance)
+    _, found = settle(fixed, frozen(y), fixed.start, frozen(tolerance), status)
+    point = attach(found.point, _refined, model, (found, tolerance))
+    unravel = ravel_pytree(subset(y, dynamics.structure.moving))[1]
+    return Cycle(y | unravel(point), found.error, found.status)
+
+
+def along_cycle(
+    dynamics: Dynamics, state: State, times: ArrayLike, tolerance: ArrayLike, mode: Mode
+) -> tuple[State, Array]:
+    """The cycle that has `state` at `start`, at ascending times from then on, and a status."""
+    times = jnp.asarray(times, float)
+    states = {name: jnp.broadcast_to(y, times.shape + y.shape) for name, y in state.items()}
+    if not dynamics.structure.moving:
+        return states, jnp.int32(0)
+    system = _uninfected_system(dynamics, state)
+
+    def reach(position: Position, time: Array) -> tuple[Position, State]:
+        position = advance(
+            system, position, time, tolerance, mode, checkpoints=checkpoints_between(times)
+        )
+        return position, position.y
+
+    first = begin(dynamics.schedule, dynamics.start, subset(state, dynamics.structure.moving))
+    last, moving = lax.scan(reach, first, times)
+    return states | moving, last.status
+
+
+def _folded(arguments: Any, tolerance: ArrayLike, mode: Mode) -> tuple[State, Array]:
+    model, state, times = arguments
+    dynamics = Dynamics(model)
+    times = dynamics.start + (times - dynamics.start) % model.period
+    order = jnp.argsort(times)
+    states, status = along_cycle(dynamics, state, times[order], tolerance, mode)
+    return jax.tree.map(lambda rows: rows[jnp.argsort(order)], states), status
+
+
+def cycle_at(
+    dynamics: Dynamics, state: State, times: Array, tolerance: ArrayLike
+) -> tuple[State, Array]:
+    """`along_cycle` at any times in any order, with derivatives in every mode."""
+    if not dynamics.structure.moving:
+        return along_cycle(dynamics, state, times, tolerance, PLAIN)
+    arguments = (dynamics.model, state, times)
+    states, status = sized_to_batch(_folded, *frozen((arguments, tolerance)))
+    return attach(states, lambda *given: _folded(*given)[0], arguments, tolerance), status

@@ -1,0 +1,166 @@
+"""What follows from a model's arrows alone, whatever its numbers."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.model.compartments.flows import Flow, Importation, Infection, State
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.evaluate_seasons import at_time
+
+
+def initial_state(model: CompartmentModel) -> State:
+    values = at_time(model, model.start).initial()
+    if not isinstance(values, Mapping):
+        raise InputError(f"{model.where}initial must return a dict from names to sizes")
+    return {name: jnp.asarray(value, float) for name, value in values.items()}
+
+
+def flows_of(current: CompartmentModel, t: jax.Array, y: State) -> list[Flow]:
+    """The flows of a model whose seasons are already values, each rate a float array."""
+    flows = current.flows(t, y)
+    if not isinstance(flows, list | tuple) or not all(isinstance(flow, Flow) for flow in flows):
+        raise InputError(f"{current.where}flows must return a list of Infection and Transition")
+    return [type(flow)(flow.arrow, jnp.asarray(flow.rate, float)) for flow in flows]
+
+
+def reachable(seeds: Iterable[str], edges: Iterable[tuple[str | None, str | None]]) -> set[str]:
+    """The seeds, and every compartment that edges lead to from them."""
+    found, edges = set(seeds), list(edges)
+    while new := {b for a, b in edges if a in found and b is not None} - found:
+        found |= new
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    shapes: dict[str, tuple[int, ...]]  # in the model's own order
+    flows: list[Flow]  # with shapes for rates
+    infected: tuple[str, ...]
+    cases: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: CompartmentModel) -> "Structure":
+        shapes: dict[str, tuple[int, ...]] = {}
+
+        def trace(model: CompartmentModel) -> list[Flow]:
+            state = initial_state(model)
+            shapes.update({name: value.shape for name, value in state.items()})
+            try:
+                return flows_of(at_time(model, model.start), model.start, state)
+            except KeyError as error:
+                name = str(error.args[0])
+                raise InputError(
+                    f"{model.where}flows use {name!r}, which is no compartment; "
+                    f"{suggest(name, state)}"
+                ) from error
+
+        flows = eqx.filter_eval_shape(trace, model)
+        targets = [flow.target for flow in flows if isinstance(flow, Infection) and flow.target]
+        try:
+            cases = as_names(targets if model.cases is None else model.cases)
+            structure = cls(shapes, flows, as_names(model.infected), cases)
+            structure._check_names()
+            structure._check_shapes()
+            structure._check_cases(stated=model.cases is not None)
+        except InputError as error:
+            raise InputError(f"{model.where}{error}") from None
+        return structure
+
+    @property
+    def uninfected(self) -> tuple[str, ...]:
+        return tuple(name for name in self.shapes if name not in self.infected)
+
+    @property
+    def hosts(self) -> tuple[str, ...]:
+        """The compartments that flows join to the cases."""
+        joined = self.joined_to(self.cases)
+        return tuple(name for name in self.shapes if name in joined)
+
+    @property
+    def moving(self) -> tuple[str, ...]:
+        """The uninfected compartments that can change while nobody is infected."""
+        flows = filter(self.runs_uninfected, self.flows)
+        ends = {end for flow in flows for end in (flow.source, flow.target)}
+        return tuple(name for name in self.uninfected if name in ends)
+
+    @property
+    def infected_size(self) -> int:
+        return sum(math.prod(self.shapes[name]) for name in self.infected)
+
+    def is_case(self, flow: Flow) -> bool:
+        return isinstance(flow, Infection) and flow.target in self.cases
+
+    def runs_uninfected(self, flow: Flow) -> bool:
+        """Whether neither end of a flow is infected."""
+        return flow.source not in self.infected and flow.target not in self.infected
+
+    def joined_to(self, names: Iterable[str]) -> set[str]:
+        edges = [(flow.source, flow.target) for flow in self.flows]
+        return reachable(names, edges + [(b, a) for a, b in edges])
+
+    def origins(self, name: str) -> list[str]:
+        """The uninfected compartments that the people in an infected one came from."""
+        backwards = [(f.target, f.source) for f in self.flows if f.target in self.infected]
+        upstream = reachable([name], backwards)
+        return [other for other in self.uninfected if other in upstream]
+
+    def _check_names(self) -> None:
+        if not self.infected:
+            raise InputError('infected is empty; name the infected compartments, as in ["E", "I"]')
+        named = [("infected", name) for name in self.infected]
+        named += [(f.label, end) for f in self.flows for end in (f.source, f.target) if end]
+        named += [("cases", name) for name in self.cases]
+        for where, name in named:
+            if name not in self.shapes:
+                raise InputError(
+                    f"{where}: {name!r} is not a compartment of [initial]; declare it there, or "
+                    + suggest(name, self.shapes)
+                )
+        for flow in self.flows:
+            if isinstance(flow, Infection | Importation) and flow.target not in self.infected:
+                raise InputError(
+                    f"{flow.label} must lead into an infected compartment; add its target to "
+                    "`infected`, or list the flow under [transitions]"
+                )
+
+    def _check_shapes(self) -> None:
+        state = {name: np.broadcast_to(0.0, shape) for name, shape in self.shapes.items()}
+        for flow in self.flows:
+            ends = {self.shapes[end] for end in (flow.source, flow.target) if end}
+            if not flow.is_pairwise(state) and (
+                len(ends) > 1 or flow.rate.shape not in {(), *ends}
+            ):
+                raise InputError(
+                    f"{flow.label}: the rate has shape {flow.rate.shape}, but its compartments "
+                    f"have {' and '.join(map(str, ends))}; give it their shape, or the source's "
+                    "and then the target's"
+                )
+
+    def _check_cases(self, stated: bool) -> None:
+        targets = [flow.target for flow in self.flows if isinstance(flow, Infection)]
+        if not targets or not self.cases:
+            raise InputError('no infection is a case; add one such as [infections] "S -> I"')
+        for name in self.cases:
+            if name not in targets:
+                choices = ", ".join(dict.fromkeys(map(str, targets)))
+                raise InputError(f"cases: no infection leads into {name!r}; choose from {choices}")
+        apart = [name for name in self.cases if name not in self.joined_to(self.cases[:1])]
+        if apart and not stated:
+            raise InputError(
+                f"cases is required, because no flow joins {self.cases[0]!r} and {apart[0]!r}; "
+                f'list the infections to count, such as cases = ["{self.cases[0]}"] for one kind '
+                "of host"
+            )
+
+
+def as_names(names: Iterable[str]) -> tuple[str, ...]:
+    if not np.iterable(names):
+        raise InputError('`infected` and `cases` must list compartments, as in ("E", "I")')
+    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))

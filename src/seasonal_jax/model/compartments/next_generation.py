@@ -1,0 +1,88 @@
+"""The next-generation matrix of constant rates: a first guess at R0, and the cases it settles."""
+
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.compartments.disease_free import cycle_at, find_cycle
+from seasonal_jax.model.compartments.flows import State
+from seasonal_jax.model.compartments.linearisation import matrices
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.validation import probe_state, probe_times, validity
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.numerics.estimate import epsilon, first_failure
+from seasonal_jax.numerics.perron import (
+    closure,
+    inverse_without_pivots,
+    perron,
+    product,
+    rough_perron,
+)
+from seasonal_jax.numerics.xla.compiler_options import compiled
+
+_MODE_SQUARINGS = 22
+
+
+def mean_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
+    """Rough means of F and V over a period, in which no entry that is ever positive is 0."""
+    times = jnp.concatenate([dynamics.schedule.quadrature(16)[0], probe_times(dynamics)])
+
+    def add(sums: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
+        now = matrices(dynamics.structure, dynamics.flows_at, t, state)
+        return jax.tree.map(lambda a, b: a + b / times.size, sums, now), None
+
+    zero = jnp.zeros((dynamics.structure.infected_size,) * 2)
+    return lax.scan(add, (zero, zero), times)[0]
+
+
+def first_guess(cases: Array, others: Array, period: Array) -> tuple[Array, Array]:
+    """Roughly log R0 for constant F and V, and the log multiplier's slope there, or NaN."""
+    stays = inverse_without_pivots(others)
+    radius, right, left = rough_perron(product(cases, stays))
+    slope = -period * jnp.sum(left * right) / jnp.sum(left[:, None] * stays * right[None, :])
+    return jnp.log(radius), jnp.where(slope < 0, slope, jnp.nan)
+
+
+def constant_modes(cases: Array, others: Array) -> tuple[Array, Array]:
+    """The right and left null vectors of F/R0 − V. Groups that share one season keep this mix."""
+    stays = jnp.maximum(jnp.linalg.inv(others), 0.0)
+    _, right, left = perron(cases @ stays, _MODE_SQUARINGS)
+    right = stays @ right
+    sound = jnp.all((right > 0) & (right < jnp.inf))
+    return jnp.where(sound, right / right.sum(), 1 / right.size), jnp.where(sound, left, 1.0)
+
+
+def cases_lead_to_cases(cases: Array, others: Array) -> Array:
+    """Whether some chain of infection returns to a case. Otherwise R0 is 0."""
+    return jnp.any((cases > 0) & closure((cases > 0) | (others < 0)).T)
+
+
+@compiled
+def _without_exit(model: CompartmentModel) -> State:
+    dynamics = Dynamics(model)
+    _, others = mean_matrices(dynamics, probe_state(dynamics))
+    return ravel_pytree(dynamics.nobody_infected())[1](1.0 * (jnp.diagonal(others) <= 0))
+
+
+def diagnose_persistence(model: CompartmentModel) -> None:
+    """Name the infected compartments that nobody leaves, if that is why R0 is infinite."""
+    stuck: Iterable[str] = [name for name, flags in _without_exit(model).items() if np.any(flags)]
+    for name in stuck:
+        raise InputError(
+            f"{model.where}{name!r} does not empty without new cases, so R0 is infinite; give it a "
+            f'flow "{name} -> ..." at a rate above 0, or take it out of `infected`'
+        )
+
+
+def sampled_matrices(model: CompartmentModel, times: Array) -> tuple[Array, Array, Array]:
+    """F and V, with one leading row a time, and a status."""
+    dynamics = Dynamics(model)
+    cycle = find_cycle(model, epsilon() ** 0.65, validity(model))
+    states, status = cycle_at(dynamics, cycle.state, times, epsilon() ** 0.8)
+    at = jax.vmap(lambda t, y: matrices(dynamics.structure, dynamics.flows_at, t, y))
+    return *at(times, states), first_failure(cycle.status, status)

@@ -1,0 +1,113 @@
+"""A model with weaker seasons, down to none: the time-averaged model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.flows import Flow, State
+from seasonal_jax.model.compartments.model import CompartmentModel, stated_population
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.seasons import (
+    Cosine,
+    Harmonics,
+    Season,
+    Steps,
+    Table,
+    map_seasons,
+    seasons_in,
+)
+
+_POINTS = 256
+
+
+def _names_time(model: Model) -> bool:
+    """Whether some flow depends on the time other than through a season."""
+    return isinstance(model, CompartmentModel) and eqx.filter_eval_shape(
+        lambda model: any(Dynamics(model).timed), model
+    )
+
+
+def has_seasons(model: Model) -> bool:
+    """Whether `damped` has anything to weaken."""
+    return bool(seasons_in(model)) or _names_time(model)
+
+
+def damped(model: Model, strength: float) -> Model:
+    """The model with each departure from a mean multiplied by `strength`.
+
+    The four seasons keep their form, so that the model's compiled code serves every strength.
+    """
+    weaker = map_seasons(lambda season: _damped(season, strength), model)
+    if _names_time(model):
+        return _DampedFormulas(weaker, strength, period=model.period, start=model.start)
+    return weaker
+
+
+def _damped(season: Season, strength: float) -> Season:
+    if isinstance(season, Cosine):
+        return Cosine(season.mean, strength * season.amplitude, season.peak)
+    if isinstance(season, Harmonics):
+        return Harmonics(season.mean, strength * season.cos, strength * season.sin)
+    mean = (1 - strength) * np.asarray(season.average())
+    if isinstance(season, Steps):
+        return Steps(season.breaks, mean + strength * season.levels)
+    if isinstance(season, Table):
+        return Table(season.phases, mean + strength * season.values)
+    return _DampedSeason(season, strength)
+
+
+class _DampedSeason(Season):
+    season: Season
+    strength: Any
+
+    def _weaken(self, value: Any) -> Any:
+        return self.strength * value + (1 - self.strength) * self.average()
+
+    def __call__(self, phase: Any) -> Any:
+        return self._weaken(self.season(phase))
+
+    def average(self) -> Any:
+        return self.season.average()
+
+    def extremes(self) -> Any:
+        return self.season.extremes()
+
+    def knots(self) -> Any:
+        return self.season.knots()
+
+    def piece(self, index: Any) -> Any:
+        smooth = self.season.piece(index)
+        return lambda phase: self._weaken(smooth(phase))
+
+
+class _DampedFormulas(CompartmentModel):
+    """For flows that are formulas in t, each flow is drawn towards its own mean."""
+
+    model: CompartmentModel
+    strength: Any
+
+    infected = property(lambda self: self.model.infected)  # pyright: ignore[reportAssignmentType]
+    cases = property(lambda self: self.model.cases)  # pyright: ignore[reportAssignmentType]
+
+    @property
+    def where(self) -> str:
+        return self.model.where
+
+    def initial(self) -> Mapping[str, Any]:
+        return self.model.initial()
+
+    def population(self, y: State) -> Any:
+        return stated_population(self.model, y)
+
+    def flows(self, t: Any, y: State) -> Sequence[Flow]:
+        times = self.period * (jnp.arange(_POINTS) + 0.5) / _POINTS
+        rates = jax.vmap(lambda t: [jnp.asarray(f.rate, float) for f in self.model.flows(t, y)])
+        return [
+            type(flow)(flow.arrow, self.strength * flow.rate + (1 - self.strength) * year.mean(0))
+            for flow, year in zip(self.model.flows(t, y), rates(times), strict=True)
+        ]

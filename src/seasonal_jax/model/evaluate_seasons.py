@@ -1,0 +1,60 @@
+"""A model's parameters as they stand at a moment."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.seasons import Covariate, map_seasons, seasons_in
+from seasonal_jax.numerics.ode.breakpoints import Schedule
+
+M = TypeVar("M", bound=Model)
+
+
+def _knots(model: Model) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(season.knots() for season in seasons_in(model))])
+
+
+def schedule_of(model: Model) -> Schedule:
+    return Schedule(jnp.asarray(model.period), jnp.sort(_knots(model)))
+
+
+def with_covariates_at(model: M, t: ArrayLike) -> M:
+    return jax.tree.map(
+        lambda node: node(t) if isinstance(node, Covariate) else node,
+        model,
+        is_leaf=lambda node: isinstance(node, Covariate),
+    )
+
+
+def at_time(model: M, t: ArrayLike) -> M:
+    """The model with every season and covariate replaced by its value at `t`."""
+    return with_covariates_at(map_seasons(lambda season: season(t / model.period), model), t)
+
+
+def on_pieces(model: M) -> Callable[[Array], Callable[[Array], M]]:
+    """Like `at_time`, for a solver: first the piece of `schedule_of(model)`, then a time in it."""
+    seasons, knots = seasons_in(model), _knots(model)
+    ends = np.cumsum([season.knots().size for season in seasons], dtype=int)
+    ranks = jnp.split(jnp.argsort(jnp.argsort(knots)), ends)
+
+    def on_piece(piece: Array) -> Callable[[Array], M]:
+        cycle, passed = divmod(piece, knots.size) if knots.size else (0, 0)
+        smooth = [
+            season.piece(jnp.sum(own < passed) - 1) if own.size else season
+            for season, own in zip(seasons, ranks, strict=False)
+        ]
+
+        def at(t: Array) -> M:
+            phase = t / model.period - cycle
+            values = (function(phase) for function in smooth)
+            return with_covariates_at(map_seasons(lambda _: next(values), model), t)
+
+        return at
+
+    return on_piece

@@ -1,0 +1,127 @@
+"""The equations of a model file: its expressions, each checked against the names it may use."""
+
+from collections.abc import Collection
+from typing import Any
+
+from seasonal_jax.errors import InputError, blaming, suggest
+from seasonal_jax.model.base import TIMES
+from seasonal_jax.model.compartments.flows import (
+    Importation,
+    Infection,
+    Transition,
+    parse_arrow,
+    write_arrow,
+)
+from seasonal_jax.model.io.compartment_file import Equations, Named
+from seasonal_jax.model.io.expressions import Expression
+from seasonal_jax.model.io.renewal_file import RenewalEquation
+from seasonal_jax.model.io.values import read_number
+
+MAX_STEPS = 50_000  # numbers, names and operations in all expressions together
+
+KINDS = (Infection, Transition, Importation)
+
+
+def read_equations(document: dict[str, Any], source: str) -> Equations:
+    if not document.get("initial"):
+        raise InputError("[initial] is missing; list every compartment there, with its size")
+    parameters = tuple(document.get("parameters", ()))
+    fixed = [*parameters, "t", "period", "pi"]
+    known = [*fixed, *document["initial"]]
+    definitions = _definitions(document, known)
+    known += dict(definitions)
+    for name, expression in definitions:
+        if set(fixed).issuperset(expression.names):
+            fixed.append(name)
+    varying = dict.fromkeys(known, "changes with the compartments; use parameters and numbers here")
+    initial = tuple(
+        (name, _expression(value, f"[initial] {name}", fixed, varying))
+        for name, value in document["initial"].items()
+    )
+    flows = []
+    for kind in KINDS:
+        for key, value in document.get(kind.table, {}).items():
+            with blaming(f"[{kind.table}] "):
+                arrow = write_arrow(*parse_arrow(key[:200]))
+            if any(flow[:2] == (kind, arrow) for flow in flows):
+                raise InputError(f'[{kind.table}] "{arrow}" is there twice; add up the two rates')
+            flows.append((kind, arrow, _expression(value, f'[{kind.table}] "{arrow}"', known)))
+    population = document.get("population")
+    equations = Equations(
+        parameters,
+        definitions,
+        initial,
+        tuple(flows),
+        _compartments(document, "infected") or (),
+        _compartments(document, "cases"),
+        None if population is None else _expression(population, "population", known),
+        source,
+    )
+    _check_steps([*equations.dynamic, *dict(initial).values()])
+    return equations
+
+
+def _definitions(document: dict[str, Any], known: Collection[str]) -> Named:
+    given, found, known = document.get("definitions", {}), [], list(known)
+    later = dict.fromkeys(given, "must be defined on an earlier line")
+    for name, value in given.items():
+        found.append((name, _expression(value, f"[definitions] {name}", known, later)))
+        known.append(name)
+    return tuple(found)
+
+
+def read_renewal(document: dict[str, Any], source: str) -> RenewalEquation:
+    for key in document:
+        if key == "population":
+            raise InputError("population belongs in [renewal]; move it there")
+        if key not in ("format", *TIMES, "parameters", "definitions", "renewal"):
+            raise InputError(f"{key} belongs to a compartment model; remove it, or [renewal]")
+    parameters = tuple(document["parameters"])
+    definitions = _definitions(document, [*parameters, "period", "pi"])
+    known = [*parameters, "period", "pi", *dict(definitions)]
+
+    def parse(value: Any, key: str, calls: tuple[str, ...]) -> Expression:
+        return _expression(value, key, known, calls=calls)
+
+    equation = RenewalEquation.read(document["renewal"], parameters, definitions, parse, source)
+    _check_steps(equation.expressions)
+    return equation
+
+
+def _check_steps(expressions: list[Expression]) -> None:
+    if sum(len(expression.steps) for expression in expressions) > MAX_STEPS:
+        raise InputError(f"its expressions have more than the limit of {MAX_STEPS} terms in all")
+
+
+def _expression(
+    value: Any,
+    key: str,
+    known: Collection[str],
+    barred: dict[str, str] | None = None,
+    calls: tuple[str, ...] = (),
+) -> Expression:
+    """`barred` says why a name that the file has, but `known` lacks, cannot be used."""
+    with blaming(f"{key}: "):
+        if isinstance(value, dict):
+            raise InputError("must be a number or an expression; a season goes in [parameters]")
+        expression = Expression.parse(
+            value if isinstance(value, str) else repr(read_number(value)), calls
+        )
+        for name in expression.names:
+            if name not in known:
+                if barred and name in barred:
+                    raise InputError(f"{name!r} {barred[name]}")
+                advice = suggest(name[:70], known)
+                if not advice.endswith("?"):
+                    advice = f"add it to [parameters] or [initial], or {advice}"
+                raise InputError(f"unknown name {name!r:.70}; {advice}")
+        return expression
+
+
+def _compartments(document: dict[str, Any], key: str) -> tuple[str, ...] | None:
+    if key not in document:
+        return None
+    names = [document[key]] if isinstance(document[key], str) else document[key]
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise InputError(f'{key} must be a list of compartments, such as ["I"]')
+    return tuple(name[:70] for name in names)

@@ -1,0 +1,99 @@
+"""Numbers and seasons as a model file writes them."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import equinox as eqx
+
+from seasonal_jax.errors import InputError, ModelWarning, blaming, suggest
+from seasonal_jax.model.io.expressions import constant
+from seasonal_jax.model.seasons import Cosine, Harmonics, Season, Steps, Table
+
+_SEASONS = (Cosine, Steps, Table, Harmonics)
+_FORMS = "{ mean, amplitude, peak }, { breaks, levels }, { phases, values } or { mean, cos, sin }"
+
+
+def check_keys(given: Iterable[str], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            raise InputError(f"unknown key {key!r:.40}; {suggest(key[:40], known)}")
+
+
+def read_number(value: Any) -> float:
+    """A TOML number, or a string of arithmetic such as "1/30"."""
+    if isinstance(value, str):
+        return constant(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(f"must be a number, not {_shown(value)}")
+    if abs(value) > 1.7e308 or math.isnan(value):
+        raise InputError("must be a finite number; it is NaN or infinite")
+    return float(value)
+
+
+def _shown(value: Any) -> str:
+    kinds = {dict: "a table", list: "a list", bool: "true or false"}
+    return kinds.get(type(value)) or f"{value!s:.40}"
+
+
+def read_parameter(value: Any) -> float | Season:
+    if not isinstance(value, dict):
+        return read_number(value)
+    # A wrong key is answered from the season that the right ones belong to.
+    nearest = max(_SEASONS, key=lambda kind: len(value.keys() & _fields(kind)))
+    every = dict.fromkeys(key for kind in _SEASONS for key in _fields(kind))
+    unknown = [key for key in value if key not in every]
+    check_keys(unknown, _fields(nearest) if len(unknown) < len(value) else every)
+    for kind in _SEASONS:
+        if value and set(value) <= set(_fields(kind)):
+            return build(kind, {"amplitude": 0.0, **value} if set(value) == {"mean"} else value)
+    raise InputError(f"is not one of the seasons {_FORMS}")
+
+
+def warn_of_peak(name: str, value: Any) -> None:
+    """A peak typed as a day or a month would wrap round unnoticed: day 30 would be 1 January."""
+    if isinstance(value, Cosine):
+        name, value = f"{name}.peak", value.peak
+    if name.endswith(".peak") and isinstance(value, float) and abs(value) > 1:
+        warnings.warn(
+            f"{name} is a share of the period, so {value:g} means {value % 1:g}; if it is a time, "
+            "divide it by the period",
+            ModelWarning,
+            stacklevel=2,
+        )
+
+
+def _fields(kind: Any) -> dict[str, bool]:
+    """Each field's name, and whether it is required."""
+    return {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
+
+
+def build(kind: Any, table: dict[str, Any]) -> Any:
+    """A season or a kernel, from a table of its numbers and lists of numbers."""
+    check_keys(table, _fields(kind))
+    arguments = {}
+    for key, required in _fields(kind).items():
+        if key in table:
+            with blaming(f"{key}: "):
+                item = table[key]
+                many = isinstance(item, list)
+                arguments[key] = [read_number(x) for x in item] if many else read_number(item)
+                if many and key in ("mean", "amplitude", "peak"):
+                    raise InputError("must be a number, not a list")
+        elif required:
+            raise InputError(f"{key} is missing; write {{ {', '.join(_fields(kind))} }}")
+    try:
+        return kind(**arguments)
+    except InputError as error:
+        raise InputError(str(error).removeprefix(f"{kind.__name__}: ")) from None
+
+
+def write_parameter(value: Any) -> Any:
+    """The inverse of `read_parameter`."""
+    if eqx.is_array(value):
+        return value.tolist()
+    if type(value) not in _SEASONS:
+        raise InputError(f"a {type(value).__name__} cannot be written in a model file")
+    return {key: getattr(value, key).tolist() for key in _fields(type(value))}

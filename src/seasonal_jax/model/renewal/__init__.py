@@ -1,0 +1,1 @@
+"""Renewal and delay models, and their kernels."""

@@ -1,0 +1,128 @@
+"""The renewal form of a model whose infected compartments lie on one cycle (Bacaër 2007, §2)."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.next_generation import sampled_matrices
+from seasonal_jax.model.compartments.validation import diagnose, probe_times
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.parameters import Condition, all_hold
+from seasonal_jax.model.renewal.kernel_algebra import Kernel
+from seasonal_jax.model.renewal.kernels import Exponential, convolve
+from seasonal_jax.model.renewal.model import Renewal, RenewalModel, linear_form
+from seasonal_jax.model.seasons import Cosine
+from seasonal_jax.numerics.estimate import (
+    Estimate,
+    Status,
+    epsilon,
+    first_failure,
+    is_traced,
+    poison,
+    raise_on_failure,
+    unless,
+)
+from seasonal_jax.numerics.perron import closure
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
+
+MOST_STAGES = 16
+_PHASES = (np.arange(16) + 0.3) / 16
+
+
+def renewal_form(model: Model) -> RenewalModel:
+    """A model's linear renewal equation: `Renewal(contact, kernel)`, with the same R0 and r.
+
+    A compartment model has one if its infected compartments lie on a single cycle, on which one
+    rate is a cosine and the others are constant. The kernel is then one `Exponential` for each.
+
+    >>> form = sj.renewal_form(sj.load("chikungunya"))
+    >>> round(float(form.contact.amplitude), 4), len(form.kernel.stages)
+    (0.8868, 4)
+    """
+    if not isinstance(model, CompartmentModel):
+        return linear_form(model)
+    if obstacle := not_cyclic(model):
+        raise InputError(f"{model.where}no renewal form: {obstacle}; use the model as it is")
+    form, status = cyclic_form(model)
+    failure = Estimate(form.period, form.period, status)
+    raise_on_failure(failure, "the renewal form", lambda _: diagnose(model))
+    return poison(form, status)
+
+
+def cyclic_form(model: CompartmentModel) -> tuple[Renewal, Array]:
+    """The form, and a status that fails where the model is not cyclic."""
+    form, _, status = _fitted(model)
+    return form, status
+
+
+def not_cyclic(model: CompartmentModel) -> str | None:
+    """Why the model has no renewal form, as far as its values are known."""
+    if Structure.of(model).infected_size > MOST_STAGES:
+        return f"it needs one cycle of at most {MOST_STAGES} infected compartments"
+    if is_traced(model):
+        return None
+    for holds, message in _fitted(model)[1]:
+        if not is_traced(holds) and not holds:
+            return message
+    return None
+
+
+def exits_and_links(cases: Array, others: Array) -> tuple[Array, Array]:
+    """From F and V, the rates of leaving each stage and of feeding each from each."""
+    exits = jnp.diagonal(others, axis1=-2, axis2=-1)
+    return exits, cases - others * (1 - np.eye(others.shape[-1]))
+
+
+def cycle_kernel(exits: Array) -> Kernel:
+    return convolve(*map(Exponential, exits))
+
+
+@compiled
+def _fitted(model: CompartmentModel) -> tuple[Renewal, list[Condition], Array]:
+    times = jnp.append(model.period * _PHASES, probe_times(Dynamics(model)))
+    cases, others, status = sampled_matrices(model, times)
+    exits, links = exits_and_links(cases, others)
+    onward, slack = links.sum(axis=1), epsilon() ** 0.5
+
+    def mean(rows: Array) -> Any:
+        return rows[: len(_PHASES)].mean(axis=0)
+
+    waves = jnp.stack([wave(times / model.period) for wave in (cos_turns, sin_turns)], axis=1)
+    level = mean(onward)
+    shape = onward / jnp.where(level > 0, level, 1.0) - (level > 0)
+    harmonic = 2 * mean(shape.sum(axis=1)[:, None] * waves)
+    # The offset gives the amplitude derivatives at 0, and moves R0 by less than rounding.
+    amplitude = jnp.sqrt(jnp.sum(harmonic**2) + epsilon() ** 1.25)
+    amplitude -= jnp.where(amplitude > 1, lax.stop_gradient(amplitude - 1), 0.0)
+    peak = jnp.arctan2(harmonic[1], harmonic[0] + epsilon()) / math.tau % 1
+
+    present, counted = (links > 0).any(axis=0), (cases > 0).any(axis=0)
+    reach = closure(present)
+    broken = ~(present & reach.T).any()  # by a rate of 0
+    one_cycle = (present.sum(axis=0) <= 1).all() & ((reach.all() & counted.any()) | broken)
+    steady = (abs(exits - mean(exits)) <= slack * exits).all()
+    one_varies = jnp.sum(abs(shape).max(axis=0) > slack) <= 1
+    is_cosine = (abs(shape.sum(axis=1) - waves @ harmonic) <= slack).all()
+    conditions = [
+        (one_cycle, "it needs the infected compartments to lie on a single cycle"),
+        (counted.sum() <= 1, "it needs `cases` to count one step of the cycle of infection"),
+        (steady & one_varies, "it needs every rate but one rate of transmission to be constant"),
+        (is_cosine, "it needs the seasonal rate to be a cosine"),
+    ]
+    # A model that is not valid is left for `diagnose` to explain.
+    conditions = [(holds | (status != 0), message) for holds, message in conditions]
+    contact, kernel = Cosine(jnp.prod(level), amplitude, peak), cycle_kernel(mean(exits))
+    form = Renewal(contact, kernel, model.period, start=model.start, year=model.year)
+    return (
+        form,
+        conditions,
+        first_failure(status, unless(all_hold(conditions), Status.INVALID_MODEL)),
+    )

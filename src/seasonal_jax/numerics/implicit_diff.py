@@ -1,0 +1,148 @@
+"""Derivatives, in every mode and to second order, for answers that iterations found.
+
+The iterations run on `frozen(arguments)`. `attach` then gives their result the derivatives of a
+surrogate: a function that need only be right to second order near the arguments, such as a run to
+a horizon already found, or `refine` on the equation that a root satisfies.
+"""
+
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.numerics.batching import PLAIN, Mode, in_chunks, sized_to_batch
+
+T = TypeVar("T")
+
+# surrogate(arguments, found, mode) -> like the value
+Surrogate = Callable[[Any, Any, Mode], Any]
+# jacobian(varied, fixed, found, mode) -> like the value, with a tree like `varied` for each leaf
+Jacobian = Callable[[Any, Any, Any, Mode], Any]
+
+HIGHEST_ORDER = 2
+# An adjoint costs about as much as this many forward tangents.
+_ADJOINT_COST = 12
+
+
+def frozen(tree: T) -> T:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def refine(correct: Callable[[T], T], root: T, order: int = HIGHEST_ORDER) -> T:
+    """The implicit function theorem, as a surrogate.
+
+    `correct` is a Newton step whose Jacobian is frozen at the root. It leaves the root's value
+    alone, and each application makes one more order of its derivatives exact.
+    """
+    return lax.scan(lambda guess, _: (correct(guess), None), root, length=order)[0]
+
+
+def attach(
+    value: T,
+    surrogate: Surrogate,
+    arguments: Any,
+    found: Any = None,
+    jacobian: Jacobian | None = None,
+) -> T:
+    """`value`, with the derivatives of `surrogate` with respect to `arguments`.
+
+    `found` holds what the iterations learnt, and is not differentiated. First derivatives come
+    from `jacobian` if it is given. Otherwise they take forward mode for few parameters and an
+    adjoint for many, so the surrogate must pass its mode on to its loops. Neither function may
+    close over a traced value.
+    """
+    return _attach(value, surrogate, arguments, found, jacobian, order=1)
+
+
+def attach_forward(
+    value: T, surrogate: Callable[[Any, Any], T], arguments: Any, found: Any, serial: bool = False
+) -> T:
+    """`attach`, for a `surrogate(arguments, found)` that has no adjoint.
+
+    If `serial`, a `vmap` takes the derivatives one point at a time, which bounds their memory.
+    """
+
+    def slopes(varied: Any, fixed: Any, found: Any) -> Any:
+        return jax.jacfwd(lambda x: surrogate(eqx.combine(x, fixed), found))(varied)
+
+    def jacobian(varied: Any, fixed: Any, found: Any, _: Mode) -> Any:
+        given = (varied, fixed, found)
+        return in_chunks(slopes, *given, chunk=1) if serial else slopes(*given)
+
+    return attach(
+        value, lambda given, found, _: surrogate(given, found), arguments, found, jacobian
+    )
+
+
+def refusing_derivatives(value: T, arguments: Any, message: str) -> T:
+    """`value`, whose derivative in `arguments` is an error and not a silent 0."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise InputError(message)
+
+    return attach(value, refuse, arguments)
+
+
+def _size(tree: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def _attach(
+    value: T,
+    surrogate: Surrogate,
+    arguments: Any,
+    found: Any,
+    jacobian: Jacobian | None,
+    order: int,
+) -> T:
+    floats, rest = eqx.partition(arguments, eqx.is_inexact_array)
+    constants, static = eqx.partition((rest, frozen(found)), eqx.is_array)
+
+    @jax.custom_jvp
+    def carry(value: T, floats: Any, constants: Any) -> T:
+        return value
+
+    def rule(primals: Any, tangents: Any) -> tuple[T, T]:
+        value, floats, constants = primals
+        rest, found = eqx.combine(constants, static)
+        arguments = eqx.combine(floats, rest)
+        moved = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[1])
+        direction = eqx.filter(tangents[1], moved)
+        if not _size(direction):
+            return carry(*primals), jax.tree.map(jnp.zeros_like, value)
+        if order > HIGHEST_ORDER:
+            raise InputError(
+                f"derivatives go up to order {HIGHEST_ORDER}; take finite differences of those"
+            )
+        adjoint = order == 1 and not jacobian and _size(direction) > _ADJOINT_COST * _size(value)
+
+        def split(arguments: Any) -> tuple[Any, Any]:
+            floats, rest = eqx.partition(arguments, eqx.is_inexact_array)
+            varied, fixed = eqx.partition(floats, moved)
+            return varied, eqx.combine(fixed, rest)
+
+        def differentiate(arguments: Any, found: Any, _: Mode) -> Any:
+            varied, fixed = split(arguments)
+            mode = Mode(reverse=adjoint)
+            transform = jax.jacrev if adjoint else jax.jacfwd
+            return transform(lambda x: surrogate(eqx.combine(x, fixed), found, mode))(varied)
+
+        if jacobian is None:
+            slopes = differentiate(frozen(arguments), frozen(found), PLAIN)
+        else:
+            slopes = sized_to_batch(jacobian, *split(frozen(arguments)), frozen(found))
+        slopes = _attach(slopes, differentiate, arguments, found, None, order + 1)
+
+        def along_direction(_: Any, slope: Any) -> Any:
+            terms = jax.tree.map(lambda a, b: jnp.tensordot(a, b, b.ndim), slope, direction)
+            return sum(jax.tree.leaves(terms))
+
+        return carry(*primals), jax.tree.map(along_direction, value, slopes)
+
+    carry.defjvp(rule, symbolic_zeros=True)
+    return carry(frozen(value), floats, constants)

@@ -1,0 +1,87 @@
+"""One step of Dormand and Prince's method of order 8, as a Diffrax solver in two layouts."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from seasonal_jax.numerics.xla.compiler_options import stored
+
+# Diffrax's fourteenth stage serves only its interpolation.
+_STAGES = 13
+_TABLEAU = diffrax.Dopri8.tableau
+_NODES = np.concatenate([[0.0], _TABLEAU.c[: _STAGES - 1]])
+_WEIGHTS = np.array(
+    [
+        np.pad(row, (0, _STAGES - len(row)))
+        for row in [np.zeros(0), *_TABLEAU.a_lower[: _STAGES - 1]]
+    ]
+)
+_SOLUTION = _TABLEAU.b_sol[:_STAGES]
+_ERROR = _TABLEAU.b_error[:_STAGES]
+
+
+def _combine(weights: np.ndarray, slopes: Sequence[Any]) -> Any:
+    def total(*leaves: Array) -> Array:
+        first, *others = (float(w) * leaf for w, leaf in zip(weights, leaves, strict=False) if w)
+        return sum(others, first)
+
+    return jax.tree.map(total, *slopes)
+
+
+def _unrolled(field: Callable[[Array, Any], Any], t: Array, y: Any, h: Array) -> tuple[Any, Any]:
+    def moved(weights: np.ndarray) -> Any:
+        return stored(jax.tree.map(lambda a, b: a + h * b, y, _combine(weights, slopes)), h)
+
+    slopes = [stored(field(t, y), h)]
+    for node, weights in zip(_NODES[1:], _WEIGHTS[1:], strict=True):
+        slopes.append(stored(field(t + float(node) * h, moved(weights)), h))
+    return moved(_SOLUTION), jax.tree.map(lambda error: h * error, _combine(_ERROR, slopes))
+
+
+def _looped(
+    field: Callable[[Array, Array], Array], t: Array, y: Array, h: Array
+) -> tuple[Any, Any]:
+    def change(weights: Any, slopes: Array) -> Array:
+        return h * jnp.sum(jnp.asarray(weights, y.dtype)[:, None] * slopes, axis=0)
+
+    def stage(slopes: Array, row: tuple[Any, Any, Any]) -> tuple[Array, None]:
+        index, node, weights = row
+        slope = field(t + node * h, y + change(weights, slopes))
+        return lax.dynamic_update_index_in_dim(slopes, slope, index, 0), None
+
+    rows = (np.arange(_STAGES, dtype=np.uint32), _NODES, _WEIGHTS)
+    slopes, _ = lax.scan(stage, jnp.zeros((_STAGES, y.size), y.dtype), rows)
+    return y + change(_SOLUTION, slopes), change(_ERROR, slopes)
+
+
+class DormandPrince(diffrax.AbstractAdaptiveSolver):
+    """Unrolled, the state is any tree and the zeros of the tableau are skipped: under `vmap` each
+    scalar becomes one contiguous array. Looped, it is one vector, and the field compiles once.
+    """
+
+    unrolled: bool = eqx.field(static=True)
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 8
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
+    ) -> tuple[Any, Any, dict[str, Any], None, Any]:
+        layout = _unrolled if self.unrolled else _looped
+        y1, error = layout(lambda t, y: terms.vf(t, y, args), t0, y0, jnp.asarray(t1 - t0))
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

@@ -1,0 +1,246 @@
+"""Adaptive integration of a piecewise smooth system, with relative accuracy in every component.
+
+This drives the Diffrax solver step by step. `diffeqsolve` would add host callbacks, and cannot
+rescale a state between steps.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from seasonal_jax.numerics.batching import Mode, select
+from seasonal_jax.numerics.estimate import Status, epsilon, poison
+from seasonal_jax.numerics.implicit_diff import frozen
+from seasonal_jax.numerics.ode.breakpoints import Schedule
+from seasonal_jax.numerics.ode.dopri8 import DormandPrince
+from seasonal_jax.numerics.xla.compiler_options import stored
+from seasonal_jax.numerics.xla.reciprocals import with_reciprocals
+
+Field = Callable[[Array, Any], Any]
+
+MAX_STEPS = 200_000
+# Beyond this many scalars, unrolled code takes too long to compile.
+_MOST_UNROLLED = 16
+_CHECKPOINTS, _STEPS_PER_CHECKPOINT = 96, 512
+# Across a kink the method's estimate of its error can be too low by a factor of tens.
+_KINK_MARGIN = 300.0
+
+
+class System(NamedTuple):
+    """y′ = field_on(piece)(t, y), for any tree `y` of arrays."""
+
+    field_on: Callable[[Array], Field]
+    schedule: Schedule
+    # (y, lifts) -> (y, lifts) after each step, to keep a state within the range of floats.
+    rescale: Callable[[Any, Array], tuple[Any, Array]] | None = None
+    # A bound on the fastest rate of decay. At rest the error estimate sees nothing and lets steps
+    # grow until the method is unstable, which ruins derivatives; this prevents that.
+    fastest_rate: ArrayLike = 0.0
+    # No step is longer than this share of a period, so that none jumps over a season.
+    longest_step: float = 1 / 8
+    kinked: bool = False  # whether the field may have kinks that the schedule does not list
+
+
+class Position(NamedTuple):
+    """Where an integration has got to. Once `status` is a failure it moves no further."""
+
+    t: Array
+    y: Any
+    step: Array  # the length to try next
+    piece: Array
+    lifts: Array  # what `rescale` has counted
+    error: Array  # the sum over steps of the largest relative error in a component
+    steps: Array
+    status: Array
+
+
+Stop = Callable[[Position, Position], Array]
+
+
+def begin(schedule: Schedule, t: ArrayLike, y: Any) -> Position:
+    t = jnp.asarray(t, float)
+    y = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), y)
+    zero, step = jnp.int32(0), lax.stop_gradient(schedule.period) / 64
+    return Position(t, y, step, schedule.piece_at(t), zero, jnp.zeros_like(t), zero, zero)
+
+
+def checkpoints_between(times: ArrayLike) -> int:
+    """How many to give each `advance` of a scan over these times, which keeps them all."""
+    return min(max(16 * _CHECKPOINTS // max(jnp.size(times), 1), 8), _CHECKPOINTS)
+
+
+class _Stepper:
+    """Steps towards one time. Unless they are unrolled, positions hold the state as one vector."""
+
+    def __init__(self, system: System, y: Any, until: ArrayLike, wide: bool) -> None:
+        leaves = jax.tree.leaves(y)
+        self.system, self.until = system, until
+        self.unrolled = wide and len(leaves) <= _MOST_UNROLLED and not any(x.ndim for x in leaves)
+        self.unravel = (lambda y: y) if self.unrolled else ravel_pytree(y)[1]
+        self.ravel = (lambda y: y) if self.unrolled else (lambda y: ravel_pytree(y)[0])
+
+    def target(self, now: Position) -> tuple[ArrayLike, ArrayLike]:
+        """The next time to land on, and whether it is a break."""
+        schedule = self.system.schedule
+        if not schedule.size:
+            return self.until, False
+        at_break = schedule.end_of(now.piece) <= self.until + schedule.slack(self.until)
+        return jnp.where(at_break, schedule.end_of(now.piece), self.until), at_break
+
+    def solve(self, now: Position, t: Array) -> tuple[Any, Any]:
+        """The state at `t`, and its error."""
+        field: Any = self.system.field_on(now.piece)
+        field = with_reciprocals(field, now.t, now.y) if self.unrolled else field
+        term = diffrax.ODETerm(lambda t, y, _: self.ravel(field(t, self.unravel(y))))
+        return DormandPrince(self.unrolled).step(term, now.t, t, now.y, None, None, False)[:2]
+
+    def moved(self, now: Position, t: Array, y: Any, onto_break: Array) -> Position:
+        lifts = now.lifts
+        if self.system.rescale is not None:
+            y, lifts = self.system.rescale(self.unravel(y), lifts)
+            y = self.ravel(y)
+        return now._replace(t=t, y=y, piece=now.piece + onto_break, lifts=lifts)
+
+    def shown(self, now: Position) -> Position:
+        return now._replace(y=self.unravel(now.y))
+
+
+def advance(
+    system: System,
+    position: Position,
+    until: ArrayLike,
+    tolerance: ArrayLike,
+    mode: Mode,
+    stop: Stop | None = None,
+    checkpoints: int = _CHECKPOINTS,
+) -> Position:
+    """Integrate forward to `until`, or until `stop(before, after)` holds for an accepted step.
+
+    `tolerance` bounds the relative error of each step. Derivatives are those of the steps taken,
+    with respect to the times of breaks and of both ends too. Reverse mode has room for
+    `_STEPS_PER_CHECKPOINT` steps a checkpoint.
+    """
+    stepper = _Stepper(system, position.y, until, mode.wide)
+    first = position._replace(y=stepper.ravel(position.y))
+    if not mode.reverse:
+        return stepper.shown(_adapt(stepper, first, tolerance, stop, room=0)[0])
+
+    # The backward pass runs stretches again, with other rounding. Steps chosen anew would not end
+    # where the first ones did, and the gradient would be wrong, so they are chosen once.
+    def choose(first: Position) -> tuple[Position, Array, Array]:
+        return _adapt(stepper, first, tolerance, stop, _STEPS_PER_CHECKPOINT * checkpoints)
+
+    chosen, lengths, count = frozen(eqx.filter_closure_convert(choose, first))(frozen(first))
+    end = _replay(stepper, first, lengths, count, checkpoints)
+    y = poison(end.y, chosen.status == int(Status.TOO_MANY_STEPS))
+    return stepper.shown(chosen._replace(t=end.t, y=y, lifts=end.lifts))
+
+
+def _adapt(
+    stepper: _Stepper, first: Position, tolerance: ArrayLike, stop: Stop | None, room: int
+) -> tuple[Position, Array, Array]:
+    """The end; if there is `room`, what each attempt added to the time; and how many there were.
+
+    An attempt that was rejected adds 0, and one that landed on its target is recorded as infinite.
+    """
+    system, schedule = stepper.system, stepper.system.schedule
+    tolerance = jnp.maximum(lax.stop_gradient(tolerance), 2 * epsilon())
+    longest = lax.stop_gradient(
+        1 / jnp.maximum(1 / (system.longest_step * schedule.period), system.fastest_rate / 2)
+    )
+
+    def attempt(carry: tuple[Position, Array, Array, Array]) -> tuple[Any, ...]:
+        now, active, lengths, count = carry
+        target, at_break = stepper.target(now)
+        step = jnp.minimum(now.step, longest)
+        lands = now.t + 1.01 * step >= target
+        t = jnp.where(active, jnp.where(lands, target, now.t + step), now.t)
+        y, error = stepper.solve(now, t)
+
+        taken = lax.stop_gradient(t - now.t)
+        shortest = lax.stop_gradient(schedule.slack(t))
+        brief = taken <= shortest + 0.01 * tolerance * schedule.period
+        error = _relative_error(*lax.stop_gradient((now.y, y, error, tolerance * brief)))
+        if system.kinked:
+            error *= jnp.clip(tolerance / (100 * epsilon()), 1.0, _KINK_MARGIN)
+        error = stored(error, taken) if stepper.unrolled else error
+        accepted = active & (error <= tolerance)
+        if room:
+            length = jnp.where(accepted, jnp.where(lands, jnp.inf, taken), 0.0)
+            lengths = lengths.at[count].set(length.astype(lengths.dtype))
+
+        # An estimate can be near 0 by chance, so only a tiny one lets the step grow much.
+        spare = jnp.sqrt(jnp.sqrt(jnp.sqrt(tolerance / error)))
+        growth = jnp.clip(0.85 * spare, 0.2, jnp.clip(spare / 3, 1.5, 5.0))
+        # A step cut short by its target says little about the next one.
+        step = jnp.where(accepted & lands, jnp.maximum(step, growth * taken), growth * taken)
+        moved = stepper.moved(now, t, y, lands & at_break)._replace(error=now.error + error)
+        done = lands & jnp.logical_not(at_break)
+        if stop is not None:
+            done |= stop(stepper.shown(now), stepper.shown(moved))
+        status = jnp.where(
+            ~accepted & ~(taken > shortest / 8),
+            int(Status.NOT_FINITE),
+            jnp.where(count + 1 >= (room or MAX_STEPS), int(Status.TOO_MANY_STEPS), 0),
+        )
+        after = select(accepted, moved, now)._replace(
+            step=jnp.where(active, step, now.step),
+            steps=now.steps + active,
+            status=jnp.where(active, status, now.status).astype(jnp.int32),
+        )
+        return after, active & ~(accepted & done) & (status == 0), lengths, count + 1
+
+    # Each point masks its own updates, so `vmap` need not select over the whole state again.
+    carry = (first, first.status == 0, jnp.zeros(room, jnp.float32), jnp.int32(0))
+    end, _, lengths, count = lax.while_loop(lambda c: eqxi.unvmap_any(c[1]), attempt, carry)
+    return end, lengths, count
+
+
+def _replay(
+    stepper: _Stepper, first: Position, lengths: Array, count: Array, checkpoints: int
+) -> Position:
+    def repeat(carry: tuple[Position, Array]) -> tuple[Position, Array]:
+        now, index = carry
+        (target, at_break), length = stepper.target(now), lengths[index].astype(now.t.dtype)
+        t = jnp.where(length < jnp.inf, now.t + length, target)
+        moved = stepper.moved(now, t, stepper.solve(now, t)[0], (length == jnp.inf) & at_break)
+        return moved, index + 1
+
+    def unfinished(carry: tuple[Position, Array]) -> Array:
+        return eqxi.unvmap_any(carry[1] < count)
+
+    carry = (first, jnp.int32(0))
+    end = eqxi.while_loop(unfinished, repeat, carry, kind="checkpointed", checkpoints=checkpoints)
+    return end[0]
+
+
+def _relative_error(before: Any, after: Any, error: Any, newborn_below: Array) -> Array:
+    """The largest relative error in a component; infinite if one is not finite.
+
+    No step is short enough to give relative accuracy to a component that starts from nothing
+    partway through it. In a very brief step, such a newborn component is excused.
+    """
+
+    def largest(before: Array, after: Array, error: Array) -> Array:
+        before, after = jnp.abs(before), jnp.abs(after)
+        floor = jnp.finfo(after.dtype).tiny / epsilon()
+        inverse = 1 / (jnp.maximum(before, after) + floor)
+        # The method's estimate is too low, and even changes sign, where a step multiplies a
+        # component by about 5. Dividing by the square of this share makes up for it.
+        share = jnp.where(before > 0, jnp.maximum(before * inverse, 1 / 8), 1.0)
+        relative = jnp.abs(error) * inverse / share**2
+        relative = jnp.where(before < newborn_below * after, 0.0, relative)
+        return jnp.max(jnp.where(relative + after < jnp.inf, relative, jnp.inf), initial=0.0)
+
+    first, *others = jax.tree.leaves(jax.tree.map(largest, before, after, error))
+    for other in others:
+        first = jnp.maximum(first, other)
+    return first

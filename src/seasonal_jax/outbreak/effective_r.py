@@ -1,0 +1,112 @@
+"""The effective reproduction number along a run."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.compartments.disease_free import put_back
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import Flow, Infection, State
+from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.validation import diagnose
+from seasonal_jax.model.compartments.vector_field import Dynamics, subset
+from seasonal_jax.numerics.estimate import (
+    Estimate,
+    Status,
+    estimate,
+    first_failure,
+    raise_on_failure,
+    tolerance,
+    unless,
+)
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.simulate import Run, simulate
+from seasonal_jax.threshold.monodromy.solver import r0_by_monodromy
+
+
+class _HeldHosts(CompartmentModel):
+    """A model whose uninfected hosts stay as they are, while vectors go to their cycle.
+
+    The infected hosts are put back, which keeps any total that the flows divide by, and
+    infections are cut to the `present` share of their source that is truly there.
+    """
+
+    model: CompartmentModel
+    state: State
+    present: State
+    held: tuple[str, ...] = eqx.field(static=True)
+    counted: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def infected(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.model.infected
+
+    @property
+    def cases(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.counted
+
+    def initial(self) -> State:
+        return self.state
+
+    def flows(self, t: Any, y: State) -> list[Flow]:
+        kept = []
+        for flow in self.model.flows(t, y):
+            if isinstance(flow, Infection) and flow.source in self.held:
+                share = self.present[flow.source]
+                share = share.reshape(share.shape + (1,) * (jnp.ndim(flow.rate) - share.ndim))
+                kept.append(Infection(flow.arrow, share * flow.rate))
+            elif {flow.source, flow.target} - {*self.held, None}:
+                kept.append(flow)
+        return kept
+
+
+def effective_r(
+    model: CompartmentModel, times: ArrayLike, *, rtol: float | None = None
+) -> Estimate:
+    """At each time of the run, the seasonal R0 among the hosts who are susceptible then.
+
+    Those hosts are held fixed for all seasons, and vectors are on their disease-free cycle. Below
+    1, no later season can bring a lasting outbreak unless susceptible hosts return.
+
+    >>> sj.effective_r(sj.load("sir"), [0.5, 3.0]).value.round(3).tolist()
+    [1.998, 0.336]
+    """
+    require_compartments(model, "effective_r")
+    structure = Structure.of(model)
+    for flow in filter(structure.is_case, structure.flows):
+        if flow.source is None:
+            raise InputError(
+                f"{model.where}{flow.label} has no source, so no compartment holds the susceptible "
+                'hosts; add one, as in "S -> I"'
+            )
+    target = tolerance(rtol)
+    result = _effective(model, simulate(model, times, rtol=target / 30), target)  # pyright: ignore
+    raise_on_failure(result, "the effective reproduction number", lambda _: diagnose(model))
+    return result
+
+
+@compiled
+def _effective(model: CompartmentModel, run: Run, rtol: Array) -> Estimate:
+    dynamics = Dynamics(model)
+    structure = dynamics.structure
+    held = tuple(name for name in structure.hosts if name in structure.uninfected)
+
+    def at(y: State) -> Estimate:
+        hosts = subset(put_back(dynamics, y), held)
+        present = {n: y[n] / jnp.where(hosts[n] > 0, hosts[n], 1.0) for n in held}
+        state = put_back(dynamics) | hosts
+        times = {"period": model.period, "start": model.start}
+        return r0_by_monodromy(
+            _HeldHosts(model, state, present, held, structure.cases, **times), rtol / 2
+        )
+
+    found = lax.map(at, run.states)
+    error = found.error + run.error * found.value
+    close = unless(error <= rtol * found.value, Status.NOT_CONVERGED)
+    return estimate(
+        "effective R", found.value, error, first_failure(run.status, found.status, close)
+    )

@@ -1,1 +1,0 @@
-"""What an infection settles into: equilibria, cycles and chaos."""

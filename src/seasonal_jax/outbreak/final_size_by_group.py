@@ -1,0 +1,179 @@
+"""The final size in each group of hosts."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import State
+from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.parameters import Condition, all_hold, require
+from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.estimate import (
+    Estimate,
+    Status,
+    epsilon,
+    estimate,
+    first_failure,
+    raise_on_failure,
+    tolerance,
+    unless,
+)
+from seasonal_jax.numerics.implicit_diff import attach, frozen
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.final_size import diagnose_ending, outbreak_end
+from seasonal_jax.outbreak.ode.trajectory import trajectory
+
+# Hosts that add up to less than this are fractions of a population, and not people.
+FRACTIONS = 1.5
+
+
+class Group(NamedTuple):
+    cases: tuple[str, ...]
+    members: tuple[str, ...]
+    shape: tuple[int, ...]
+
+
+def final_size_by_group(
+    model: CompartmentModel, *, rtol: float | None = None
+) -> dict[str, Estimate]:
+    """Each group's initially infected hosts and later cases, over its own hosts at `start`.
+
+    There is one entry for each compartment of `cases`, and an array compartment gives an array.
+    Those that draw on the same susceptible hosts, as strains do, share an entry such as "I1_I2".
+    Every other compartment belongs to the entry that the fewest flows separate it from.
+    """
+    require_compartments(model, "final_size_by_group")
+    require(_conditions(frozen(model)), model.where)
+    sizes = _sizes(model, tolerance(rtol))
+    for size in sizes.values():
+        raise_on_failure(size, "the final size", lambda status: diagnose_ending(model, status))
+    return {name: sizes[name] for name in groups_of(Structure.of(model))}
+
+
+def groups_of(structure: Structure) -> dict[str, Group]:
+    cores: list[set[str]] = []
+    for flow in filter(structure.is_case, structure.flows):
+        ends = {end for end in (flow.source, flow.target) if end}
+        cores = [core for core in cores if not core & ends] + [
+            ends.union(*(core for core in cores if core & ends))
+        ]
+    arrows = [{flow.source, flow.target} - {None} for flow in structure.flows]
+    regions: list[set[Any]] = [set(core) for core in cores]
+    for _ in structure.shapes:
+        taken = set().union(*regions)
+        regions = [own.union(*(ends - taken for ends in arrows if ends & own)) for own in regions]
+    groups = {}
+    for region in regions:
+        cases = tuple(name for name in structure.cases if name in region)
+        shared = set().union(*(other for other in regions if other is not region))
+        members = tuple(name for name in structure.shapes if name in region - shared)
+        axes = zip(*(structure.shapes[name] for name in members), strict=False)
+        shape = [sizes[0] for sizes in itertools.takewhile(lambda s: len(set(s)) == 1, axes)]
+        groups["_".join(cases)] = Group(cases, members, tuple(shape))
+    return dict(sorted(groups.items(), key=lambda item: structure.cases.index(item[1].cases[0])))
+
+
+def _sum(y: State, names: Any, group: Group) -> Array:
+    return sum(
+        (y[name].reshape(*group.shape, -1).sum(-1) for name in names), jnp.zeros(group.shape)
+    )
+
+
+def in_one_unit(dynamics: Dynamics) -> Condition:
+    """Rates per individual are known only if no population is in shares of its own total."""
+    structure, y = dynamics.structure, dynamics.initial
+    groups = [g for g in groups_of(structure).values() if set(g.members) - set(structure.infected)]
+    mixed = jnp.bool_(False)
+    if groups:
+        sizes = jnp.concatenate([_sum(y, group.members, group).ravel() for group in groups])
+        mixed = jnp.all(abs(sizes - 1) < 0.01) & (sizes.size > 1)
+    if set(structure.infected) - set(structure.hosts):
+        # Where the susceptible hosts are left out, only part of a person shows fractions.
+        hosts = dynamics.population()
+        mixed |= hosts < FRACTIONS if groups else (hosts > 0) & (hosts < 1)
+    return ~mixed, (
+        "with hosts in fractions beside other groups or vectors, the model does not say how many "
+        "individuals of one there are to each of another; write every compartment in numbers"
+    )
+
+
+def _populations(dynamics: Dynamics) -> State:
+    groups, model = groups_of(dynamics.structure), dynamics.model
+    stated = dynamics.stated_population()
+    if stated is None:
+        return {name: _sum(dynamics.initial, g.members, g) for name, g in groups.items()}
+    if [group.shape for group in groups.values()] != [jnp.shape(stated)]:
+        raise InputError(
+            f"{model.where}`population` does not say how many hosts each group has; leave it out "
+            "and give every host a compartment, or return an array with the shape of the groups"
+        )
+    return dict.fromkeys(groups, jnp.asarray(stated, float))
+
+
+@compiled
+def _conditions(model: CompartmentModel) -> list[Condition]:
+    dynamics = Dynamics(model)
+    placed = {name for group in groups_of(dynamics.structure).values() for name in group.members}
+    return [
+        (jnp.all(hosts > 0), f"a group of {name} has no hosts at the start; check [initial]")
+        for name, hosts in _populations(dynamics).items()
+    ] + [
+        (
+            jnp.all(dynamics.initial[name] == 0),
+            f"the hosts that start in {name} could belong to several groups; give each its own",
+        )
+        for name in dynamics.structure.hosts
+        if name not in placed
+    ]
+
+
+def _run(
+    model: CompartmentModel, found: tuple[Array, Array, Array], mode: Mode
+) -> tuple[State, Array]:
+    (duration, step_tolerance, status), dynamics = found, Dynamics(model)
+    structure, hosts = dynamics.structure, _populations(dynamics)
+    run = trajectory(
+        dynamics, (dynamics.start + duration)[None], step_tolerance, mode, status=status
+    )
+    cases, sizes = {name: rows[0] for name, rows in run.tallies.items()}, {}
+    for name, group in groups_of(structure).items():
+        first = _sum(dynamics.initial, [n for n in group.members if n in structure.infected], group)
+        sizes[name] = (first + _sum(cases, group.cases, group)) / hosts[name]
+    return sizes, run.status
+
+
+@compiled
+def _sizes(model: CompartmentModel, rtol: Any) -> dict[str, Estimate]:
+    fixed, rtol = frozen((model, rtol))
+    dynamics = Dynamics(fixed)
+    shares = jax.tree.map(lambda hosts: hosts / dynamics.population(), _populations(dynamics))
+    smallest = jnp.stack([share.min() for share in shares.values()]).min()
+    # All the cases after the end might fall in the smallest group.
+    ending = outbreak_end(fixed, jnp.maximum(rtol * smallest / 4, 1e4 * epsilon()))
+    status = first_failure(
+        ending.status, unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
+    )
+    duration = ending.horizon - dynamics.start
+    both, statuses = lax.map(
+        lambda share: _run(fixed, (duration, share * ending.step_tolerance, status), PLAIN),
+        jnp.array([1.0, 1 / 16]),
+    )
+    status = first_failure(status, *statuses)
+    found = (duration, ending.step_tolerance, status)
+    sizes = attach(
+        {n: pair[1] for n, pair in both.items()}, lambda *given: _run(*given)[0], model, found
+    )
+    results = {}
+    for name, (coarse, fine) in both.items():
+        error = abs(fine - coarse) + ending.error / shares[name]
+        close = unless(error <= rtol * jnp.maximum(fine, ending.size), Status.NOT_CONVERGED)
+        results[name] = estimate(
+            f"final size of {name}", sizes[name], error, first_failure(status, close)
+        )
+    return results

@@ -1,0 +1,40 @@
+"""The parameter values that explain an observed final size."""
+
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.arguments import number, positive, whole_number
+from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.solve_for_parameter import parameter_values
+from seasonal_jax.numerics.estimate import Estimate, tolerance
+from seasonal_jax.outbreak.final_size import final_size
+
+
+def match_final_size(
+    model: CompartmentModel,
+    observed: ArrayLike,
+    parameter: str,
+    between: tuple[ArrayLike, ArrayLike],
+    *,
+    most: int = 16,
+    rtol: float | None = None,
+) -> Estimate:
+    """Every value of `parameter` `between` two ends at which the final size is `observed`.
+
+    With seasons the final size can fall as R0 rises, so there may be several, or none. They come in
+    ascending order. Under a JAX transformation there are `most` slots, the unused ones not `ok`.
+    """
+    require_compartments(model, "match_final_size")
+    if not hasattr(between, "__len__") or len(between) != 2 or any(end is None for end in between):
+        raise InputError(f"between must be a pair (low, high), not {between!r:.40}")
+    if observed is None:
+        raise InputError("observed must be a share of the hosts, such as 0.38")
+    low, high = (number(end, "each end of the range") for end in between)
+    target, most = positive(observed, "the observed final size"), whole_number(most, "most", 256)
+    return parameter_values(_size, model, parameter, target, low, high, tolerance(rtol), most)
+
+
+def _size(model: CompartmentModel, rtol: Any) -> Estimate:
+    return final_size(model, rtol=rtol)

@@ -1,0 +1,108 @@
+"""Running a compartment model forward, with running totals of its flows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from seasonal_jax.model.compartments.flows import Flow, State, net_change
+from seasonal_jax.model.compartments.vector_field import Dynamics, steadied, total
+from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
+from seasonal_jax.numerics.ode.integrate import (
+    Field,
+    Position,
+    System,
+    advance,
+    begin,
+    checkpoints_between,
+)
+from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
+
+# (flows, state) -> a tree of rates to integrate
+Tally = Callable[[list[Flow], State], Any]
+
+
+class Trajectory(NamedTuple):
+    """Each leaf has one row a time."""
+
+    states: State
+    tallies: Any  # integrals since the time before, or since `start`
+    error: Array  # the relative errors of all steps so far, added up
+    status: Array  # one for the whole run
+    steps: Array  # in the whole run
+
+
+def prevalence(dynamics: Dynamics, y: State) -> Array:
+    """The infected hosts, vectors left out."""
+    structure = dynamics.structure
+    return total(y, [name for name in structure.hosts if name in structure.infected])
+
+
+def run_system(dynamics: Dynamics, tally: Tally) -> System:
+    """The model's equations for the state (compartments, tallies)."""
+    infected = dynamics.structure.infected
+
+    def field_on(piece: Array) -> Field:
+        flows_at = dynamics.flows_on(piece)
+
+        def field(t: Array, now: tuple[State, Any]) -> tuple[State, Any]:
+            flows = flows_at(t, now[0])
+            return net_change(flows, now[0]), tally(flows, now[0])
+
+        return field
+
+    def rescale(now: tuple[State, Any], lifts: Array) -> tuple[tuple[State, Any], Array]:
+        y, tallies = now
+        factor, lifts = above_underflow(total(y, infected), lifts)
+        return (y | {name: factor * y[name] for name in infected}, tallies), lifts
+
+    return dynamics.system(field_on, rescale)
+
+
+def stays_positive(dynamics: Dynamics, y: State, tolerance: ArrayLike) -> Array:
+    """A failure if a compartment is further below 0 than the solver's error explains."""
+    holds = jnp.bool_(True)
+    for name, size in y.items():
+        scale = total(jax.tree.map(abs, y), sorted(dynamics.structure.joined_to([name])))
+        holds &= ~jnp.any(size < -(tolerance + 16 * epsilon()) * scale)
+    return unless(holds, Status.NEGATIVE)
+
+
+def trajectory(
+    dynamics: Dynamics,
+    times: ArrayLike,
+    tolerance: ArrayLike,
+    mode: Mode,
+    tally: Tally | None = None,
+    initial: State | None = None,
+    status: ArrayLike = 0,
+) -> Trajectory:
+    """The run from `start` at ascending times; any before `start` hold the initial state.
+
+    The default tally is the incidence. A failed `status` skips the run.
+    """
+    tally = tally or dynamics.incidence
+    initial = dynamics.initial if initial is None else initial
+    nothing = jax.tree.map(
+        jnp.zeros_like, tally(dynamics.flows_at(dynamics.start, initial), initial)
+    )
+    system = steadied(run_system(dynamics, tally), (initial, nothing))
+    checkpoints = checkpoints_between(times)
+
+    def reach(position: Position, time: Array) -> tuple[Position, tuple[State, Any, Array]]:
+        until = jnp.where(time >= dynamics.start, time, dynamics.start)
+        end = advance(system, position, until, tolerance, mode, checkpoints=checkpoints)
+        y, tallies = end.y
+        scale = jnp.exp(log_scale(end.lifts))
+        true = y | {name: scale * y[name] for name in dynamics.structure.infected}
+        status = first_failure(end.status, stays_positive(dynamics, y, tolerance))
+        return end._replace(y=(y, nothing), status=status), (true, tallies, end.error)
+
+    first = begin(dynamics.schedule, dynamics.start, (initial, nothing))
+    first = first._replace(status=jnp.asarray(status, jnp.int32))
+    last, rows = lax.scan(reach, first, jnp.asarray(times, float))
+    return Trajectory(*rows, last.status, last.steps)

@@ -1,0 +1,171 @@
+"""The turning points of a run's prevalence, and which of them are waves."""
+
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from seasonal_jax.model.compartments.flows import State
+from seasonal_jax.model.compartments.vector_field import Dynamics, steadied
+from seasonal_jax.numerics.batching import PLAIN, Mode, select
+from seasonal_jax.numerics.estimate import Status, first_failure, unless
+from seasonal_jax.numerics.ode.dopri8 import DormandPrince
+from seasonal_jax.numerics.ode.integrate import MAX_STEPS, Position, advance, begin
+from seasonal_jax.numerics.ode.rescaling import log_scale
+from seasonal_jax.outbreak.ode.trajectory import prevalence, run_system, stays_positive, trajectory
+
+# A peak below this share of an earlier one is a ripple.
+RIPPLE = 1e-3
+_SOLVER = DormandPrince(unrolled=False)
+
+
+class Turn(NamedTuple):
+    t: Array
+    log_size: Array
+    piece: Array  # of the schedule; for a turn at a break, the piece that ends there
+    reach: Array  # the length of the step that holds it; 0 at a break and at the start
+    at_break: Array
+
+
+class _Search(NamedTuple):
+    now: Position
+    rising: Array
+    low: Turn  # since the last wave
+    high: Turn  # the peak since `low`, if one may be a wave; else its size is 0
+    tallest: Array
+    found: Turn  # a row for each wave: its trough and its peak
+    waves: Array
+
+
+def _slope(dynamics: Dynamics, piece: Array, t: Array, y: State) -> Array:
+    return prevalence(dynamics, dynamics.field_on(piece)(t, y))
+
+
+def _recorded(search: _Search) -> _Search:
+    found = jax.tree.map(
+        lambda rows, *pair: rows.at[search.waves].set(jnp.stack(pair), mode="drop"),
+        search.found,
+        search.low,
+        search.high,
+    )
+    tallest = jnp.maximum(search.tallest, search.high.log_size)
+    nothing = search.high._replace(log_size=-jnp.inf)
+    return search._replace(
+        low=search.high, high=nothing, tallest=tallest, found=found, waves=search.waves + 1
+    )
+
+
+def _after_turn(search: _Search, turn: Turn, happens: Array, dip: Array) -> _Search:
+    """The search once prevalence has turned, from rising if `search.rising`."""
+    size, dip = turn.log_size, jnp.log1p(-dip)
+    search = select(happens & (size < search.high.log_size + dip), _recorded(search), search)
+    lower = happens & (search.high.log_size == -jnp.inf) & (size < search.low.log_size)
+    stands_out = (size + dip > search.low.log_size) & (size > search.tallest + jnp.log(RIPPLE))
+    higher = happens & search.rising & stands_out & (size > search.high.log_size)
+    return search._replace(
+        rising=search.rising ^ happens,
+        low=select(lower, turn, search.low),
+        high=select(higher, turn, search.high),
+    )
+
+
+def find_waves(
+    dynamics: Dynamics, until: Array, dip: Array, tolerance: Array, status: Array, most: int
+) -> tuple[Turn, Array, Array]:
+    """Each wave's trough and peak to within a step, their count, and a status. No derivatives."""
+    system = steadied(run_system(dynamics, lambda *_: ()), (dynamics.initial, ()))
+
+    def log_size(at: Position) -> Array:
+        return jnp.log(jnp.maximum(prevalence(dynamics, at.y[0]), 0.0)) + log_scale(at.lifts)
+
+    def growth(piece: Array, at: Position) -> Array:
+        size, slope = prevalence(dynamics, at.y[0]), _slope(dynamics, piece, at.t, at.y[0])
+        return jnp.where(size > 0, slope / size, slope)
+
+    def turned(search: _Search, rate: Array) -> Array:
+        return jnp.where(search.rising, rate < 0, rate > 0)
+
+    def step(search: _Search) -> _Search:
+        before = search.now
+        after = advance(system, before, until, tolerance, PLAIN, lambda *_: jnp.bool_(True))
+        first, last, beyond = jax.vmap(growth)(
+            jnp.stack([before.piece, before.piece, after.piece]),
+            jax.tree.map(lambda a, b: jnp.stack([a, b, b]), before, after),
+        )
+        length, no = after.t - before.t, jnp.bool_(False)
+        delay = length * jnp.clip(first / (first - last), 0.0, 1.0)
+        within = Turn(
+            before.t + delay, log_size(before) + first * delay / 2, before.piece, length, no
+        )
+        search = _after_turn(search, within, turned(search, last), dip)
+        at_break = Turn(after.t, log_size(after), before.piece, 0 * length, ~no)
+        search = _after_turn(search, at_break, turned(search, beyond) & (after.t < until), dip)
+        status = first_failure(
+            after.status,
+            stays_positive(dynamics, after.y[0], tolerance),
+            unless(search.waves <= most, Status.TRUNCATED),
+            unless(after.steps < 10 * MAX_STEPS, Status.TOO_MANY_STEPS),
+        )
+        return search._replace(now=after._replace(status=status))
+
+    def going(search: _Search) -> Array:
+        return (search.now.status == 0) & (search.now.t < until - dynamics.schedule.slack(until))
+
+    now = begin(dynamics.schedule, dynamics.start, (dynamics.initial, ()))._replace(status=status)
+    origin = Turn(now.t, log_size(now), now.piece, jnp.zeros(()), jnp.bool_(False))
+    slots = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (most, 2)), origin)
+    nothing = origin._replace(log_size=jnp.asarray(-jnp.inf, float))
+    rising = growth(now.piece, now) > 0
+    first = _Search(now, rising, origin, nothing, nothing.log_size, slots, jnp.int32(0))
+    end = lax.while_loop(going, step, first)
+    end = select(end.high.log_size > -jnp.inf, _recorded(end), end)
+    return (
+        end.found,
+        end.waves,
+        first_failure(end.now.status, unless(end.waves <= most, Status.TRUNCATED)),
+    )
+
+
+def polished(
+    dynamics: Dynamics, turns: Turn, used: Array, tolerance: Array, status: Array, mode: Mode
+) -> tuple[Array, Array, Array, Array]:
+    """The dates and prevalences of ascending turns, Newton's last step to each, and a status.
+
+    `turns.t` counts from the start. A turn at a break moves with the break.
+    """
+    schedule = dynamics.schedule
+    times = dynamics.start + turns.t
+    if schedule.size:
+        times = jnp.where(turns.at_break, schedule.end_of(turns.piece), times)
+    latest = times[jnp.maximum(used.sum() - 1, 0)]
+    times = jnp.where(used, times, latest)
+    run = trajectory(dynamics, times, tolerance, mode, lambda *_: (), status=status)
+
+    def polish(turn: Turn, t: Array, y: State, free: Array) -> tuple[Array, Array, Array]:
+        flat, unravel = ravel_pytree(y)
+
+        def field(t: Array, flat: Array) -> Array:
+            return ravel_pytree(dynamics.field_on(turn.piece)(t, unravel(flat)))[0]
+
+        term = diffrax.ODETerm(lambda t, flat, _: field(jnp.asarray(t), flat))
+
+        def slope(t: Array, flat: Array) -> Array:
+            return prevalence(dynamics, unravel(field(t, flat)))
+
+        def newton(now: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            rate, bend = jax.jvp(slope, now, (jnp.ones_like(t), field(*now)))
+            moves = free & (bend != 0)
+            # Scaling both first keeps derivatives in range in a deep trough.
+            size = lax.stop_gradient(jnp.where(moves, jnp.abs(bend), 1.0))
+            shift = jnp.where(moves, -(rate / size) / jnp.where(moves, bend / size, 1.0), 0.0)
+            shift = jnp.clip(shift, -turn.reach / 2 - ~moves, turn.reach / 2 + ~moves)
+            moved = _SOLVER.step(term, now[0], now[0] + shift, now[1], None, None, False)[0]
+            return (now[0] + shift, moved), shift
+
+        (t, flat), shifts = lax.scan(newton, (t, flat), length=8)
+        return t, prevalence(dynamics, unravel(flat)), abs(shifts[-1])
+
+    return *jax.vmap(polish)(turns, times, run.states, used & (turns.reach > 0)), run.status

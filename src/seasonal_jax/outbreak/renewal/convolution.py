@@ -1,0 +1,211 @@
+"""What comes out of one stage of a kernel, on the panel being tried, given what goes in."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from seasonal_jax.model.renewal.kernels import Gamma
+from seasonal_jax.numerics.batching import select
+from seasonal_jax.outbreak.renewal.history import (
+    INTEGRAL,
+    NODES,
+    ORDER,
+    TO_LEGENDRE,
+    WEIGHTS,
+    History,
+    at_end,
+    basis,
+    position_in,
+)
+
+
+class Trial(NamedTuple):
+    """The panel being tried, and all that came before it."""
+
+    history: History
+    begin: Array
+    end: Array
+    last: Array  # (signal, node) on the panel before
+    active: Array
+
+    @property
+    def width(self) -> Array:
+        return self.end - self.begin
+
+    def times(self, lag: Any = 0.0) -> Array:
+        return (self.begin - lag) + self.width * NODES
+
+
+class Response(NamedTuple):
+    """At the nodes, output = local @ input + past."""
+
+    local: Array
+    past: Array
+    forgot: Array  # whether it needed a panel that the history no longer holds
+    cells: Any = 0  # of the past, that it integrated over
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    return jnp.linalg.inv(matrix)
+
+
+@inverse.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    found = inverse(*primals)
+    return found, -found @ tangents[0] @ found
+
+
+def decaying(trial: Trial, rate: Array, own: int) -> Response:
+    """y′ = input − rate·y, where y is the signal `own`."""
+    integral = trial.width * INTEGRAL
+    damping = inverse(np.eye(ORDER) + rate * integral)
+    before = at_end(trial.last[own])
+    return Response(damping @ integral, damping.sum(1) * before, jnp.bool_(False))
+
+
+def _split(trial: Trial, signal: int, panel: Array, weights: Array) -> tuple[Array, Array]:
+    """Weights on the nodes of each row's panel, as parts of `local` and `past`."""
+    now = panel == trial.history.total
+    past = jnp.sum(weights * trial.history.of(signal, panel), axis=1)
+    return jnp.where(now[:, None], weights, 0.0), jnp.where(now, 0.0, past)
+
+
+def delayed(trial: Trial, signal: int, lag: Array) -> Response:
+    """A signal as it was `lag` ago; its first value for times before the start."""
+    times = trial.times(lag)
+    panel = jnp.maximum(trial.history.panel_at(times), 0)
+    begin, end = trial.history.bounds(panel, trial.end)
+    weights = basis(position_in(begin, end, times - begin))
+    return Response(*_split(trial, signal, panel, weights), trial.history.forgot(panel).any())
+
+
+class _Walk(NamedTuple):
+    """How far back the integral of each node has got."""
+
+    time: Array
+    age: Array
+    panel: Array
+    piece: Array
+    going: Array
+    response: Response
+
+
+def _integrate(
+    trial: Trial,
+    signal: int,
+    lag: Any,
+    first_age: Any,
+    next_age: Callable[[_Walk], Array],
+    weigh: Callable[[_Walk, Array], Array],
+    goes_on: Callable[[_Walk], Array],
+) -> Response:
+    """∫ stage(x) signal(t − lag − x) dx, cell by cell into the past.
+
+    A cell ends with a panel or with a smooth piece of the stage, so a Gauss rule is exact on it.
+    Time and age are both carried, as either may be too large to resolve a small cell.
+    """
+    history = trial.history
+
+    def cell(walk: _Walk) -> _Walk:
+        begin, end = history.bounds(walk.panel, trial.end)
+        knot = next_age(walk)
+        to_edge, to_knot = walk.time - begin, knot - walk.age
+        at_edge = to_edge <= to_knot
+        length = jnp.where(at_edge, to_edge, to_knot)
+        offsets = to_edge[:, None] - length[:, None] * NODES[None]
+        positions = position_in(begin[:, None], end[:, None], offsets)
+        weights = jnp.where(walk.going[:, None], weigh(walk, length), 0.0)
+        moments = jnp.sum(weights[..., None] * basis(positions), axis=1)
+        local, past = _split(trial, signal, walk.panel, moments)
+        lost = walk.going & history.forgot(walk.panel)
+        so_far = walk.response
+        forgot = so_far.forgot | lost.any()
+        moved = _Walk(
+            jnp.where(at_edge, begin, walk.time - length),
+            jnp.where(at_edge, walk.age + length, knot),
+            walk.panel - at_edge,
+            walk.piece + ~at_edge,
+            walk.going,
+            Response(so_far.local + local, so_far.past + past, forgot, so_far.cells + 1),
+        )
+        going = walk.going & ~lost & (moved.panel >= 0) & goes_on(moved)
+        # A node that has finished stays on a cell where its numbers are finite.
+        time, age, panel, piece = select(going, moved[:4], walk[:4])
+        return _Walk(time, age, panel, piece, going, moved.response)
+
+    times = trial.times(lag + first_age)
+    panel = history.panel_at(times)
+    nothing = Response(jnp.zeros((ORDER, ORDER)), jnp.zeros(ORDER), jnp.bool_(False), jnp.int32(0))
+    ages, going = jnp.full(ORDER, first_age, float), trial.active & (panel >= 0)
+    first = _Walk(jnp.where(going, times, 0.0), ages, panel, 0 * panel, going, nothing)
+    return lax.while_loop(lambda walk: walk.going.any(), cell, first).response
+
+
+def tabulated(trial: Trial, signal: int, lag: Any, ages: Array, values: Array) -> Response:
+    """Through a stage that is linear between the points."""
+    widths = jnp.diff(ages)
+    slopes = jnp.diff(values) / jnp.where(widths > 0, widths, 1.0)
+
+    def weigh(walk: _Walk, length: Array) -> Array:
+        piece = walk.piece if ages.size > 2 else np.zeros(ORDER, int)
+        along = (walk.age - ages[piece])[:, None] + length[:, None] * NODES[None]
+        heights = values[piece][:, None] + slopes[piece][:, None] * along
+        return length[:, None] * WEIGHTS[None] * heights
+
+    return _integrate(
+        trial,
+        signal,
+        lag,
+        ages[0],
+        lambda walk: ages[walk.piece + 1],
+        weigh,
+        lambda walk: walk.piece < ages.size - 1,
+    )
+
+
+class GammaRule:
+    """Integrals against a gamma density, which is not smooth at age 0."""
+
+    def __init__(self, stage: Gamma) -> None:
+        shape = self.shape = stage.shape
+        self.rate = stage.rate
+        self.constant = shape * jnp.log(self.rate) - gammaln(shape)
+        # ∫ x^(shape − 1) P_n(2x − 1) dx over [0, 1] gives the weights of the first cell.
+        _, moments = lax.scan(
+            lambda moment, n: (moment * (shape - n) / (shape + n), moment),
+            1 / jnp.asarray(shape),
+            np.arange(1.0, ORDER + 1),
+        )
+        self.first_weights = moments @ TO_LEGENDRE
+
+    def density(self, age: Array, power_of: Array | None = None) -> Array:
+        """0 at age 0. `power_of` takes the place of the age in the power."""
+        base = age if power_of is None else power_of
+        log = (self.shape - 1) * jnp.log(jnp.where(base > 0, base, 1.0)) - self.rate * age
+        return jnp.exp(jnp.where(base > 0, self.constant + log, -jnp.inf))
+
+    def __call__(self, trial: Trial, signal: int, lag: Any, weight: Array) -> Response:
+        """Older ages are left out once density × `weight` is below the integral so far."""
+
+        def next_age(walk: _Walk) -> Array:
+            stride = 4 * jnp.sqrt(jnp.maximum(self.shape, 1.0)) / self.rate
+            later = jnp.minimum(4 * walk.age, walk.age + stride)
+            return lax.stop_gradient(jnp.where(walk.age > 0, later, 1 / self.rate))
+
+        def weigh(walk: _Walk, length: Array) -> Array:
+            later, length = (walk.age > 0)[:, None], length[:, None]
+            ages = walk.age[:, None] + length * NODES[None]
+            rule = jnp.where(later, WEIGHTS[None], self.first_weights[None])
+            return length * rule * self.density(ages, jnp.where(later, ages, length))
+
+        def goes_on(walk: _Walk) -> Array:
+            young = walk.age * self.rate < self.shape
+            return young | (self.density(walk.age) * weight > abs(walk.response.past))
+
+        return _integrate(trial, signal, lag, 0.0, next_age, weigh, goes_on)

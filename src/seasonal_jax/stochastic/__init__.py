@@ -1,0 +1,1 @@
+"""The branching process, and exact stochastic simulation."""

@@ -1,0 +1,90 @@
+"""Stochastic runs, and the chances that they estimate."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from seasonal_jax.errors import ComputationError
+from seasonal_jax.model.arguments import number
+from seasonal_jax.model.parameters import require
+from seasonal_jax.numerics.estimate import (
+    Estimate,
+    Status,
+    estimate,
+    first_failure,
+    is_traced,
+    unless,
+)
+
+
+class Ensemble(eqx.Module):
+    """Stochastic runs, one a row.
+
+    `states[name]` holds whole individuals at `times`, and `cases` the new cases between them.
+    `sizes` counts the initially infected hosts and all cases up to the last time. `gone_at` is
+    when the last infected individual went, and is infinite if there still is one.
+    """
+
+    times: Array
+    states: dict[str, Array]
+    cases: Array
+    sizes: Array
+    gone_at: Array
+    takeoff: Array
+    stopped_at_takeoff: Array
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        return self.status == int(Status.OK)
+
+    @property
+    def took_off(self) -> Array:
+        return self.sizes >= self.takeoff[..., None]
+
+    @property
+    def undecided(self) -> Array:
+        """The runs that at the last time had neither taken off nor died out."""
+        return ~self.took_off & jnp.isinf(self.gone_at)
+
+    def extinction(self) -> Estimate:
+        """The share of runs that died out without taking off. Its error is a standard error."""
+        minor = ~self.took_off & jnp.isfinite(self.gone_at)
+        return _share("extinction", minor, jnp.ones_like(minor), self.status)
+
+    def fade_out(self, begin: ArrayLike | None = None, end: ArrayLike | None = None) -> Estimate:
+        """Of the runs that take off and still have infection at `begin`, the share that have none
+        at `end`. By default these are the start and the last time. Its error is a standard error.
+        """
+        last = self.times[..., -1]
+        first = -jnp.inf if begin is None else number(begin, "begin")
+        until = last if end is None else number(end, "end")
+        conditions = [
+            (~self.stopped_at_takeoff, "the runs stopped at take-off, so none could fade out"),
+            ((first < until) & (until <= last), "the dates must ascend, and end by the last time"),
+        ]
+        require(((holds.all(), f"fade-out: {message}") for holds, message in conditions))
+        going = self.took_off & (self.gone_at > first)
+        sound = unless(conditions[0][0] & conditions[1][0], Status.INVALID_MODEL)
+        gone = self.gone_at <= jnp.asarray(until)[..., None]
+        result = _share("fade-out", gone, going, first_failure(self.status, sound))
+        if not is_traced(result) and not going.any():
+            raise ComputationError("no run took off and was still going; make more runs")
+        return result
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.sizes.ndim != 1:
+            return f"Ensemble(sizes of shape {self.sizes.shape})"
+        return (
+            f"{len(self.sizes)} runs: {int(self.took_off.sum())} took off "
+            f"({float(self.takeoff):g} cases or more), {int(self.undecided.sum())} undecided, "
+            f"{self.extinction()}"
+        )
+
+
+def _share(name: str, happened: Array, among: Array, status: Array) -> Estimate:
+    trials, hits = among.sum(axis=-1), (happened & among).sum(axis=-1)
+    # Agresti and Coull's centre keeps the error above 0 when all runs agree.
+    centre = (hits + 2) / (trials + 4)
+    return estimate(name, hits / trials, jnp.sqrt(centre * (1 - centre) / (trials + 4)), status)

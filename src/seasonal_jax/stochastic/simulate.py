@@ -1,0 +1,190 @@
+"""Exact stochastic runs of the whole model."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.arguments import MOST_SEED, positive, whole_number
+from seasonal_jax.model.compartments.disease_free import find_cycle, seeded
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import Importation, State
+from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.validation import diagnose, validity
+from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit, total
+from seasonal_jax.model.parameters import Condition, all_hold, require
+from seasonal_jax.numerics.estimate import (
+    Status,
+    epsilon,
+    first_failure,
+    is_traced,
+    poison,
+    raise_on_failure,
+    tolerance,
+    unless,
+)
+from seasonal_jax.numerics.implicit_diff import frozen, refusing_derivatives
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.final_size_by_group import FRACTIONS, in_one_unit
+from seasonal_jax.outbreak.ode.trajectory import prevalence
+from seasonal_jax.outbreak.simulate import checked_times
+from seasonal_jax.stochastic.ensemble import Ensemble
+from seasonal_jax.stochastic.thinning import Chain, Rules, outset, run_until, stopped
+
+MOST_RUNS = 1_000_000
+MOST_NUMBERS = 100_000_000  # in the result
+MOST_EVENTS = 1e10  # in all runs together
+_CHUNK = 250
+
+_REASONS = {
+    Status.NOT_CONVERGED: "a rate rose above its bound within a 128th of the period, so the runs "
+    "would not be exact; give the pulse as a season with breaks",
+    Status.TOO_MANY_STEPS: f"they need more than {MOST_EVENTS:.0e} events; use fewer runs, a "
+    "smaller population or a shorter time",
+}
+
+
+def simulate_stochastic(
+    model: CompartmentModel,
+    times: ArrayLike,
+    *,
+    runs: int = 1000,
+    seed: int | Array = 0,
+    population: ArrayLike | None = None,
+    on_cycle: bool = False,
+    takeoff: ArrayLike | None = None,
+    stop_at_takeoff: bool = False,
+) -> Ensemble:
+    """Exact runs of the Markov chain in which each flow moves one individual at a time.
+
+    They begin at `start`, from the initial state rounded to whole individuals, or with `on_cycle`
+    from the disease-free cycle. A model in fractions needs the number of hosts as `population`.
+    A run has taken off at `takeoff` cases: by default the geometric mean of the number of hosts
+    and the number first infected. With `stop_at_takeoff` it stops there, or when the infection is
+    gone, which saves most of the work in a large population; its later states are NaN.
+
+    >>> runs = sj.simulate_stochastic(sj.load("sir"), [0.5, 2.0], runs=100, population=2000)
+    >>> runs.sizes.shape, runs.states["I"].shape
+    ((100,), (100, 2))
+    """
+    require_compartments(model, "simulate_stochastic")
+    if epsilon() > 1e-10:
+        raise InputError("float32 cannot tell the times of events apart; unset JAX_ENABLE_X64")
+    times, runs = checked_times(times, model.start), whole_number(runs, "runs", MOST_RUNS)
+    shapes = Structure.of(model).shapes
+    if runs * jnp.size(times) * (1 + sum(map(math.prod, shapes.values()))) > MOST_NUMBERS:
+        raise InputError(
+            f"the runs would hold over {MOST_NUMBERS:,} numbers; use fewer runs or times"
+        )
+    population, takeoff = positive(population, "population"), positive(takeoff, "takeoff")
+    work = np.asarray(0.0 if stop_at_takeoff else runs, float)
+    require(_conditions(*frozen((model, times, population)), work), model.where)
+    result = _simulate(
+        model, times, _key(seed), population, takeoff, np.asarray(stop_at_takeoff), runs, on_cycle
+    )
+    raise_on_failure(result, "the runs", lambda _: diagnose(model, on_cycle), _REASONS)
+    return eqx.tree_at(lambda r: r.states, result, {name: result.states[name] for name in shapes})
+
+
+def _key(seed: Any) -> Array:
+    if isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        return seed
+    return jax.random.key(
+        seed if is_traced(seed) else whole_number(seed, "seed", MOST_SEED, least=0)
+    )
+
+
+def _whole(y: State, scale: Array) -> State:
+    return {name: jnp.round(scale * size) + 0.0 for name, size in y.items()}
+
+
+@compiled
+def _conditions(
+    model: CompartmentModel, times: Any, population: Any, full_runs: Any
+) -> list[Condition]:
+    dynamics = Dynamics(model)
+    scale, start = people_per_unit(dynamics, population), dynamics.start
+    counts = _whole(dynamics.initial, scale)
+    imported = any(isinstance(flow, Importation) for flow in dynamics.structure.flows)
+    has_susceptibles = bool(set(dynamics.structure.hosts) - set(dynamics.structure.infected))
+    # Events among the uninfected go on for as long as a run does.
+    lasting = dynamics.flows_at(start, dynamics.initial | dynamics.nobody_infected())
+    events = full_runs * (times[-1] - start) * scale * sum(jnp.sum(f.rate) for f in lasting)
+    return [
+        in_one_unit(dynamics),
+        (
+            ~(has_susceptibles & (scale * dynamics.population() < FRACTIONS)),
+            "the hosts add up to one person or less, as in a model written in fractions; give "
+            "their number, as in population=10000 or --population 10000",
+        ),
+        (
+            imported | ~(total(counts, dynamics.structure.infected) < 1),
+            "the initially infected round to nobody; raise their number or the population",
+        ),
+        (~(total(counts) > 2.0**52), "there are too many individuals to count one by one"),
+        (
+            ~(events > MOST_EVENTS),
+            f"the runs would take more than {MOST_EVENTS:.0e} events; use fewer runs, a smaller "
+            "population or a shorter time",
+        ),
+        (jnp.all(jnp.diff(times) >= 0), "times must ascend"),
+    ]
+
+
+@compiled
+def _simulate(
+    given: CompartmentModel,
+    times: Any,
+    key: Array,
+    population: Any,
+    takeoff: Any,
+    stop_at_takeoff: Any,
+    runs: int,
+    on_cycle: bool,
+) -> Ensemble:
+    model, times, population = frozen((given, times, population))
+    dynamics = Dynamics(model)
+    scale = people_per_unit(dynamics, population)
+    sound = all_hold(_conditions(model, times, population, jnp.zeros(())))
+    status = first_failure(validity(model, on_cycle), unless(sound, Status.INVALID_MODEL))
+    initial = dynamics.initial
+    if on_cycle:
+        cycle = find_cycle(model, tolerance(None), status)
+        initial, status = seeded(dynamics, cycle.state), cycle.status
+    counts, hosts = _whole(initial, scale), scale * dynamics.population()
+    first = prevalence(dynamics, counts)
+    if takeoff is None:
+        # A model that leaves its susceptible hosts out has no population to compare with.
+        reference = jnp.where(hosts > first, hosts, 1e4 * jnp.maximum(first, 1))
+        takeoff = jnp.ceil(jnp.sqrt(jnp.maximum(first, 1) * reference))
+    rules = Rules(
+        scale, jnp.where(stop_at_takeoff, takeoff, jnp.inf), jnp.asarray(MOST_EVENTS / runs)
+    )
+
+    def reach(chain: Chain, time: Array) -> tuple[Chain, tuple[State, Array]]:
+        chain = run_until(dynamics, rules, chain, time)
+        known = jnp.where(stopped(dynamics, rules, chain) & (chain.t < time), jnp.nan, 1.0)
+        return chain, (ravel_pytree(counts)[1](known * chain.counts), known * chain.cases)
+
+    def run(index: Array) -> tuple[Any, ...]:
+        chain = outset(dynamics, counts, first, jax.random.fold_in(key, index), status)
+        last, (states, cases) = lax.scan(reach, chain, times)
+        return (states, cases, last.cases, last.gone_at), last.status
+
+    # Whole chunks only, so that the loop compiles once.
+    chunks = -(-runs // _CHUNK)
+    size = -(-runs // chunks)
+    found = lax.map(run, jnp.arange(chunks * size), batch_size=size)
+    (states, cases, *ends), statuses = jax.tree.map(lambda rows: rows[:runs], found)
+    outputs = (states, jnp.diff(cases), *ends)
+    status = statuses[jnp.argmax(statuses != 0)]
+    message = "stochastic runs have no derivatives; differentiate `extinction` or `simulate`"
+    states, cases, sizes, gone_at = poison(refusing_derivatives(outputs, given, message), status)
+    return Ensemble(times, states, cases, sizes, gone_at, takeoff, stop_at_takeoff, status)

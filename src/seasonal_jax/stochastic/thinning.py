@@ -1,0 +1,144 @@
+"""One exact run of the Markov chain in which each flow moves one individual at a time.
+
+Rates vary between events, so events are drawn by thinning (Lewis and Shedler, 1979): candidates
+come at a constant bound on the total rate, and each is kept with the chance rate / bound. A bound
+holds for one state and one short window within a smooth piece, and every candidate checks it.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import Flow, Importation, State
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.numerics.estimate import Status, first_failure, unless
+
+_WINDOW = 1 / 128  # of a period
+_MARGIN = 1.05
+# Random numbers are drawn for this many candidates at once.
+_BLOCK = 32
+
+
+class Chain(NamedTuple):
+    t: Array
+    piece: Array
+    counts: Array  # of every compartment, flattened
+    cases: Array  # so far, with the initially infected hosts
+    gone_at: Array  # when the last infected individual went; infinite while there is one
+    key: Array
+    candidates: Array
+    status: Array
+
+
+class Rules(NamedTuple):
+    scale: Array  # individuals to one unit of the model's compartments
+    stop_at: Array  # if finite, a run stops at this many cases, or when the infection is gone
+    most_candidates: Array
+
+
+def _event_shape(structure: Structure, flow: Flow) -> tuple[int, ...]:
+    state = {name: np.broadcast_to(0.0, shape) for name, shape in structure.shapes.items()}
+    own = structure.shapes[str(flow.source or flow.target)]
+    return jnp.shape(flow.rate) if flow.is_pairwise(state) else own
+
+
+def _event_table(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each event's source and target in the flat state (−1 for none), and whether it is a case.
+
+    Last, which elements of the state are infected.
+    """
+    places, used = {}, 0
+    for name, shape in sorted(structure.shapes.items()):
+        places[name] = used + np.arange(math.prod(shape)).reshape(shape)
+        used += math.prod(shape)
+    rows = []
+    for flow in structure.flows:
+        source, target = (
+            places[end] if end else np.array(-1) for end in (flow.source, flow.target)
+        )
+        if flow.is_pairwise(places):
+            source = source.reshape(source.shape + (1,) * target.ndim)
+        columns = np.broadcast_arrays(source, target, structure.is_case(flow))
+        rows.append([column.ravel() for column in columns])
+    infected = np.isin(np.arange(used), np.hstack([places[n].ravel() for n in structure.infected]))
+    sources, targets, cases = (np.concatenate(column) for column in zip(*rows, strict=True))
+    return sources, targets, cases, infected
+
+
+def _event_rates(dynamics: Dynamics, scale: Array, piece: Array, t: Array, counts: Array) -> Array:
+    y = ravel_pytree(dynamics.initial)[1](counts / scale)
+    shapes = (_event_shape(dynamics.structure, flow) for flow in dynamics.structure.flows)
+    flows = zip(dynamics.flows_on(piece)(t, y), shapes, strict=True)
+    return scale * jnp.concatenate([jnp.broadcast_to(f.rate, shape).ravel() for f, shape in flows])
+
+
+def outset(dynamics: Dynamics, counts: State, cases: Array, key: Array, status: Array) -> Chain:
+    flat, piece = ravel_pytree(counts)[0], dynamics.schedule.piece_at(dynamics.start)
+    gone_at = jnp.where(flat @ _event_table(dynamics.structure)[3] > 0, jnp.inf, dynamics.start)
+    return Chain(dynamics.start, piece, flat, cases, gone_at, key, jnp.zeros(()), status)
+
+
+def stopped(dynamics: Dynamics, rules: Rules, chain: Chain) -> Array:
+    may_return = any(isinstance(flow, Importation) for flow in dynamics.structure.flows)
+    gone = jnp.isfinite(chain.gone_at) & (not may_return)
+    return jnp.isfinite(rules.stop_at) & (gone | (chain.cases >= rules.stop_at))
+
+
+def run_until(dynamics: Dynamics, rules: Rules, chain: Chain, until: Array) -> Chain:
+    schedule = dynamics.schedule
+    sources, targets, is_case, infected = map(jnp.asarray, _event_table(dynamics.structure))
+    places = jnp.arange(len(infected))
+
+    def going(chain: Chain) -> Array:
+        return (chain.t < until) & (chain.status == 0) & ~stopped(dynamics, rules, chain)
+
+    def candidate(now: Chain, draws: Array) -> tuple[Chain, None]:
+        def rates_at(t: Array) -> Array:
+            return _event_rates(dynamics, rules.scale, now.piece, t, now.counts)
+
+        next_break = schedule.end_of(now.piece) if schedule.size else jnp.inf
+        end = jnp.minimum(jnp.minimum(now.t + _WINDOW * schedule.period, until), next_break)
+        first, middle, last = (rates_at(t).sum() for t in (now.t, (now.t + end) / 2, end))
+        highest = jnp.maximum(middle, jnp.maximum(first, last))
+        bound = _MARGIN * highest + jnp.abs(first - 2 * middle + last)
+
+        wait = -jnp.log1p(-draws[0]) / bound
+        inside = (bound > 0) & (now.t + wait < end)
+        t = jnp.where(inside, now.t + wait, end)
+        rates = rates_at(t)
+        event = jnp.sum(jnp.cumsum(rates) <= draws[1] * bound)
+        happens = inside & (event < len(rates))
+        change = 1.0 * (places == targets[event]) - (places == sources[event])
+        counts = now.counts + happens * change
+
+        status = first_failure(
+            unless(jnp.isfinite(bound + rates.sum()), Status.NOT_FINITE),
+            unless((rates.min() >= -1e-9 * bound) & (counts.min() >= 0), Status.NEGATIVE),
+            unless(rates.sum() <= bound, Status.NOT_CONVERGED),
+            unless(now.candidates < rules.most_candidates, Status.TOO_MANY_STEPS),
+        )
+        after = Chain(
+            t,
+            now.piece + (t >= next_break),
+            counts,
+            now.cases + (happens & is_case[event]),
+            jnp.where(jnp.sum(counts * infected) > 0, jnp.inf, jnp.minimum(now.gone_at, t)),
+            now.key,
+            now.candidates + 1,
+            status,
+        )
+        active = going(now)
+        return jax.tree.map(lambda new, old: lax.select(active, new, old), after, now), None
+
+    def block(chain: Chain) -> Chain:
+        key, fresh = jax.random.split(chain.key)
+        draws = jax.random.uniform(fresh, (_BLOCK, 2))
+        return lax.scan(candidate, chain._replace(key=None), draws)[0]._replace(key=key)
+
+    return lax.while_loop(going, block, chain)

@@ -1,0 +1,191 @@
+"""The one compiled program of a sweep: a loop over vectorised batches of points.
+
+The values of the points and the number of batches are its arguments, so other grids and other
+parameter values reuse it.
+"""
+
+import collections
+import math
+import threading
+import time
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+from jax.sharding import Mesh, PartitionSpec
+
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.numerics.xla.compiler_options import compiler_options
+from seasonal_jax.numerics.xla.whole_loops import with_whole_loops
+from seasonal_jax.sweeps.evaluate_point import Variable, evaluate_point
+from seasonal_jax.sweeps.fingerprint import fingerprint
+from seasonal_jax.sweeps.job import Job
+from seasonal_jax.sweeps.points import Span
+
+# A small sweep takes a batch too narrow to be unrolled, which compiles sooner.
+_SMALL_SWEEP, _SMALL_BATCH = 256, 16
+# The solver keeps 13 stages for each compartment, so fewer of its points fit the cache.
+_CPU_BATCH, _CPU_SOLVER_BATCH = 512, 128
+_ACCELERATOR_BATCH = 2**14
+# The most that one call takes. Its buffers stay in the cache, and Python's share is small.
+_CALL_POINTS, _CALL_BYTES = 2**16, 2**22
+# Calls are cut to about this long, so that progress shows and Ctrl-C is heard.
+_CALL_SECONDS = 0.2
+_KEPT_KERNELS = 32
+
+_kernels: collections.OrderedDict[Hashable, "Kernel"] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+class Kernel:
+    """Traced when made, and compiled at its first use."""
+
+    def __init__(self, job: Job, batch: int, devices: tuple[Any, ...]) -> None:
+        self.devices = devices
+        self.width = batch * len(devices)
+        self.variables: list[Variable] = []
+        functions, gradient, columns = job.functions, job.gradient, job.points.columns
+        leaves, static = eqx.partition(job.model, eqx.is_array)
+        leaves, structure = jax.tree.flatten(leaves)
+        names = list(columns)
+
+        def point(leaves: list[Array], values: list[Array]) -> list[Array]:
+            model = eqx.combine(jax.tree.unflatten(structure, leaves), static)
+            changes = dict(zip(names, values, strict=True))
+            self.variables, arrays = evaluate_point(functions, model, gradient, changes)
+            return arrays
+
+        self._float = jnp.result_type(float)
+        self._shapes = [values.shape[1:] for values in columns.values()]
+        self._leaves = [jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in leaves]
+        traced = jax.jit(jax.vmap(point, (None, 0))).trace(self._leaves, self._inputs(batch))
+        self._wide = batch > _SMALL_BATCH
+        marked = self._wide and devices[0].platform == "cpu"
+        self._batch = jaxpr_as_fun(with_whole_loops(traced.jaxpr) if marked else traced.jaxpr)
+        self.point_bytes = sum(
+            math.prod(variable.shape) * np.dtype(variable.dtype).itemsize
+            for variable in self.variables
+        )
+        moved = self.point_bytes + sum(8 * math.prod(shape) for shape in self._shapes)
+        self._steps = max(1, min(_CALL_POINTS, _CALL_BYTES // moved) // batch)
+        self.capacity = self._steps * self.width
+        self._compiled = None
+
+    def _inputs(self, *leading: int) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct((*leading, *shape), self._float) for shape in self._shapes]
+
+    def _loop(self, leaves: list[Array], values: list[Array], steps: Array) -> list[Array]:
+        def step(index: Array, results: list[Array]) -> list[Array]:
+            found = self._batch(*leaves, *(column[index] for column in values))
+            pairs = zip(results, found, strict=True)
+            return [lax.dynamic_update_index_in_dim(all_, new, index, 0) for all_, new in pairs]
+
+        empty = [jnp.zeros((*values[0].shape[:2], *v.shape), v.dtype) for v in self.variables]
+        return lax.fori_loop(0, steps, step, empty)
+
+    def compile(self) -> Callable[..., list[Array]]:
+        with _lock:
+            if self._compiled is None:
+                loop = self._loop
+                if len(self.devices) > 1:
+                    whole, split = PartitionSpec(), PartitionSpec(None, "devices")
+                    loop = jax.shard_map(
+                        loop,
+                        mesh=Mesh(np.array(self.devices), ("devices",)),
+                        in_specs=(whole, split, whole),
+                        out_specs=split,
+                        check_vma=False,
+                    )
+                inputs = self._inputs(self._steps, self.width)
+                lowered = jax.jit(loop).lower(self._leaves, inputs, np.int32(0))
+                self._compiled = lowered.compile(compiler_options(self._wide))
+            return self._compiled
+
+    def call(self, job: Job, leaves: list[Any], span: Span) -> list[np.ndarray]:
+        """The variables at up to `capacity` points."""
+        steps = -(-span.size // self.width)
+        inputs = []
+        for values, shape in zip(job.points.at(span).values(), self._shapes, strict=True):
+            buffer = np.empty((self.capacity, *shape), self._float)
+            buffer[: span.size], buffer[span.size : steps * self.width] = values, values[-1]
+            inputs.append(buffer.reshape(self._steps, self.width, *shape))
+        results = (self._compiled or self.compile())(leaves, inputs, np.int32(steps))
+        return [np.asarray(x).reshape(-1, *x.shape[2:])[: span.size] for x in results]
+
+
+class Runner:
+    """Evaluates spans of one job, from any thread."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        leaves, static = eqx.partition(job.model, eqx.is_array)
+        self._leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(leaves)]
+        self.kernel = _kernel_for(job, static, self._leaves)
+        self._batches = 1
+
+    def evaluate(
+        self, span: Span, advance: Callable[[int], None] = lambda _: None
+    ) -> list[np.ndarray]:
+        kernel, pieces, start = self.kernel, [], span.start
+        while start < span.stop:
+            size = min(self._batches * kernel.width, kernel.capacity, span.stop - start)
+            began = time.perf_counter()
+            pieces.append(kernel.call(self.job, self._leaves, Span(start, start + size)))
+            rate = size / max(time.perf_counter() - began, 1e-6)
+            self._batches = max(1, int(rate * _CALL_SECONDS / kernel.width))
+            if start + size < span.stop and 2 * size < kernel.capacity:
+                # A view would keep the whole of a nearly empty buffer alive.
+                pieces[-1] = [array.copy() for array in pieces[-1]]
+            start += size
+            advance(size)
+        if len(pieces) == 1:
+            return pieces[0]
+        return [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
+
+
+def _devices() -> tuple[Any, ...]:
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+def _batch_size(job: Job, devices: tuple[Any, ...]) -> int:
+    if job.batch is not None:
+        return job.batch
+    if job.points.size <= _SMALL_SWEEP:
+        return _SMALL_BATCH
+    if devices[0].platform == "cpu":
+        return _CPU_SOLVER_BATCH if isinstance(job.model, CompartmentModel) else _CPU_BATCH
+    return min(_ACCELERATOR_BATCH, 1 << (job.points.size // len(devices)).bit_length())
+
+
+def _kernel_for(job: Job, static: Any, leaves: list[np.ndarray]) -> Kernel:
+    devices = _devices()
+    batch = _batch_size(job, devices)
+    others, structure = jax.tree.flatten(static)
+    layout = (
+        structure,
+        tuple((leaf.shape, leaf.dtype) for leaf in leaves),
+        tuple((name, values.shape[1:]) for name, values in job.points.columns.items()),
+        (job.gradient, batch, devices, jnp.result_type(float)),
+    )
+
+    def key() -> Hashable:
+        # By content: `jit` would go on using the old value of a global that a function reads.
+        return layout, fingerprint((list(map(tuple, job.functions)), others))
+
+    with _lock:
+        kernel = _kernels.pop(found := key(), None)
+        if kernel is None:
+            kernel = Kernel(job, batch, devices)
+            found = key()  # tracing may have filled a cache that the functions reach
+        _kernels[found] = kernel
+        if len(_kernels) > _KEPT_KERNELS:
+            _kernels.popitem(last=False)
+    return kernel

@@ -1,0 +1,147 @@
+"""The labelled result of a sweep, and the count of its failures."""
+
+import collections
+import json
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from seasonal_jax import __version__
+from seasonal_jax.errors import InputError
+from seasonal_jax.numerics.estimate import Status
+from seasonal_jax.sweeps.compiled_batch import Kernel
+from seasonal_jax.sweeps.evaluate_point import PARAMETER, Variable
+from seasonal_jax.sweeps.job import Job
+from seasonal_jax.sweeps.points import Span
+
+FORMAT = 1
+FORMAT_KEY = "seasonal_jax_sweep_format"
+# The status, in a store, of a point that has not been reached.
+PENDING = -1
+STATUS_NAMES = {PENDING: "pending"} | {int(status): status.name.lower() for status in Status}
+
+
+def coordinates(job: Job) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    labels = {PARAMETER: ((PARAMETER,), np.array(job.gradient, object))} if job.gradient else {}
+    return job.points.coordinates() | labels
+
+
+def attributes(job: Job) -> dict[str, Any]:
+    """What the table came from. All are text or numbers, which every file format can hold."""
+    values = {name: np.asarray(x).tolist() for name, x in job.model.parameters.items()}
+    return {
+        FORMAT_KEY: FORMAT,
+        "seasonal_jax_version": __version__,
+        "model": job.model.where.rstrip(": "),
+        "model_parameters": json.dumps(values, ensure_ascii=False),
+    }
+
+
+def variable_attributes(variable: Variable) -> dict[str, Any]:
+    if variable.role != "status":
+        return {}
+    return {"flag_values": list(STATUS_NAMES), "flag_meanings": " ".join(STATUS_NAMES.values())}
+
+
+def answers_in(table: xr.Dataset) -> list[str]:
+    """The variables that hold answers, and not their errors, gradients or statuses."""
+    names = [str(name) for name in table.data_vars]
+    return [name for name in names if f"{name}_status" in names]
+
+
+def refuse_shared_names(job: Job, variables: list[Variable]) -> None:
+    names = [variable.name for variable in variables]
+    names += {*job.points.dims, *job.points.coordinates()}
+    names += [PARAMETER] * bool(job.gradient)
+    for name, uses in collections.Counter(names).items():
+        if uses > 1:
+            raise InputError(
+                f"two things in the result would be named {name!r}; name the functions yourself, "
+                'as in sweep({"first": f, "second": g}, ...)'
+            )
+
+
+class Failures:
+    """How many points failed, for each answer and reason, and the first of each."""
+
+    def __init__(self, variables: list[Variable]) -> None:
+        self._variables = variables
+        self._lock = threading.Lock()
+        self._found: dict[tuple[str, int], tuple[int, int]] = {}
+        self.points = 0
+
+    def add(self, span: Span, arrays: list[np.ndarray]) -> None:
+        pairs = zip(self._variables, arrays, strict=True)
+        failing = [(v.answer, codes) for v, codes in pairs if v.role == "status" and codes.any()]
+        if not failing:
+            return
+        with self._lock:
+            self.points += int(np.any([codes for _, codes in failing], axis=0).sum())
+            for answer, codes in failing:
+                for code in np.unique(codes[codes != 0]).tolist():
+                    where = span.start + np.flatnonzero(codes == code)
+                    count, first = self._found.get((answer, code), (0, where[0]))
+                    self._found[answer, code] = count + where.size, int(min(first, where[0]))
+
+    def attributes(self) -> dict[str, Any]:
+        counts: dict[str, dict[str, int]] = {}
+        for (answer, code), (count, _) in sorted(self._found.items()):
+            counts.setdefault(answer, {})[STATUS_NAMES[code]] = count
+        return {"failed": self.points, "failures": json.dumps(counts, ensure_ascii=False)}
+
+    def describe(self, job: Job) -> Iterator[str]:
+        alike: dict[tuple[int, int, int], list[str]] = {}
+        for (answer, code), (count, first) in sorted(self._found.items()):
+            alike.setdefault((code, count, first), []).append(answer)
+        for (code, count, first), answers in alike.items():
+            point = {name: x[0] for name, x in job.points.at(Span(first, first + 1)).items()}
+            reason = Status(code).reason
+            if code == Status.NOT_FINITE:
+                reason = "the result is not a number"
+            try:
+                job.model.replace(point)
+            except InputError as error:
+                reason = str(error)
+            where = ", ".join(f"{name}={np.round(x, 12)}" for name, x in point.items())
+            yield (
+                f"{count:,} of {job.points.size:,} points are marked {STATUS_NAMES[code]} for "
+                f"{', '.join(answers)}; the first is {where}: {reason}"
+            )
+
+
+class MemoryTable:
+    """Results gathered in memory."""
+
+    def __init__(self, job: Job, kernel: Kernel) -> None:
+        self._job, self._variables = job, kernel.variables
+        size = job.points.size
+        if size * kernel.point_bytes > _memory() / 2:
+            raise InputError(
+                f"the results of {size:,} points take {size * kernel.point_bytes / 1e9:,.1f} GB, "
+                "over half of this machine's memory; write them to a store, or take fewer points"
+            )
+        self._arrays = [np.empty((size, *v.shape), v.dtype) for v in self._variables]
+
+    def write(self, span: Span, arrays: list[np.ndarray]) -> None:
+        for whole, part in zip(self._arrays, arrays, strict=True):
+            whole[span.start : span.stop] = part
+
+    def finish(self, failures: Failures) -> xr.Dataset:
+        dims, shape = self._job.points.dims, self._job.points.shape
+        data = {
+            v.name: (dims + v.dims, array.reshape(shape + v.shape), variable_attributes(v))
+            for v, array in zip(self._variables, self._arrays, strict=True)
+        }
+        notes = attributes(self._job) | failures.attributes()
+        return xr.Dataset(data, coordinates(self._job), notes)
+
+
+def _memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return float("inf")

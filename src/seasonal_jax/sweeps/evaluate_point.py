@@ -1,0 +1,158 @@
+"""One point of a sweep: from what the functions return to named arrays with a status."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.parameters import all_hold
+from seasonal_jax.numerics.estimate import Estimate, Status, first_failure, poison, unless
+from seasonal_jax.numerics.xla.compiler_options import stored
+from seasonal_jax.sweeps.job import Named
+from seasonal_jax.sweeps.points import inner_dims
+from seasonal_jax.threshold.r0 import growth_rate, r0
+
+PARAMETER = "parameter"
+
+
+class Variable(NamedTuple):
+    """An array of the result, with the dimensions that it has at each point."""
+
+    name: str
+    answer: str
+    role: str  # value, error, gradient or status
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: str
+
+
+class _Answer(NamedTuple):
+    name: str
+    value: Array
+    error: Array | None
+    status: Array
+    used: Array | bool = True  # false in the spare slots of a list of answers, which hold NaN
+
+
+def evaluate_point(
+    functions: tuple[Named, ...], model: Model, gradient: tuple[str, ...], point: dict[str, Array]
+) -> tuple[list[Variable], list[Array]]:
+    """Every variable at one point, and what each is."""
+    model = model.replace(point)
+    validity = unless(all_hold(model.all_conditions()), Status.INVALID_MODEL)
+    variables, arrays = [], []
+    for named in functions:
+        for answer, each in _with_slopes(named, model, gradient):
+            # A function's own status says why; a NaN that it leaves unexplained is a failure too.
+            # With two uses, `stored` keeps each slope out of the stacking, which is not vectorised.
+            each = stored(each, answer.value)
+            missing = functools.reduce(jnp.logical_or, map(jnp.isnan, [answer.value, *each]))
+            slopes = jnp.stack(each, axis=-1) if each else None
+            finite = unless(~jnp.any(missing & answer.used), Status.NOT_FINITE)
+            status = first_failure(validity, answer.status, finite)
+            dims = inner_dims(answer.name, answer.value.ndim)
+            for role, array, own_dims in (
+                ("value", poison(answer.value, validity), dims),
+                ("error", poison(answer.error, validity), dims),
+                ("gradient", poison(slopes, validity), (*dims, PARAMETER)),
+                ("status", status.astype(jnp.int8), ()),
+            ):
+                if array is not None:
+                    name = answer.name if role == "value" else f"{answer.name}_{role}"
+                    kind = array.dtype.name
+                    variables.append(Variable(name, answer.name, role, own_dims, array.shape, kind))
+                    arrays.append(array)
+    return variables, arrays
+
+
+def _with_slopes(
+    named: Named, model: Model, gradient: tuple[str, ...]
+) -> list[tuple[_Answer, list[Array]]]:
+    if not gradient:
+        return [(answer, []) for answer in _answers(named, model)]
+    names: list[str] = []
+
+    def values(shifts: list[Array]) -> tuple[list[Array], Any]:
+        moved = model
+        for name, shift in zip(gradient, shifts, strict=True):
+            moved = moved.replace({name: moved.get(name) + shift})
+        answers = _answers(named, moved)
+        names[:] = [answer.name for answer in answers]
+        return [answer.value for answer in answers], [answer[1:] for answer in answers]
+
+    zeros = [jnp.zeros(())] * len(gradient)
+    # These give one number, whose whole gradient is one reverse pass.
+    single = any(getattr(named.function, "func", named.function) is f for f in (r0, growth_rate))
+    try:
+        slopes, rest = (jax.jacrev if single else jax.jacfwd)(values, has_aux=True)(zeros)
+    except (TypeError, NotImplementedError):  # it has reverse mode alone, as Diffrax by default
+        slopes, rest = jax.jacrev(values, has_aux=True)(zeros)
+    return [(_Answer(n, *r), s) for n, r, s in zip(names, rest, slopes, strict=True)]
+
+
+def _answers(named: Named, model: Model) -> list[_Answer]:
+    try:
+        result = named.function(model)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"cannot compile the function for {named.name!r}: it uses a parameter or an answer as "
+            "a plain number; write jax.numpy for numpy and math, jnp.where for `if`, and "
+            "`.value` for float()"
+        ) from error
+    prefix = "" if isinstance(result, Mapping) and not named.chose else named.name
+    answers = list(_flatten(prefix, result, jnp.int32(Status.OK)))
+    if not answers:
+        raise InputError(f"the function for {named.name!r} returns no number; return one or more")
+    for answer in answers:
+        if not (isinstance(answer.name, str) and answer.name.isidentifier()):
+            raise InputError(
+                f"{answer.name!r} cannot name a result; use letters, digits and underscores"
+            )
+    return answers
+
+
+def _flatten(name: str, result: Any, status: Array) -> Iterator[_Answer]:
+    if isinstance(result, Estimate):
+        value = _real(name, result.value)
+        error = jnp.broadcast_to(_real(name, result.error), value.shape)
+        used = jnp.asarray(result.status) != int(Status.UNUSED)
+        yield _Answer(name, value, error, first_failure(status, _first(result.status * used)), used)
+    elif eqx.is_array_like(result):
+        yield _Answer(name, _real(name, result), None, status)
+    else:
+        parts = _parts(result)
+        if not isinstance(result, Mapping) and eqx.is_array(parts.get("status")):
+            status = first_failure(status, _first(parts.pop("status")))
+        for key, part in parts.items():
+            yield from _flatten(f"{name}_{key}" if name else key, part, status)
+
+
+def _parts(result: Any) -> dict[Any, Any]:
+    if isinstance(result, Mapping):
+        return dict(result)
+    if isinstance(result, tuple | list):
+        return dict(zip(getattr(result, "_fields", range(len(result))), result, strict=True))
+    if dataclasses.is_dataclass(result):
+        fields = [f.name for f in dataclasses.fields(result) if not f.metadata.get("static")]
+        return {name: getattr(result, name) for name in fields if not name.startswith("_")}
+    return {}
+
+
+def _first(statuses: Array) -> Array:
+    codes = jnp.ravel(statuses)
+    return codes[0] if codes.size == 1 else codes[jnp.argmax(codes != 0)]
+
+
+def _real(name: str, value: Any) -> Array:
+    if jnp.iscomplexobj(value):
+        raise InputError(f"{name} is complex; return its real and imaginary parts, or its modulus")
+    if not jnp.size(value):
+        raise InputError(f"{name} is an empty array; return at least one number")
+    return jnp.asarray(value, float)

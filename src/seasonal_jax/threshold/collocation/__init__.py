@@ -1,0 +1,1 @@
+"""Floquet's method for renewal models, by collocation over one period."""

@@ -1,0 +1,112 @@
+"""The eigenfunction and reproductive value of a renewal model.
+
+The adjoint equation, v(t) = ∫ kernel(x) contact(t + x) v(t + x) dx / R0, is the model's own with
+time reversed, so one march gives both.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.renewal.model import Renewal, as_season, linear_form
+from seasonal_jax.model.seasons import Season
+from seasonal_jax.numerics.batching import in_chunks, redo_where
+from seasonal_jax.numerics.estimate import Status, is_traced, unless
+from seasonal_jax.numerics.fourier import gauss_rule
+from seasonal_jax.numerics.spectral_elements import Mesh, log_sum, pieces
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.threshold.collocation.kernel_graph import network_of
+from seasonal_jax.threshold.collocation.next_generation_operator import floor
+from seasonal_jax.threshold.collocation.solver import March
+from seasonal_jax.threshold.core.method import Question
+
+# Errors add up over the generations of a period, so each gets this share of the tolerance.
+_SHARE = 1e-3
+
+
+class Modes(NamedTuple):
+    incidence: Array  # of mean 1
+    reproductive_value: Array  # of mean 1 over the cases
+    status: Array
+
+
+class _Directed(Season):
+    """A season, run backwards if `direction` is −1."""
+
+    season: Season
+    direction: Any
+
+    def __call__(self, phase: Any) -> Array:
+        return self.season(self.direction * phase)
+
+    def average(self) -> Array:
+        return self.season.average()
+
+    def extremes(self) -> Array:
+        return self.direction * self.season.extremes()
+
+    def knots(self) -> Array:
+        return jnp.sort(self.direction * self.season.knots() % 1)
+
+
+def renewal_modes(model: Model, phases: Array, question: Question, tolerance: ArrayLike) -> Modes:
+    """Both functions at these phases, to a relative tolerance. They have no derivatives."""
+    form = linear_form(model)
+    if not isinstance(form, Renewal):
+        raise InputError(
+            f"{model.where}the eigenfunction and reproductive value need compartments or a "
+            f"Renewal, not a {type(form).__name__}; it has R0, the growth rate and their gradients"
+        )
+    given = (question, form, jnp.asarray(phases), jnp.asarray(tolerance, float))
+    modes = _modes(32, *given)
+    if is_traced(modes):
+        return redo_where(modes.status != 0, modes, _modes, 128, *given, group=1)
+    return _modes(128, *given) if modes.status else modes
+
+
+@compiled
+def _modes(size: int, question: Question, form: Renewal, phases: Array, tolerance: Array) -> Modes:
+    """The error is the difference between two meshes."""
+
+    def on_two_meshes(form: Renewal, phases: Array, tolerance: Array) -> Modes:
+        on_mesh = functools.partial(_logs, size, question, form, phases, _SHARE * tolerance)
+        logs, other = lax.map(on_mesh, np.array([0.318309, 0.791288]))
+        error = jnp.where(logs < floor() / 2, 0.0, abs(logs - other)).max()
+        incidence = as_season(form.contact)(phases) * jnp.exp(logs[0])
+        return Modes(incidence, jnp.exp(logs[1]), unless(error <= tolerance, Status.NOT_CONVERGED))
+
+    return in_chunks(on_two_meshes, form, phases, tolerance, chunk=1)
+
+
+def _logs(
+    size: int, question: Question, form: Renewal, phases: Array, tolerance: Array, offset: Array
+) -> Array:
+    """The logs of incidence over contact, and of the reproductive value."""
+    contact, march = as_season(form.contact), March(size, everywhere=True, offset=offset)
+
+    def solve(direction: Array) -> tuple[Mesh, Array]:
+        directed = eqx.tree_at(lambda x: x.contact, form, _Directed(contact, direction))
+        solution = march.search(question, directed, tolerance).memory
+        return march.mesh(network_of(directed), solution.free), solution.logs
+
+    meshes, logs = lax.map(solve, np.array([1.0, -1.0]))
+    edges = jnp.concatenate([meshes.edges[0], -meshes.edges[1] % 1, contact.knots()])
+    nodes, weights = (
+        x.ravel() for x in gauss_rule(jnp.sort(jnp.append(edges, np.arange(2.0))), 16)
+    )
+    wanted = jnp.append(nodes, phases)
+    forward, backward = (
+        pieces(logs[k]).logs_at(Mesh(meshes.edges[k], meshes.degree), sign * wanted)[0]
+        for k, sign in enumerate((1, -1))
+    )
+    weights *= contact(nodes)
+    forward -= log_sum(weights, forward[: nodes.size], (0,))[0]
+    backward -= log_sum(weights, (forward + backward)[: nodes.size], (0,))[0]
+    return jnp.stack([forward, backward])[:, nodes.size :]

@@ -1,0 +1,1 @@
+"""What every algorithm for R0 and the growth rate implements."""

@@ -1,0 +1,167 @@
+"""When in the period cases occur, and when one matters most."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.parameters import as_floats
+from seasonal_jax.numerics.estimate import (
+    Estimate,
+    Status,
+    epsilon,
+    first_failure,
+    is_traced,
+    poison,
+    raise_on_failure,
+    tolerance,
+    unless,
+)
+from seasonal_jax.numerics.implicit_diff import frozen, refusing_derivatives
+from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.monodromy.eigenfunctions import linear_modes
+from seasonal_jax.threshold.r0 import growth_rate, r0
+
+Answer = Callable[..., Estimate]
+
+MOST_TIMES = 10_000
+# An error in R0 compounds over all the generations of a period, so R0 gets this share of rtol.
+_THRESHOLD_SHARE = 1e-4
+
+
+class Profile(eqx.Module):
+    """A periodic function at `times`.
+
+    `value` is for the cases as a whole, and `compartments[name]` for each infected compartment;
+    each has one row a time. `error` estimates their largest relative error. Where the tolerance is
+    not met under `jit` or `vmap`, `ok` is false and the numbers are NaN.
+    """
+
+    times: Array
+    value: Array
+    compartments: dict[str, Array]
+    error: Array
+    status: Array
+    name: str = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Array:
+        return self.status == int(Status.OK)
+
+
+def eigenfunction(
+    model: Model, times: ArrayLike | None = None, *, of: Answer = r0, rtol: float | None = None
+) -> Profile:
+    """When cases occur: the periodic u, of mean 1, with R0 u(t) = ∫ K(t, x) u(t − x) dx.
+
+    It is the pattern of new cases that each generation hands on to the next. With
+    `of=sj.growth_rate` it is the pattern in a growing outbreak, whose incidence is exp(r t) u(t).
+    `compartments` holds the numbers infected. `times` default to 105 across one period, and `rtol`
+    to 1e-6.
+
+    >>> cases = sj.eigenfunction(sj.load("chikungunya"))
+    >>> float(cases.times[cases.value.argmax()])
+    133.0
+    """
+    return _profile(model, times, of, rtol, adjoint=False)
+
+
+def reproductive_value(
+    model: Model, times: ArrayLike | None = None, *, of: Answer = r0, rtol: float | None = None
+) -> Profile:
+    """When an introduced case matters most: the periodic solution of the adjoint equation.
+
+    A case at each time is valued by its descendants many generations on, or with
+    `of=sj.growth_rate` by those at a distant date. The average over the cases of the
+    `eigenfunction` is 1. `compartments` holds the value of one individual in each.
+    """
+    return _profile(model, times, of, rtol, adjoint=True)
+
+
+def question_of(of: Any) -> Question:
+    if of is not r0 and of is not growth_rate:
+        raise InputError(f"`of` must be sj.r0 or sj.growth_rate, not {of!r:.40}")
+    return Question.R0 if of is r0 else Question.GROWTH
+
+
+def _checked(times: Any) -> Any:
+    times = as_floats(times)
+    if not eqx.is_inexact_array(times) or times.ndim != 1 or not 0 < times.size <= MOST_TIMES:
+        raise InputError(f"times must be a list of 1 to {MOST_TIMES:,} numbers in the model's unit")
+    if not is_traced(times) and not np.isfinite(times).all():
+        raise InputError("times must be finite; one is NaN or infinite")
+    return times
+
+
+def _profile(model: Model, times: Any, of: Answer, rtol: float | None, adjoint: bool) -> Profile:
+    name, question = "reproductive value" if adjoint else "eigenfunction", question_of(of)
+    times = None if times is None else _checked(times)
+    target = tolerance(max(1e-6, 1e5 * epsilon()) if rtol is None else rtol)
+    tight = jnp.maximum(_THRESHOLD_SHARE * target, min(1e-3, 1e4 * epsilon()))
+    threshold = of(frozen(model), rtol=tight)
+    if times is None:
+        times = model.period * np.linspace(0, 1, 105)
+    if question is Question.R0 and not is_traced(threshold) and threshold.value == 0:
+        raise InputError(f"{model.where}R0 is 0: no case leads to another, so there is no {name}")
+    if isinstance(model, CompartmentModel):
+        value, parts, error, status = _of_compartments(
+            *frozen((model, times)), threshold, question, tight, adjoint
+        )
+    else:
+        value, parts, error, status = _of_renewal(
+            *frozen((model, times)), question, target, adjoint
+        )
+    status = first_failure(
+        status,
+        unless(jnp.isfinite(error), Status.NOT_FINITE),
+        unless(error <= target, Status.NOT_CONVERGED),
+    )
+    value, found, error = refusing_derivatives(
+        poison((value, parts, error), status),
+        (model, times),
+        "an eigenfunction or reproductive value has no derivatives; take differences",
+    )
+    result = Profile(
+        jnp.asarray(times), value, {key: found[key] for key in parts}, error, status, name
+    )
+    raise_on_failure(result, f"the {name}")
+    return result
+
+
+def _of_compartments(
+    model: CompartmentModel,
+    times: Array,
+    threshold: Estimate,
+    question: Question,
+    tight: Array,
+    adjoint: bool,
+) -> tuple[Array, dict[str, Array], Array, Array]:
+    value, zero = threshold.value, jnp.zeros(())
+    z, rate = (jnp.log(value), zero) if question is Question.R0 else (zero, value)
+    curves, errors, status = linear_modes(model, times, z, rate, tight, threshold.status)
+    value, parts = (curves.case_value, curves.values) if adjoint else curves[:2]
+    error = jnp.stack(jax.tree.leaves(errors[2:] if adjoint else errors[:2])).max()
+    return value, {name: parts[name] for name in Structure.of(model).infected}, error, status
+
+
+def _of_renewal(
+    model: Model, times: Array, question: Question, target: ArrayLike, adjoint: bool
+) -> tuple[Array, dict[str, Array], Array, Array]:
+    from seasonal_jax.threshold.collocation.eigenfunctions import renewal_modes
+
+    modes = renewal_modes(model, (times / model.period) % 1, question, target)
+    return (
+        modes.reproductive_value if adjoint else modes.incidence,
+        {},
+        jnp.asarray(target),
+        modes.status,
+    )

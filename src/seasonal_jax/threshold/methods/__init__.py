@@ -1,0 +1,1 @@
+"""The five public methods, and the default."""

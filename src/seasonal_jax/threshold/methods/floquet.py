@@ -1,0 +1,30 @@
+"""The method that follows the linear system through a period."""
+
+from jax.typing import ArrayLike
+
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.numerics.estimate import Estimate
+from seasonal_jax.threshold.core.method import Method, Question
+from seasonal_jax.threshold.methods.default import fastest
+from seasonal_jax.threshold.methods.renewal_algorithms import by_ladder, marches
+
+
+class Floquet(Method):
+    """R0 is the λ at which x′ = (F(t)/λ − V(t)) x has dominant multiplier 1.
+
+    A renewal model is followed in time through its own equation, by polynomials of high degree.
+    Rounding is then relative to the local size of the solution, so this stays right for short
+    stages and strong seasons, where the Fourier methods fail. It applies to every model.
+
+    >>> model = sj.Renewal(sj.Cosine(365, 0.9), sj.Exponential(365))
+    >>> round(float(sj.r0(model, method=sj.Floquet())), 8)
+    1.0
+    """
+
+    name = "floquet"
+
+    def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:
+        if isinstance(model, CompartmentModel):
+            return fastest(model, question, tolerance)
+        return by_ladder(marches, model, question, tolerance)

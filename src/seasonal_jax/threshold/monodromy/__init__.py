@@ -1,0 +1,1 @@
+"""Floquet's method for compartment models, by the monodromy matrix."""

@@ -1,0 +1,149 @@
+"""The periodic solutions of a compartment model's linear system, and of its adjoint.
+
+    x′ = (F(t)/λ − V(t) − s) x,    −v′ = (F(t)/λ − V(t) − s)ᵀ v
+
+with (λ, s) = (R0, 0) or (1, r). The monodromy matrix gives both at `start`. One run carries x round
+the period, and the derivative of that run with respect to its state at each time is v.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from seasonal_jax.model.compartments.disease_free import find_cycle
+from seasonal_jax.model.compartments.flows import State
+from seasonal_jax.model.compartments.linearisation import Linear, linear_rates
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.vector_field import Dynamics, steadied, subset
+from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
+from seasonal_jax.numerics.ode.integrate import Field, Position, System, advance, begin
+from seasonal_jax.numerics.perron import perron
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.threshold.monodromy.multiplier import Linearised
+
+# The solution is rescaled at least this often in a period.
+_RESCALINGS = 32
+
+
+class Curves(NamedTuple):
+    """One row a time. New cases have mean 1, and so has their total value."""
+
+    incidence: Array
+    prevalence: State
+    case_value: Array
+    values: State
+
+
+def _system(dynamics: Dynamics, y: State, z: Array, rate: Array) -> System:
+    """The state's `cases` are running totals, by compartment."""
+
+    def field_on(piece: Array) -> Field:
+        flows_at = dynamics.flows_on(piece)
+
+        def field(t: Array, now: Linear) -> Linear:
+            rates = linear_rates(dynamics.structure, flows_at, t, y | now.moving, now.infected)
+            cases = jax.tree.map(lambda new: jnp.exp(-z) * new, rates.cases)
+            change = jax.tree.map(
+                lambda a, b, x: a + b - rate * x, cases, rates.others, now.infected
+            )
+            return Linear(rates.drift, change, cases)
+
+        return field
+
+    return dynamics.system(field_on)
+
+
+def _curves(
+    dynamics: Dynamics,
+    y: State,
+    times: Array,
+    z: Array,
+    rate: Array,
+    tolerance: Array,
+    refinement: Array,
+    status: Array,
+) -> tuple[Curves, Array, Array]:
+    """The curves, how far they are from closing after a period, and a status."""
+    period, nobody = dynamics.schedule.period, dynamics.nobody_infected()
+    unravel = ravel_pytree(nobody)[1]
+    matrix, _, ends = Linearised(dynamics, y, PLAIN).monodromy(z, tolerance, status)
+    _, right, left = perron(jnp.maximum(matrix, 0.0))
+    stops = jnp.append(
+        (times - dynamics.start) % period, period * jnp.linspace(0, 1, _RESCALINGS + 1)
+    )
+    order = jnp.argsort(stops)
+    first = Linear(subset(y, dynamics.structure.moving), unravel(right), nobody)
+    # The adjoint has transients of its own, which only a bound on the steps resolves.
+    fastest = refinement * steadied(_system(dynamics, y, z, rate), first).fastest_rate
+
+    def around(kicks: Array, z: Array) -> tuple[Array, Any]:
+        system = _system(dynamics, y, z, rate)._replace(fastest_rate=fastest)
+
+        def reach(position: Position, stop: tuple[Array, Array]) -> tuple[Position, Any]:
+            until, kick = dynamics.start + stop[0], stop[1]
+            # A total that set out from 0 where contact vanishes could have no relative accuracy.
+            offset = lax.stop_gradient(position.y.infected)
+            position = position._replace(y=position.y._replace(cases=offset))
+            end = advance(system, position, until, tolerance, Mode(reverse=True), checkpoints=16)
+            x = ravel_pytree(end.y.infected)[0]
+            size = lax.stop_gradient(x.sum())
+            now = Linear(end.y.moving, unravel(x / size + kick), nobody)
+            cases = (ravel_pytree(end.y.cases)[0] - ravel_pytree(offset)[0]) / size
+            return end._replace(y=now), (now.moving, x / size, jnp.log(size), cases)
+
+        position = begin(dynamics.schedule, dynamics.start, first)._replace(
+            status=ends.status.max()
+        )
+        last, rows = lax.scan(reach, position, (stops[order], kicks))
+        return jnp.log(left @ ravel_pytree(last.y.infected)[0]), (rows, last.status)
+
+    kicks = jnp.zeros((stops.size, right.size))
+    (v, along_z), ((moving, x, growth, cases), status) = jax.grad(around, (0, 1), has_aux=True)(
+        kicks, z
+    )
+
+    defect = abs(growth.sum())
+    logs = jnp.cumsum(growth)
+    size = jnp.exp(logs - logs.max())[:, None]
+    yearly = jnp.sum(size * cases, axis=0)
+    size *= period / yearly.sum()
+    x, v = x * size, v / size * period / -along_z
+    wanted = jnp.argsort(order)[: times.size]
+    moving, x, v = jax.tree.map(lambda rows: rows[wanted], (moving, x, v))
+
+    def incidence(t: Array, moving: State, x: Array) -> Array:
+        rates = linear_rates(dynamics.structure, dynamics.flows_at, t, y | moving, unravel(x))
+        return jnp.exp(-z) * ravel_pytree(rates.cases)[0].sum()
+
+    by_name = jax.vmap(unravel)
+    new = jax.vmap(incidence)(times, moving, x)
+    return Curves(new, by_name(x), v @ yearly / yearly.sum(), by_name(v)), defect, status
+
+
+@compiled
+def linear_modes(
+    model: CompartmentModel, times: Array, z: Array, rate: Array, tolerance: Array, status: Array
+) -> tuple[Curves, Curves, Array]:
+    """The curves at λ = exp(z) and s = rate, the relative error of each, and a status.
+
+    `tolerance` is that of a step. Everything is done twice, the second time with shorter steps.
+    """
+    dynamics = Dynamics(model)
+    cycle = find_cycle(model, jnp.maximum(tolerance, 1e5 * epsilon()), status)
+    status = first_failure(cycle.status, unless(jnp.isfinite(z + rate), Status.NOT_FINITE))
+    both, defect, statuses = lax.map(
+        lambda fine: _curves(
+            dynamics, cycle.state, times, z, rate, tolerance / 30**fine, 4 * 2**fine, status
+        ),
+        jnp.arange(2.0),
+    )
+
+    def error(pair: Array) -> Array:
+        floor = jnp.finfo(pair.dtype).tiny / epsilon()
+        return jnp.max(abs(pair[0] - pair[1]) / (abs(pair[1]) + floor)) + defect[1] + cycle.error
+
+    return jax.tree.map(lambda pair: pair[1], both), jax.tree.map(error, both), statuses.max()

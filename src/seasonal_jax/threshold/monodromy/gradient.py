@@ -1,0 +1,104 @@
+"""Derivatives of the log multiplier, and of its root, from the equations that they satisfy.
+
+First derivatives take the two dominant vectors and one adjoint run, whatever the number of
+parameters. Second derivatives go through the whole monodromy matrix.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import State
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.implicit_diff import attach, frozen, refine
+from seasonal_jax.numerics.perron import log_radius
+from seasonal_jax.threshold.monodromy.adjoint_quadrature import is_smooth, overlap_slopes
+from seasonal_jax.threshold.monodromy.multiplier import Linearised, Modes
+
+_MOST_PULLS = 400
+# Derivatives are held to this multiple of the value's tolerance.
+_SLACK = 10
+
+
+class Solved(NamedTuple):
+    z: Array
+    modes: Modes
+    tolerance: Array
+    status: Array
+
+
+def with_derivatives(value: Array, arguments: Any, solved: Solved, root: bool) -> Array:
+    """`value` is the log multiplier at `solved.z`, or with `root` the z at which that is 0.
+
+    `arguments` are the model and its disease-free state.
+    """
+    surrogate, jacobian = (functools.partial(f, root=root) for f in (_by_matrix, _first_order))
+    return attach(value, surrogate, arguments, solved, jacobian)
+
+
+def _system(arguments: Any, z: Array, mode: Mode) -> Linearised:
+    model, state = arguments
+    steady = Linearised(Dynamics(frozen(model)), frozen(state), mode).steadied(frozen(z))
+    return steady._replace(dynamics=Dynamics(model, steady.dynamics.structure), state=state)
+
+
+def _by_matrix(arguments: Any, solved: Solved, mode: Mode, root: bool) -> Array:
+    def log_multiplier(arguments: Any, z: Array) -> Array:
+        system = _system(arguments, solved.z, mode)
+        matrix, common, _ = system.monodromy(z, solved.tolerance / 10, solved.status)
+        return log_radius(matrix) + common
+
+    if not root:
+        return log_multiplier(arguments, solved.z)
+    slope = jax.jacfwd(lambda z: log_multiplier(frozen(arguments), z))(solved.z)
+    return refine(lambda z: z - log_multiplier(arguments, z) / slope, solved.z)
+
+
+def _first_order(varied: Any, fixed: Any, solved: Solved, mode: Mode, root: bool) -> Any:
+    structure = Structure.of(eqx.combine(varied, fixed)[0])
+
+    def setting(varied: Any) -> tuple[Dynamics, State]:
+        model, state = eqx.combine(varied, fixed)
+        return Dynamics(model, structure), state
+
+    if is_smooth(setting(varied)[0]):
+        given = (solved.z, solved.modes, 3 * _SLACK * solved.tolerance, solved.status, mode)
+        slopes, along_z, factor = overlap_slopes(setting, varied, *given)
+    else:
+        slopes, along_z, factor = _through_steps(varied, fixed, solved, mode)
+    factor *= -1 / (factor * along_z) if root else 1.0
+    return jax.tree.map(lambda slope: factor * slope, slopes)
+
+
+def _through_steps(varied: Any, fixed: Any, solved: Solved, mode: Mode) -> tuple[Any, Array, Array]:
+    """As `overlap_slopes`, for any model: reverse mode through the solver."""
+    right, wanted = solved.modes.right, _SLACK * solved.tolerance
+
+    def one_period(varied: Any, z: Array, x: Array) -> tuple[Array, Array]:
+        system = _system(eqx.combine(varied, fixed), z, mode._replace(reverse=True))
+        t = system.dynamics.start if system.dynamics.structure.moving else solved.modes.t
+        end = system.follow(z, t, x, 1.0, wanted, solved.status)
+        return end.y, end.status
+
+    end, pull, status = jax.vjp(one_period, varied, solved.z, right, has_aux=True)
+
+    # Each pull through a period is also a step of power iteration on the left vector.
+    def improve(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
+        left, _, _, count = carry
+        *slopes, pulled = pull(left / jnp.sum(left * end))
+        change = jnp.sum(abs(pulled - left / jnp.sum(left * right)) * right)
+        return pulled, tuple(slopes), change, count + 1
+
+    def unsettled(carry: tuple[Array, Any, Array, Array]) -> Array:
+        return (carry[2] > wanted) & (carry[3] < _MOST_PULLS) & (status == 0)
+
+    nothing = jax.tree.map(jnp.zeros_like, (varied, solved.z))
+    first = (solved.modes.left, nothing, jnp.full_like(solved.z, jnp.inf), jnp.int32(0))
+    _, (slopes, along_z), change, _ = lax.while_loop(unsettled, improve, first)
+    return slopes, along_z, jnp.where(change <= wanted, 1.0, jnp.nan)

@@ -1,0 +1,192 @@
+"""R0 and the growth rate of a compartment model, by Floquet theory.
+
+R0 is the λ at which x′ = (F(t)/λ − V(t)) x has dominant multiplier 1, and the growth rate is the
+log of the multiplier at λ = 1 over the period. One solution is tried first, then the whole matrix.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from seasonal_jax.model.compartments.disease_free import find_cycle
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import State
+from seasonal_jax.model.compartments.linearisation import matrices
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.next_generation import (
+    cases_lead_to_cases,
+    constant_modes,
+    first_guess,
+    mean_matrices,
+)
+from seasonal_jax.model.compartments.validation import validity
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.numerics.batching import PLAIN, Mode, redo_where, sized_to_batch
+from seasonal_jax.numerics.estimate import (
+    Estimate,
+    Status,
+    estimate,
+    first_failure,
+    is_traced,
+    unless,
+)
+from seasonal_jax.numerics.implicit_diff import frozen
+from seasonal_jax.numerics.roots.secant import Reading, Root, decreasing_root
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.threshold.monodromy.gradient import Solved, with_derivatives
+from seasonal_jax.threshold.monodromy.multiplier import (
+    LARGE,
+    Linearised,
+    Modes,
+    by_matrix,
+    by_vector,
+)
+
+# The shares of the tolerance that go to the search, and to the disease-free cycle.
+_SEARCH_SHARE, _CYCLE_SHARE = 0.8, 0.1
+
+Search = Callable[[CompartmentModel, State, Array, Array, Mode], Root]
+
+
+def _constant_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
+    steady = Dynamics(dynamics.model.averaged(), dynamics.structure)
+    return matrices(steady.structure, steady.flows_at, steady.start, state)
+
+
+def _first_modes(dynamics: Dynamics, constant: Callable[[], tuple[Array, Array]]) -> Modes:
+    """Patches may take centuries to mix, so a large system sets out from the averaged one's mix."""
+    modes = Modes.unknown(dynamics)
+    if modes.right.size < LARGE:
+        return modes
+    right, left = constant_modes(*constant())
+    return modes._replace(right=right, left=left)
+
+
+def _r0_by_vector(
+    model: CompartmentModel, state: State, tolerance: Array, status: Array, mode: Mode
+) -> Root:
+    dynamics = Dynamics(model)
+    constant, likely = _constant_matrices(dynamics, state), jnp.nan
+    guess, slope = first_guess(*constant, model.period)
+    if mode.wide:  # only a batch repays the time to import and compile this
+        from seasonal_jax.threshold.monodromy.warm_start import hint
+
+        likely = hint(dynamics, state, constant, tolerance)
+    status = first_failure(status, unless(jnp.isfinite(guess + slope), Status.NOT_CONVERGED))
+    measure = functools.partial(by_vector, Linearised(dynamics, state, mode))
+    modes = _first_modes(dynamics, lambda: constant)
+    return decreasing_root(measure, guess, slope, modes, tolerance, status, 10, True, likely)
+
+
+def _r0_by_matrix(
+    model: CompartmentModel, state: State, tolerance: Array, status: Array, mode: Mode
+) -> Root:
+    dynamics = Dynamics(model)
+    measure = functools.partial(by_matrix, Linearised(dynamics, state, mode))
+    modes = Modes.unknown(dynamics)
+    without_cases = measure(jnp.asarray(jnp.inf, float), 100 * tolerance, modes, status)
+    dies_out = unless(without_cases.value < -without_cases.noise, Status.INFINITE)
+    status = first_failure(without_cases.status, dies_out)
+
+    constant = mean_matrices(dynamics, state)
+    spreads = cases_lead_to_cases(*constant)
+    guess, slope = first_guess(*constant, model.period)
+    sound = jnp.isfinite(guess + slope)
+    guess, slope = jnp.where(sound, guess, 0.0), jnp.where(sound, slope, -1.0)
+    skip = first_failure(status, unless(spreads, Status.NO_ROOT))
+    root = decreasing_root(measure, guess, slope, modes, tolerance, skip, 60, smooth=False)
+    return Root(
+        jnp.where(spreads, root.z, -jnp.inf),
+        jnp.where(spreads, root.error, 0.0),
+        root.memory,
+        jnp.where(spreads, root.status, status),
+    )
+
+
+def _log_multiplier(
+    measure: Callable[..., Reading],
+    model: CompartmentModel,
+    state: State,
+    tolerance: Array,
+    status: Array,
+    mode: Mode,
+) -> Root:
+    dynamics = Dynamics(model)
+
+    def allowed(reading: Reading) -> Array:
+        return tolerance * jnp.maximum(abs(reading.value), 1.0)
+
+    def unsure(carry: tuple[Reading, Array]) -> Array:
+        reading, count = carry
+        return (reading.status == 0) & ~(reading.noise <= allowed(reading)) & (count < 4)
+
+    def read(carry: tuple[Reading, Array]) -> tuple[Reading, Array]:
+        last, count = carry
+        idle = unless(unsure(carry), Status.NOT_CONVERGED)
+        system, wanted = Linearised(dynamics, state, mode), 0.7 * allowed(last)
+        return measure(system, jnp.zeros(()), wanted, last.memory, idle), count + 1
+
+    modes = _first_modes(dynamics, lambda: _constant_matrices(dynamics, state))
+    nothing = Reading(jnp.zeros(()), jnp.asarray(jnp.inf, float), modes, status)
+    end, _ = lax.while_loop(unsure, read, (nothing, jnp.int32(0)))
+    status = first_failure(end.status, unless(end.noise <= allowed(end), Status.NOT_CONVERGED))
+    return Root(end.value, end.noise, end.memory, status)
+
+
+def _solve(
+    model: CompartmentModel, tolerance: Array, quick: Search, robust: Search | None, root: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The value with derivatives, its error, the relative error of the cycle, and a status."""
+    cycle = find_cycle(model, _CYCLE_SHARE * tolerance, validity(model))
+    share = _SEARCH_SHARE if Structure.of(model).moving else 1.0
+    given = frozen((model, cycle.state, share * tolerance, cycle.status))
+    found = sized_to_batch(quick, *given)
+    if robust is not None:
+        failed = (found.status != 0) & (cycle.status == 0)
+        found = redo_where(failed, found, robust, *given, PLAIN)
+    status = first_failure(found.status, unless(cycle.error <= tolerance / 5, Status.NOT_CONVERGED))
+    solved = Solved(found.z if root else jnp.zeros(()), found.memory, tolerance, status)
+    value = with_derivatives(found.z, (model, cycle.state), solved, root)
+    return value, found.error, cycle.error, status
+
+
+@compiled
+def _r0(model: CompartmentModel, tolerance: Array, fall_back: bool) -> Estimate:
+    robust = _r0_by_matrix if fall_back else None
+    z, error, inherited, status = _solve(model, tolerance, _r0_by_vector, robust, root=True)
+    return estimate("R0", jnp.exp(z), jnp.exp(z) * (error + inherited), status)
+
+
+@compiled
+def _growth(model: CompartmentModel, tolerance: Array, fall_back: bool) -> Estimate:
+    quick, robust = (functools.partial(_log_multiplier, way) for way in (by_vector, by_matrix))
+    growth, error, inherited, status = _solve(
+        model, tolerance, quick, robust if fall_back else None, root=False
+    )
+    error += inherited * jnp.maximum(abs(growth), 1.0)
+    return estimate("growth rate", growth / model.period, error / model.period, status)
+
+
+def _compiling_on_demand(
+    answer: Callable[[CompartmentModel, Array, bool], Estimate],
+    model: CompartmentModel,
+    tolerance: ArrayLike,
+) -> Estimate:
+    """A plain call compiles the robust method only if it needs it."""
+    tolerance = jnp.asarray(tolerance, float)
+    if not is_traced((model, tolerance)):
+        first = answer(model, tolerance, False)
+        if not is_traced(first) and int(first.status) in (Status.OK, Status.INVALID_MODEL):
+            return first
+    return answer(model, tolerance, True)
+
+
+def r0_by_monodromy(model: CompartmentModel, tolerance: ArrayLike) -> Estimate:
+    return _compiling_on_demand(_r0, model, tolerance)
+
+
+def growth_by_monodromy(model: CompartmentModel, tolerance: ArrayLike) -> Estimate:
+    return _compiling_on_demand(_growth, model, tolerance)

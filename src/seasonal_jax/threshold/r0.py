@@ -1,0 +1,72 @@
+"""R0 and the growth rate of any model."""
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from seasonal_jax.model.base import Model, require_model
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.next_generation import diagnose_persistence
+from seasonal_jax.model.compartments.validation import diagnose
+from seasonal_jax.model.parameters import require
+from seasonal_jax.model.renewal.model import linear_form
+from seasonal_jax.numerics.estimate import Estimate, Status, is_traced, raise_on_failure, tolerance
+from seasonal_jax.threshold.core.method import Method, Question
+from seasonal_jax.threshold.methods.default import fastest
+from seasonal_jax.threshold.methods.registry import require_applicable
+
+
+def r0(model: Model, *, method: Method | None = None, rtol: ArrayLike | None = None) -> Estimate:
+    """The basic reproduction number: the spectral radius of u ↦ ∫ K(t, x) u(t − x) dx.
+
+    With no `method`, the fastest one that is right for the model is used. `rtol` defaults to 1e-8.
+    Where it is not met a plain call raises, and a transformed one gives NaN with `ok` false. A
+    method that is given a size returns that truncation, with its `error`.
+
+    >>> round(float(sj.r0(sj.load("chikungunya"))), 6)
+    3.388918
+    """
+    return _answer(model, Question.R0, method, rtol)
+
+
+def growth_rate(
+    model: Model, *, method: Method | None = None, rtol: ArrayLike | None = None
+) -> Estimate:
+    """The rate r at which a small outbreak grows from one period to the next.
+
+    It is the s at which the kernel K(t, x) exp(−s·x) has radius 1. The arguments are those of `r0`,
+    and `rtol` is relative to the larger of |r| and 1/period.
+
+    >>> round(float(sj.growth_rate(sj.Renewal(sj.Cosine(15, 0.5), sj.Exponential(12)))), 6)
+    3.0
+    """
+    return _answer(model, Question.GROWTH, method, rtol)
+
+
+def attempt(
+    model: Model, question: Question, method: Method | None, rtol: ArrayLike | None
+) -> Estimate:
+    """The answer as a transformed call would give it: a failure is a status, and not an error."""
+    require_model(model)
+    if method is None:
+        return fastest(model, question, tolerance(rtol))
+    require_applicable(method, model)
+    return method.solve(model, question, tolerance(rtol))
+
+
+def _answer(
+    model: Model, question: Question, method: Method | None, rtol: ArrayLike | None
+) -> Estimate:
+    def explain(status: Status) -> None:
+        if not isinstance(model, CompartmentModel):
+            require(model.all_conditions(), model.where)
+            linear_form(model).diagnose(status)
+            return
+        diagnose(model)
+        if status == Status.INFINITE:
+            diagnose_persistence(model)
+
+    result = attempt(model, question, method, rtol)
+    truncated = method is not None and method.size is not None
+    if not (truncated and not is_traced(result) and np.isfinite(result.value)):
+        raise_on_failure(result, question.value, explain)
+    return result

@@ -1,0 +1,124 @@
+"""R0 from the growth of an outbreak's first weeks (Bacaër & Gomes 2009, §2)."""
+
+import calendar
+import datetime
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.arguments import number
+from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.disease_free import cycle_at, find_cycle
+from seasonal_jax.model.compartments.linearisation import matrices
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.renewal.model import Renewal, RenewalModel, as_season, linear_form
+from seasonal_jax.numerics.estimate import (
+    Estimate,
+    Status,
+    estimate,
+    first_failure,
+    is_traced,
+    raise_on_failure,
+    tolerance,
+    unless,
+)
+from seasonal_jax.numerics.perron import log_radius
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.threshold.r0 import r0
+
+# The shares of the tolerance that go to the model's own R0, and to its disease-free cycle.
+_R0_SHARE, _CYCLE_SHARE = 0.5, 0.1
+
+
+def r0_from_growth(model: Model, rate: Any, time: Any, *, rtol: float | None = None) -> Estimate:
+    """The R0 of an outbreak that was seen to grow at `rate`, per unit of time, around `time`.
+
+    The model gives the shape of the seasons and the course of an infection. Its cases are scaled
+    until the system frozen at `time` grows at `rate`, and the answer is the R0 of the seasonal
+    model so scaled. `time` is in the model's unit, or is a date such as "2025-02-10".
+
+    In SIR, growth at the top of a season of amplitude 0.5 overstates R0 by half:
+
+    >>> round(float(sj.r0_from_growth(sj.load("sir"), rate=2 * 52, time=0.25)), 6)
+    2.0
+    """
+    if rate is None or time is None:
+        raise InputError("r0_from_growth needs the rate of growth, and the time at which it held")
+    target = tolerance(rtol)
+    own = r0(model, rtol=_R0_SHARE * target)  # pyright: ignore[reportOperatorIssue]
+    rate, time = number(rate, "rate"), number(model_time(model, time), "time")
+    frozen_at = _frozen_compartments if isinstance(model, CompartmentModel) else _frozen_renewal
+    offspring, error, status = frozen_at(model, rate, time, _CYCLE_SHARE * target, own.status)  # pyright: ignore
+    status = first_failure(status, unless(offspring > 0, Status.NO_ROOT))
+    value = own.value / offspring
+    result = estimate("R0", value, own.error / offspring + error * value, status)
+
+    def diagnose(status: Status) -> None:
+        if status == Status.NO_ROOT:
+            raise InputError(
+                f"{model.where}at time {time:g} no case leads to another, so no scale of "
+                "transmission gives that growth; check the time"
+            )
+        if status == Status.INFINITE:
+            raise InputError(
+                f"{model.where}at time {time:g}, growth is above {rate:g} even without new cases; "
+                "check that the rate is per unit of the model's time"
+            )
+
+    raise_on_failure(result, "R0 from the growth rate", diagnose)
+    return result
+
+
+def model_time(model: Model, time: Any) -> Any:
+    """A date as a time in the model's first year; anything else as it is."""
+    if isinstance(time, str | np.datetime64):
+        try:
+            time = datetime.date.fromisoformat(str(time)[:10])
+        except ValueError:
+            raise InputError(f"time {time!r:.40} is not a date; write it as 2025-02-10") from None
+    if not isinstance(time, datetime.date):
+        return time
+    if model.year is not None and (is_traced(model) or model.year != model.period):
+        raise InputError(
+            f"{model.where}a date fixes no phase, as the period is not the year; give the time in "
+            "the model's unit"
+        )
+    return model.period * (time.timetuple().tm_yday - 1) / (365 + calendar.isleap(time.year))
+
+
+@compiled
+def _frozen_compartments(
+    model: CompartmentModel, rate: Array, time: Array, target: Array, status: Array
+) -> tuple[Array, Array, Array]:
+    """The radius of F (V + rate)⁻¹, its relative error, and a status."""
+    dynamics, cycle = Dynamics(model), find_cycle(model, target, status)
+    states, status = cycle_at(dynamics, cycle.state, jnp.reshape(time, 1), target / 100)
+    y = {name: rows[0] for name, rows in states.items()}
+    cases, others = matrices(dynamics.structure, dynamics.flows_at, time, y)
+    stays = jnp.linalg.inv(others + rate * jnp.eye(len(others)))
+    # The time spent infected, discounted at `rate`, is positive exactly if it is finite.
+    spent = stays.sum(axis=0)
+    finite = unless(jnp.all((spent > 0) & (spent < jnp.inf)), Status.INFINITE)
+    offspring = cases @ stays
+    radius = jnp.exp(log_radius(jnp.where(offspring < 0, 0.0, offspring)))
+    return radius, cycle.error + target, first_failure(cycle.status, status, finite)
+
+
+@compiled
+def _frozen_renewal(
+    model: RenewalModel, rate: Array, time: Array, target: Array, status: Array
+) -> tuple[Array, Array, Array]:
+    """contact(time) times the kernel's transform at `rate`, its relative error, and a status."""
+    form = linear_form(model)
+    if not isinstance(form, Renewal):
+        raise InputError(
+            f"{model.where}R0 from a growth rate needs compartments or a Renewal, not a "
+            f"{type(form).__name__}; scale its transmission until `growth_rate` matches instead"
+        )
+    offspring = as_season(form.contact)(time / form.period) * form.kernel.transform(rate)
+    finite = unless(rate > form.kernel.abscissa(), Status.INFINITE)
+    return offspring, target, first_failure(status, finite)

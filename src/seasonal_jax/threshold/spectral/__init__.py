@@ -1,0 +1,1 @@
+"""Fourier and continued-fraction algorithms."""

@@ -1,0 +1,139 @@
+"""A shallow continued fraction, laid out for sweeps. See `fraction` for the equation.
+
+Each t_k is kept as a numerator and a denominator. With no division between levels, XLA compiles a
+whole Newton step into one vectorised loop over the points of a batch.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seasonal_jax.model.renewal.model import Renewal
+from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.implicit_diff import frozen
+from seasonal_jax.numerics.xla.compiler_options import stored
+from seasonal_jax.numerics.xla.complex_pairs import Pair
+from seasonal_jax.threshold.core.algorithm import Found
+from seasonal_jax.threshold.spectral.continued_fraction import (
+    Fraction,
+    Spectrum,
+    errors,
+    is_positive,
+    spectrum_of,
+    spectrum_parts,
+)
+
+# The first steps are far from the root, and need only this much of the fraction.
+_ROUGH_DEPTHS = (3, 5, 8)
+_MOST_STEPS = 5
+_HALF_GRID = 8
+
+
+class QuickFraction(Fraction):
+    """Newton's method from the averaged model. It has no bracket, so a lesser root fails."""
+
+    @property
+    def chunk(self) -> int:
+        return 512
+
+    def find(self, form: Renewal, s: Any, tolerance: Array) -> Found:
+        spectrum = spectrum_of(form, s, self.size)
+        last = mu = jnp.ones_like(spectrum.scale)
+        for depth in _ROUGH_DEPTHS:
+            last, mu = mu, mu + _rough_step(spectrum, mu, depth)
+
+        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            mu, before, _, _, count = carry
+            both = _full_step(spectrum, mu)
+            step = abs(both.real)
+            # Convergence is quadratic, so the error shrinks faster than the steps have.
+            left = step * jnp.minimum(1.0, 4 * step / (before + epsilon()))
+            return mu + both.real, step, left, both.imag, count + 1
+
+        def unsettled(carry: tuple[Array, ...]) -> Array:
+            mu, _, left, error, count = carry
+            going = (left > tolerance * mu / 16) & (error < 1e3 * tolerance)
+            return (count == 0) | (eqxi.unvmap_any(going) & (count < _MOST_STEPS))
+
+        first = (mu, abs(mu - last), 0 * mu, 0 * mu, jnp.int32(0))
+        mu, _, left, error, _ = lax.while_loop(unsettled, improve, first)
+        error = jnp.where(spectrum.scale == 0, 0.0, spectrum.scale * (error + left))
+        return Found(spectrum.scale * mu, error, jnp.zeros(()), jnp.int32(0), mu)
+
+    def near(self, form: Renewal, s: Any, memory: Any, order: int) -> Array:
+        """As in `Fraction`, with the levels unrolled."""
+        if order > 1:
+            return super().near(form, s, memory, order)
+        scale, half, ratio = spectrum_parts(form, s)
+        ratios = [ratio(k / form.period) for k in range(1, self.size + 1)]
+        fixed, fixed_half = stored(frozen(ratios), memory), frozen(half)
+        below, inverses = Pair(0.0, 0.0), []
+        for g in reversed(fixed):
+            inverses.append(stored((-(g * (below + 1)) + memory).inverse(), memory))
+            below = g * inverses[-1] * fixed_half**2
+        above, slope, change = Pair(1.0, 0.0), 1.0, 0.0
+        for moved, g in zip(ratios, fixed, strict=True):
+            left = stored(above * inverses.pop() * fixed_half, memory)
+            right = left * g
+            change += 2 * memory * (left * left * (moved - g)).re
+            change += 4 * (right * above).re * (half - fixed_half)
+            above, slope = right, slope + 2 * (left * right).re
+        return scale * (memory + change / slope)
+
+
+def _rough_step(spectrum: Spectrum, mu: Array, depth: int) -> Array:
+    g, q = spectrum.ratios[depth - 1], spectrum.half**2
+    top, bottom = g * q, -g + mu
+    d_top, d_bottom = Pair(0.0, 0.0), Pair(1.0, 0.0)
+    for k in reversed(range(depth - 1)):
+        g = spectrum.ratios[k]
+        d_top, d_bottom = g * d_bottom * q, d_bottom * mu + bottom - g * (d_bottom + d_top)
+        top, bottom = g * bottom * q, bottom * mu - g * (bottom + top)
+    turn, norm = bottom.conjugate(), bottom.norm()
+    residual = ((mu - 1) * norm - 2 * (top * turn).re) * norm
+    return residual / (2 * ((d_top * bottom - top * d_bottom) * turn * turn).re - norm * norm)
+
+
+def _full_step(spectrum: Spectrum, mu: Array) -> Array:
+    """Newton's step + i × the error, which is infinite where the eigenfunction is not positive.
+
+    XLA would compute two separate results twice over.
+    """
+    half, depth = spectrum.half, len(spectrum.ratios.re)
+    top, bottoms = Pair(0.0, 0.0), [Pair(1.0, 0.0)]
+    for k in reversed(range(depth)):
+        g, bottom = spectrum.ratios[k], bottoms[-1]
+        bottoms.append(bottom * mu - g * (bottom + top))
+        top = g * bottom * half**2
+    # From here harmonics are multiplied by `norm`, and their products by its square.
+    norm, chain = bottoms[-1].norm(), bottoms.pop().conjugate()
+    residual = (mu - 1) * norm - 2 * (top * chain).re
+    harmonics, overlap, sizes = [], 0.0, norm * norm
+    for k in range(depth):
+        chain *= half
+        left = chain * bottoms.pop()
+        chain, right = chain * spectrum.ratios[k], left * spectrum.ratios[k]
+        overlap, sizes = overlap + (left * right).re, sizes + left.norm()
+        harmonics.append(right)
+    slope, tail = norm * norm + 2 * overlap, harmonics[-1].norm()
+    positive = is_positive(norm + 2 * _least(harmonics), tail, norm)
+    error = jnp.where(positive, sum(errors(mu, tail, sizes)), jnp.inf)
+    return lax.complex(-residual * norm / slope, error / abs(slope))
+
+
+def _least(harmonics: list[Pair]) -> Array:
+    """The least of Re Σ c_k exp(ikθ) on a grid that is symmetric about θ = 0."""
+
+    def series(wave: Callable[[float], float], j: int, terms: list[Array]) -> Any:
+        weights = (round(wave(math.pi * j * (k + 1) / _HALF_GRID), 12) for k in range(len(terms)))
+        return sum(weight * term for weight, term in zip(weights, terms, strict=True) if weight)
+
+    least: Any = jnp.inf
+    for j in range(_HALF_GRID + 1):
+        even = series(math.cos, j, [c.re for c in harmonics])
+        least = jnp.minimum(least, even - abs(series(math.sin, j, [c.im for c in harmonics])))
+    return least
