@@ -12,7 +12,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 import seasonal_jax as sj
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.r0 import attempt
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -33,7 +33,7 @@ METHODS = {
 def misses(shape: str, seed: int) -> dict[str, float | None]:
     """Each method's relative error, or None where it is not `ok`."""
     case, growth = draw(shape, seed), seed % 2 == 1
-    question = Question.GROWTH if growth else Question.R0
+    question = Quantity.GROWTH if growth else Quantity.R0
     found = {
         name: attempt(case.model(), question, method, RTOL)
         for name, (method, every) in METHODS.items()

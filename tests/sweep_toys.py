@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import seasonal_jax as sj
-from seasonal_jax.numerics.estimate import Status, estimate, unless
+from seasonal_jax.numerics.estimate import Status, estimate, status_unless
 
 
 class Toy(sj.Model):
@@ -20,7 +20,7 @@ GRID = {"beta.mean": np.linspace(1, 5, 23), "gamma": np.linspace(0.5, 3, 17)}
 def ratio(model):
     """The peak of beta over gamma, which fails where gamma is negative."""
     value = model.beta(0.0) / model.gamma
-    return estimate("ratio", value, 1e-12 * value, unless(model.gamma > 0, Status.NO_CYCLE))
+    return estimate("ratio", value, 1e-12 * value, status_unless(model.gamma > 0, Status.NO_CYCLE))
 
 
 def curve(model):

@@ -18,7 +18,7 @@ class ModelWarning(UserWarning):
 
 
 @contextlib.contextmanager
-def blaming(where: str) -> Iterator[None]:
+def error_prefix(where: str) -> Iterator[None]:
     """Start the message of any `InputError` with the file or key that it is about."""
     try:
         yield

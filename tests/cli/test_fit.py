@@ -38,7 +38,7 @@ def test_the_table_goes_to_standard_output_and_the_figure_to_a_file(cli, tmp_pat
 
 
 def test_a_fit_that_does_not_converge_has_no_intervals_and_status_1(cli, monkeypatch):
-    monkeypatch.setattr("seasonal_jax.inference.mle.multistart._MOST_STEPS", 1)
+    monkeypatch.setattr("seasonal_jax.inference.mle.multistart._MAX_STEPS", 1)
     outcome = cli(*EXAMPLE, "--set", "vectors.mean=1e5", "--starts", 1)
     assert outcome.status == 1
     assert "NOT converged" in outcome.out

@@ -144,7 +144,7 @@ def test_adam_reaches_the_same_maximum(plain):
 @pytest.mark.parametrize(
     ("owner", "name", "choice"),
     [
-        (surface.Surface, "_by_adjoint", lambda _, probe: not probe.curved),
+        (surface.Objective, "_by_adjoint", lambda _, probe: not probe.curved),
         (surface, "_in_lockstep", lambda: True),
     ],
     ids=["adjoint", "vectorised"],

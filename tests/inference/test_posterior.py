@@ -8,7 +8,7 @@ from posterior_toys import GAMMA, GROWTH, TOWNS, cases_until, on_a_grid, shares_
 from scipy import stats
 
 import seasonal_jax as sj
-from seasonal_jax.inference.bayes.preconditioner import Frame
+from seasonal_jax.inference.bayes.preconditioner import Preconditioner
 from seasonal_jax.inference.bayes.priors import Priors, priors_of
 from seasonal_jax.inference.bayes.result import import_arviz
 
@@ -165,7 +165,7 @@ def test_a_frame_straightens_a_ridge_and_keeps_volumes():
     z = np.random.default_rng(0).standard_normal((2000, 5))
     points = z * [3, 0.1, 0.05, 0.02, 0.01]
     points[:, 1:] += 0.02 * points[:, :1] ** 2 * [1, -0.5, 0.2, 0]
-    frame = Frame.straight(np.zeros(5), 0.01 * np.eye(5)).fitted_to(points)
+    frame = Preconditioner.straight(np.zeros(5), 0.01 * np.eye(5)).fitted_to(points)
     found = np.array([frame.z(point) for point in points])
     slopes, back = jax.jit(jax.vmap(jax.jacfwd(lambda z: (frame.point(z),) * 2, has_aux=True)))(
         found[:9]

@@ -12,7 +12,7 @@ from posterior_toys import DRAWS, GAMMA, GROWTH, TOWNS
 
 import seasonal_jax as sj
 from seasonal_jax.catalog.load import CATALOG
-from seasonal_jax.inference.likelihood.specification import Request
+from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.inference.storage import fit_schema_v1 as fit_format
 from seasonal_jax.inference.storage import load_fit as loading
 from seasonal_jax.inference.storage.codecs import read_model, write_model
@@ -105,7 +105,7 @@ def test_the_format_has_a_place_for_every_field():
         return {name for kind in kinds for name in kind.__struct_fields__}
 
     whole = stored(fit_format.StoredFit, fit_format.StoredRequest, fit_format.StoredSeries)
-    assert fields(Request) - whole == {"tables"}
+    assert fields(Specification) - whole == {"tables"}
     assert fields(sj.Fit) - whole == {"_request", "_answers", "_means", "_covariance"}
     assert fields(sj.Interval) == stored(fit_format.StoredInterval)
     assert fields(sj.Serosurvey) < stored(fit_format.StoredSurvey)
@@ -197,7 +197,7 @@ def test_damage_is_named(path, value, message):
     ids=lambda x: x if isinstance(x, str) else "",
 )
 def test_other_files_are_refused(content, message, tmp_path, monkeypatch):
-    monkeypatch.setattr(loading, "MOST_BYTES", 2**20)
+    monkeypatch.setattr(loading, "MAX_BYTES", 2**20)
     (tmp_path / "fit.json").write_bytes(content)
     with pytest.raises(sj.InputError, match=f"fit.json: .*{message}"):
         sj.load_fit(tmp_path / "fit.json")

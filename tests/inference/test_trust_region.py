@@ -11,14 +11,14 @@ import seasonal_jax as sj
 from seasonal_jax.inference.mle import diagnostics
 from seasonal_jax.inference.mle.multistart import asking
 from seasonal_jax.inference.mle.score_and_information import Point
-from seasonal_jax.inference.mle.trust_region import Summit, climb
+from seasonal_jax.inference.mle.trust_region import LocalOptimum, maximise
 
 OPEN = (np.full(2, -np.inf), np.full(2, np.inf))
 
 
 def summit_of(residuals, start, box, optimiser="lbfgs"):
     """Climb minus half a sum of squares; `residuals` gives them and their Jacobian."""
-    search, point = climb(asking(), np.array(start), box, 1e-10, 500, optimiser), None
+    search, point = maximise(asking(), np.array(start), box, 1e-10, 500, optimiser), None
     try:
         while True:
             at = search.send(point).at
@@ -60,7 +60,9 @@ def test_a_climb_towards_a_top_where_runs_fail_has_not_converged():
 
 
 def ended(*values):
-    return [Summit(Point(None, x, None, None, None, None, 0, 0), 0, True, OPEN) for x in values]
+    return [
+        LocalOptimum(Point(None, x, None, None, None, None, 0, 0), 0, True, OPEN) for x in values
+    ]
 
 
 def test_different_optima_are_reported():

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import pytest
 
 import seasonal_jax as sj
-from seasonal_jax.model.compartments.scale_seasonality import damped
+from seasonal_jax.model.compartments.scale_seasonality import scale_seasonality
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.io.model_file import model_text, parse_model
 
@@ -41,7 +41,7 @@ def test_a_parameter_may_be_named_population():
 
 
 def test_weaker_seasons_keep_the_stated_population():
-    assert Dynamics(damped(HalfImmune(period=2 * jnp.pi), 0.5)).population() == 100
+    assert Dynamics(scale_seasonality(HalfImmune(period=2 * jnp.pi), 0.5)).population() == 100
 
 
 def test_a_parameter_cannot_hide_what_every_model_has():

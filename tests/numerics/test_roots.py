@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from seasonal_jax.numerics.estimate import Status
-from seasonal_jax.numerics.roots.all_roots import every_root
+from seasonal_jax.numerics.roots.all_roots import all_roots
 
 SHAPES = [
     lambda x: jnp.sin(x),
@@ -18,7 +18,7 @@ SHAPES = [
 
 @jax.jit
 def roots(shape, low, high):
-    return every_root(lambda x: (jax.lax.switch(shape, SHAPES, x), 1e-13, 0), low, high, 8)
+    return all_roots(lambda x: (jax.lax.switch(shape, SHAPES, x), 1e-13, 0), low, high, 8)
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.estimate import Status
-from seasonal_jax.numerics.ode.breakpoints import Schedule
+from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
-from seasonal_jax.numerics.ode.integrate import System, advance, begin
+from seasonal_jax.numerics.ode.integrate import System, init_state, integrate_to
 from seasonal_jax.numerics.perron import perron
 
 
@@ -26,9 +26,9 @@ def test_a_step_is_of_order_eight(unrolled):
 
 
 def test_a_blow_up_is_a_status():
-    schedule = Schedule(jnp.ones(()), jnp.zeros(0))
-    system = System(lambda _: lambda t, y: y**2, schedule)
-    end = advance(system, begin(schedule, 0.0, 1.0), 2.0, 1e-8, PLAIN)
+    breakpoints = Breakpoints(jnp.ones(()), jnp.zeros(0))
+    system = System(lambda _: lambda t, y: y**2, breakpoints)
+    end = integrate_to(system, init_state(breakpoints, 0.0, 1.0), 2.0, 1e-8, PLAIN)
     assert end.status == Status.NOT_FINITE
     assert end.t == pytest.approx(1.0, abs=1e-6)
 
@@ -48,9 +48,11 @@ def test_reverse_mode_stays_exact_with_far_more_steps_than_checkpoints():
         def field(t, y):
             return (rate * (1 + 0.5 * jnp.sin(2 * np.pi * t)) - 52) * y
 
-        schedule = Schedule(jnp.ones(()), jnp.zeros(0))
-        system, first = System(lambda _: field, schedule), begin(schedule, 0.0, 1.0)
-        return jnp.log(advance(system, first, until, 1e-13, Mode(reverse=True), checkpoints=8).y)
+        breakpoints = Breakpoints(jnp.ones(()), jnp.zeros(0))
+        system, first = System(lambda _: field, breakpoints), init_state(breakpoints, 0.0, 1.0)
+        return jnp.log(
+            integrate_to(system, first, until, 1e-13, Mode(reverse=True), checkpoints=8).y
+        )
 
     slope = jax.jit(jax.grad(log_growth))
     assert float(slope(52.0, 3.0)) == pytest.approx(3, rel=1e-10)

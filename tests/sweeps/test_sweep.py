@@ -143,7 +143,7 @@ def test_a_changed_global_is_never_served_from_the_cache(compilations):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_cores_is_the_number_of_threads_at_work(cores, monkeypatch):
-    threads, together, call = set(), threading.Barrier(cores), kernel.Kernel.call
+    threads, together, call = set(), threading.Barrier(cores), kernel.CompiledBatch.call
 
     def meeting(*arguments):
         if threading.get_ident() not in threads:
@@ -151,7 +151,7 @@ def test_cores_is_the_number_of_threads_at_work(cores, monkeypatch):
             together.wait(60)
         return call(*arguments)
 
-    monkeypatch.setattr(kernel.Kernel, "call", meeting)
+    monkeypatch.setattr(kernel.CompiledBatch, "call", meeting)
     sj.sweep(ratio, MODEL, GRID, cores=cores, batch=128)
     assert len(threads) == cores
 

@@ -10,7 +10,7 @@ from kernel_census import draw, exact, miss
 from oracles import central_difference
 
 import seasonal_jax as sj
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.methods.registry import methods_for, parse_method
 from seasonal_jax.threshold.r0 import attempt
 
@@ -26,9 +26,9 @@ def sir(days, amplitude):
 
 
 @settings(max_examples=12)
-@given(st.integers(0, 10**6), st.sampled_from(Question))
+@given(st.integers(0, 10**6), st.sampled_from(Quantity))
 def test_what_is_ok_is_right_and_the_default_is_always_ok(seed, question):
-    case, growth = draw("exponential", seed), question is Question.GROWTH
+    case, growth = draw("exponential", seed), question is Quantity.GROWTH
     default = attempt(case.model(), question, None, None)
     assert default.ok
     true = exact(case, growth, float(default))

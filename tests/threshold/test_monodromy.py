@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from oracles import central_difference, expected
 
 import seasonal_jax as sj
-from seasonal_jax.model.compartments.disease_free import put_back
+from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.threshold.monodromy.solver import _constant_matrices
 from seasonal_jax.threshold.monodromy.warm_start import hint
@@ -162,7 +162,7 @@ def test_the_warm_start_is_r0_on_one_cycle_and_absent_elsewhere(model_file):
     @eqx.filter_jit
     def first_look(model):
         dynamics = Dynamics(model)
-        state = put_back(dynamics)
+        state = without_infection(dynamics)
         return hint(dynamics, state, _constant_matrices(dynamics, state), 1e-8)
 
     assert np.exp(first_look(model_file("chikungunya"))) == pytest.approx(3.388917586, rel=1e-8)

@@ -7,7 +7,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.seasons import Cosine
 
 # The paper's fit: at most 1.2 bites a person a week, and 6% of that at least.
-_MOST_VECTORS = 1.2 / 7 * 785_000 / 0.25
+_MAX_VECTORS = 1.2 / 7 * 785_000 / 0.25
 
 
 class VectorSIR(CompartmentModel):
@@ -93,7 +93,7 @@ class Chikungunya(CompartmentModel):
     Source: Bacaër (2007), Bull. Math. Biol. 69:1067, §4.2, with the values of its table 1 and fit.
     """
 
-    vectors: Any = Cosine(_MOST_VECTORS * 1.06 / 2, 0.94 / 1.06, peak=1 / 12)
+    vectors: Any = Cosine(_MAX_VECTORS * 1.06 / 2, 0.94 / 1.06, peak=1 / 12)
     bite: Any = 1 / 4
     gamma: Any = 1 / 7
     mu: Any = 1 / 30

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from seasonal_jax.data import counts
-from seasonal_jax.data.cells.options import Reading
+from seasonal_jax.data.cells.options import ReadOptions
 from seasonal_jax.data.date_range import in_window
 from seasonal_jax.data.dates.days import from_moments, to_moments
 from seasonal_jax.data.pipeline import read_counts
-from seasonal_jax.data.series import Series, check_order
+from seasonal_jax.data.series import TimeSeries, check_order
 from seasonal_jax.data.tables.sources import Source, naming
 from seasonal_jax.errors import InputError
 
@@ -79,7 +79,7 @@ def read_cases(
         every assumption made. A DataFrame that already has this form passes through unchanged.
     """
     options = dict(locals())
-    reading = Reading(**{name: value for name, value in options.items() if name != "source"})
+    reading = ReadOptions(**{name: value for name, value in options.items() if name != "source"})
     with naming(source):
         if isinstance(source, pd.DataFrame) and _is_ready(source, reading):
             return _checked(source, reading)
@@ -100,12 +100,12 @@ def read_cases(
     return frame
 
 
-def _is_ready(frame: pd.DataFrame, reading: Reading) -> bool:
+def _is_ready(frame: pd.DataFrame, reading: ReadOptions) -> bool:
     """Whether the frame has the form of a result, and nothing is asked that would change it."""
     if not frame.columns.is_unique or not set(_COLUMNS) <= set(frame.columns):
         return False
     kinds = "".join(frame[name].dtype.kind for name in _COLUMNS)
-    plain = Reading(since=reading.since, until=reading.until, fractional=reading.fractional)
+    plain = ReadOptions(since=reading.since, until=reading.until, fractional=reading.fractional)
     if reading != plain or not re.fullmatch("(MM|[iuf]{2})[iuf]", kinds):
         return False
     if kinds[0] != "M":
@@ -116,7 +116,7 @@ def _is_ready(frame: pd.DataFrame, reading: Reading) -> bool:
     return not (lasting and (start[1:] - end[:-1] == 1).all())
 
 
-def _checked(source: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+def _checked(source: pd.DataFrame, reading: ReadOptions) -> pd.DataFrame:
     frame = source.loc[:, _COLUMNS].sort_values("start", kind="stable")
     dated = frame["start"].dtype.kind == "M"
     for name in _COLUMNS:
@@ -126,7 +126,7 @@ def _checked(source: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     start, end = (from_moments(start), from_moments(end)) if dated else (start, end)
     if not len(frame) or not np.isfinite([start, end]).all() or np.isinf(cases).any():
         raise InputError("the table needs rows, each with a start, an end, and cases or NaN")
-    series = Series("cases", dated, start, end, cases)
+    series = TimeSeries("cases", dated, start, end, cases)
     check_order(series)
     keep = in_window(start, cases, dated, reading)
     counts.without_negatives(series.pick(keep), reading)

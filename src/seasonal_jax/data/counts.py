@@ -6,14 +6,14 @@ import re
 import numpy as np
 
 from seasonal_jax.data.cells import vocabulary as words
-from seasonal_jax.data.cells.options import Reading, choices, counted, listed, option
+from seasonal_jax.data.cells.options import ReadOptions, choices, counted, listed, option
 from seasonal_jax.data.dates.days import to_dates
 from seasonal_jax.data.row_spacing import absent_rows
-from seasonal_jax.data.series import Series
+from seasonal_jax.data.series import TimeSeries
 from seasonal_jax.errors import InputError
 
 
-def note_lengths(series: Series, reading: Reading) -> None:
+def note_lengths(series: TimeSeries, reading: ReadOptions) -> None:
     lengths = series.end - series.start
     changes = np.flatnonzero(np.abs(np.log(lengths[1:] / lengths[:-1])) > 0.15) + 1
 
@@ -33,13 +33,13 @@ def note_lengths(series: Series, reading: Reading) -> None:
         reading.note(f"each row lasts {about}{length(0)}")
 
 
-def with_gaps(series: Series, reading: Reading) -> Series:
+def with_gaps(series: TimeSeries, reading: ReadOptions) -> TimeSeries:
     """Add the rows that the file leaves out."""
     start, end = absent_rows(series.start, series.end, series.dated)
     if not len(start):
         return series
     zero = reading.gaps == "zero"
-    absent = Series("", series.dated, start, end, np.full(len(start), 0.0 if zero else np.nan))
+    absent = TimeSeries("", series.dated, start, end, np.full(len(start), 0.0 if zero else np.nan))
     labels = listed(map(absent.label, range(len(start))))
     message = f"{counted(len(start), 'row')} absent from the file ({labels})"
     remedy = f"; if no row means no cases, give {option('gaps', 'zero')}"
@@ -55,7 +55,7 @@ def with_gaps(series: Series, reading: Reading) -> Series:
     return joined.pick(np.argsort(joined.start))
 
 
-def from_running_totals(series: Series, reading: Reading) -> Series:
+def from_running_totals(series: TimeSeries, reading: ReadOptions) -> TimeSeries:
     """New cases. The rise over a gap is known only as a whole, so it becomes one long row."""
     known = series.pick(~np.isnan(series.values))
     totals = known.values
@@ -81,7 +81,7 @@ def from_running_totals(series: Series, reading: Reading) -> Series:
     return result
 
 
-def note_if_running_totals(series: Series, reading: Reading) -> None:
+def note_if_running_totals(series: TimeSeries, reading: ReadOptions) -> None:
     rises = np.diff(series.values[~np.isnan(series.values)])
     rising = len(rises) >= 5 and (rises < 0).mean() <= 0.03 and (rises > 0).sum() >= 4
     if (rising and -rises.min() <= 0.1 * rises.sum()) or words.mentions(
@@ -93,7 +93,7 @@ def note_if_running_totals(series: Series, reading: Reading) -> None:
         )
 
 
-def without_negatives(series: Series, reading: Reading) -> Series:
+def without_negatives(series: TimeSeries, reading: ReadOptions) -> TimeSeries:
     negative = series.values < 0
     if not negative.any():
         return series
@@ -123,7 +123,7 @@ def without_negatives(series: Series, reading: Reading) -> Series:
     return dataclasses.replace(series, values=values)
 
 
-def as_counts(series: Series, reading: Reading) -> Series:
+def as_counts(series: TimeSeries, reading: ReadOptions) -> TimeSeries:
     """Scale rates into counts on request; refuse fractions that nobody vouched for."""
     values = series.values * (reading.scale or 1.0)
     if reading.scale is not None:

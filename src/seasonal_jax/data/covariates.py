@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from seasonal_jax.data.cells.options import Reading, option
+from seasonal_jax.data.cells.options import ReadOptions, option
 from seasonal_jax.data.clock import Clock
 from seasonal_jax.data.date_range import in_window
 from seasonal_jax.data.dates.days import Floats, show, to_dates, to_moments, to_months
@@ -24,12 +24,12 @@ OPTIONS = (
     *("column", "where", "weeks", "since", "until", "date_column", "date_order", "dates_mark"),
     *("year", "row_length", "duplicates", "dashes", "scale", "decimal", "sheet", "encoding"),
 )
-_MOST_PHASES = 366
+_MAX_PHASES = 366
 _log = logging.getLogger("seasonal_jax")
 
 
 @dataclass
-class Points:
+class CovariateSamples:
     """Values at moments, oldest first: day numbers if `dated`, else model times."""
 
     times: Floats
@@ -96,7 +96,7 @@ def read_covariate(
     return covariate
 
 
-def read_points(source: Source, reading: Reading, *, repeats: bool) -> Points:
+def read_points(source: Source, reading: ReadOptions, *, repeats: bool) -> CovariateSamples:
     reading.needs_year = not repeats
     timeline, rows, name, values = read_rows(source, reading)
     start = timeline.start[rows]
@@ -117,10 +117,12 @@ def read_points(source: Source, reading: Reading, *, repeats: bool) -> Points:
     if reading.scale is not None:
         reading.note(f"the values are multiplied by {reading.scale:g}")
     are_phases = timeline.names[0].lower() == "phase"
-    return Points(times[keep], values[keep] * (reading.scale or 1), timeline.dated, are_phases)
+    return CovariateSamples(
+        times[keep], values[keep] * (reading.scale or 1), timeline.dated, are_phases
+    )
 
 
-def as_season(points: Points, period: float | None, reading: Reading) -> "Table":
+def as_season(points: CovariateSamples, period: float | None, reading: ReadOptions) -> "Table":
     from seasonal_jax.model.seasons import Table
 
     if points.dated:
@@ -131,10 +133,10 @@ def as_season(points: Points, period: float | None, reading: Reading) -> "Table"
         turns = points.times / _length("period", period, "plain times need the model's period")
     phases, values = turns % 1, points.values
     unit = "year" if points.dated else "period"
-    if abs(np.ptp(turns) - 1) < 1e-9 and len(turns) <= _MOST_PHASES:
+    if abs(np.ptp(turns) - 1) < 1e-9 and len(turns) <= _MAX_PHASES:
         phases, values = phases[:-1], np.append((values[0] + values[-1]) / 2, values[1:-1])
         reading.note(f"the first and last values are a {unit} apart, and are averaged")
-    elif np.ptp(turns) > 1 or len(turns) > _MOST_PHASES:
+    elif np.ptp(turns) > 1 or len(turns) > _MAX_PHASES:
         phases, values = _averaged(turns, values, unit)
         reading.note(f"{np.ptp(turns):.3g} {unit}s are averaged, at {len(phases)} phases")
     order = np.argsort(phases)
@@ -146,7 +148,10 @@ def as_season(points: Points, period: float | None, reading: Reading) -> "Table"
 
 
 def as_covariate(
-    points: Points, year_length: float | None, first_year: int | None, reading: Reading
+    points: CovariateSamples,
+    year_length: float | None,
+    first_year: int | None,
+    reading: ReadOptions,
 ) -> "Covariate":
     from seasonal_jax.model.seasons import Covariate
 
@@ -168,11 +173,11 @@ def as_covariate(
     return Covariate(times, points.values)
 
 
-def _reading(**options: Any) -> Reading:
+def _reading(**options: Any) -> ReadOptions:
     for name in options:
         if name not in OPTIONS:
             raise InputError(f"a driver has no option {name!r}; {suggest(name, OPTIONS)}")
-    return Reading(**options)
+    return ReadOptions(**options)
 
 
 def _length(name: str, value: Any, need: str) -> float:
@@ -191,7 +196,7 @@ def _mark_weeks_or_months(days: Floats) -> bool:
 
 def _averaged(turns: Floats, values: Floats, unit: str) -> tuple[Floats, Floats]:
     """The mean phase and value in each of as many bins as a period usually has rows."""
-    bins = min(round(1 / np.median(np.diff(turns))), _MOST_PHASES)
+    bins = min(round(1 / np.median(np.diff(turns))), _MAX_PHASES)
     if bins < 2:
         raise InputError(
             f"the rows are a {unit} or more apart, so they show no season; read them as a covariate"

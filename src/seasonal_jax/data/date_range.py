@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from seasonal_jax.data.cells.options import Reading, option
+from seasonal_jax.data.cells.options import ReadOptions, option
 from seasonal_jax.data.dates.days import Floats, from_moments, show
 from seasonal_jax.errors import InputError
 
 
-def in_window(start: Floats, values: Floats, dated: bool, reading: Reading) -> NDArray[np.bool_]:
+def in_window(
+    start: Floats, values: Floats, dated: bool, reading: ReadOptions
+) -> NDArray[np.bool_]:
     """Which rows start between `since` and `until`."""
     keep = np.ones(len(start), dtype=bool)
     if reading.since is not None:

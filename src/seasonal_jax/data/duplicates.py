@@ -3,23 +3,23 @@
 import numpy as np
 
 from seasonal_jax.data.cells import vocabulary as words
-from seasonal_jax.data.cells.options import MAX_ROWS, Reading, choices, option, quoted
+from seasonal_jax.data.cells.options import MAX_ROWS, ReadOptions, choices, option, quoted
 from seasonal_jax.data.dates.days import Floats, from_months, show, to_months
 from seasonal_jax.data.dates.intervals import Timeline
 from seasonal_jax.data.select import series_labels
-from seasonal_jax.data.series import Series
+from seasonal_jax.data.series import TimeSeries
 from seasonal_jax.data.tables import wide_format as across
-from seasonal_jax.data.tables.table import Table
+from seasonal_jax.data.tables.table import TextTable
 from seasonal_jax.errors import InputError
 
 
 def one_row_a_time(
-    table: Table,
+    table: TextTable,
     timeline: Timeline,
     name: str,
     rows: list[int],
     values: Floats,
-    reading: Reading,
+    reading: ReadOptions,
     *,
     counts: bool,
 ) -> tuple[list[int], Floats]:
@@ -66,7 +66,7 @@ def one_row_a_time(
     return kept, np.bincount(group, values).astype(float)
 
 
-def _check_no_outlier(table: Table, timeline: Timeline, rows: list[int]) -> None:
+def _check_no_outlier(table: TextTable, timeline: Timeline, rows: list[int]) -> None:
     """A time far beyond all others, amid rows that are otherwise in order, is mistyped."""
     times = timeline.start[rows]
     for index in (int(times.argmin()), int(times.argmax())):
@@ -82,7 +82,7 @@ def _check_no_outlier(table: Table, timeline: Timeline, rows: list[int]) -> None
             )
 
 
-def check_no_totals(table: Table, rows: list[int], ignored: list[str]) -> None:
+def check_no_totals(table: TextTable, rows: list[int], ignored: list[str]) -> None:
     for label in series_labels(table, rows, ignored):
         for cell in {table.columns[label][row] for row in rows}:
             if words.TOTAL.intersection(words.tokens(cell)[:1]):
@@ -92,7 +92,7 @@ def check_no_totals(table: Table, rows: list[int], ignored: list[str]) -> None:
                 )
 
 
-def tally(timeline: Timeline, rows: list[int], values: Floats, reading: Reading) -> Series:
+def tally(timeline: Timeline, rows: list[int], values: Floats, reading: ReadOptions) -> TimeSeries:
     """Add up cases by day, week or month. Where there is no row there was no case."""
     times = timeline.start[rows]
     unit = reading.tally or "day"
@@ -128,4 +128,4 @@ def tally(timeline: Timeline, rows: list[int], values: Floats, reading: Reading)
         and (times.min() > edges[0] or times.max() + 1 < edges[-1])
     ):
         reading.note(f"the file may cover only part of the first and of the last {unit}")
-    return Series("cases", True, edges[:-1], edges[1:], totals.astype(float))
+    return TimeSeries("cases", True, edges[:-1], edges[1:], totals.astype(float))

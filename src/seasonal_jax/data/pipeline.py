@@ -3,23 +3,23 @@
 import numpy as np
 
 from seasonal_jax.data.cells.date_formats import is_day, spell
-from seasonal_jax.data.cells.options import Reading, choices, option
+from seasonal_jax.data.cells.options import ReadOptions, choices, option
 from seasonal_jax.data.dates.choose_time_axis import find_timeline
 from seasonal_jax.data.dates.days import Floats
 from seasonal_jax.data.dates.intervals import Timeline
 from seasonal_jax.data.duplicates import check_no_totals, one_row_a_time, tally
 from seasonal_jax.data.row_spacing import row_edges
 from seasonal_jax.data.select import apply_where, value_column
-from seasonal_jax.data.series import Series, check_order
+from seasonal_jax.data.series import TimeSeries, check_order
 from seasonal_jax.data.tables import wide_format as across
 from seasonal_jax.data.tables.find_header import find_table
 from seasonal_jax.data.tables.sources import Source, open_grid
-from seasonal_jax.data.tables.table import Table
+from seasonal_jax.data.tables.table import TextTable
 from seasonal_jax.data.values import dashes_are_zeros, dated_rows, read_values
 from seasonal_jax.errors import InputError
 
 
-def read_counts(source: Source, reading: Reading) -> Series:
+def read_counts(source: Source, reading: ReadOptions) -> TimeSeries:
     """Counts as the file gives them: gaps, running totals and corrections are still to settle."""
     whole = find_table(open_grid(source, reading), reading)
     table = _chosen_rows(whole, reading)
@@ -51,12 +51,12 @@ def read_counts(source: Source, reading: Reading) -> Series:
     def place(time: float) -> str:
         return table.place([row_at[time]]) if time in row_at else ""
 
-    series = Series(name, timeline.dated, start, end, values, timeline.end_given, place)
+    series = TimeSeries(name, timeline.dated, start, end, values, timeline.end_given, place)
     check_order(series)
     return series
 
 
-def read_rows(source: Source, reading: Reading) -> tuple[Timeline, list[int], str, Floats]:
+def read_rows(source: Source, reading: ReadOptions) -> tuple[Timeline, list[int], str, Floats]:
     """Measurements: the table's times, its rows in order of time, their heading and values."""
     table = _chosen_rows(find_table(open_grid(source, reading), reading), reading)
     timeline = find_timeline(table, reading)
@@ -69,13 +69,13 @@ def read_rows(source: Source, reading: Reading) -> tuple[Timeline, list[int], st
     return timeline, rows, name, values
 
 
-def _chosen_rows(whole: Table, reading: Reading) -> Table:
+def _chosen_rows(whole: TextTable, reading: ReadOptions) -> TextTable:
     is_across = across.runs_across(whole)
     table = apply_where(whole, reading, merged_cells=not is_across)
     return across.stack(table, reading) if is_across else table
 
 
-def _values_name(table: Table, timeline: Timeline, reading: Reading) -> str | None:
+def _values_name(table: TextTable, timeline: Timeline, reading: ReadOptions) -> str | None:
     if across.VALUES in table.columns:
         return across.VALUES
     if reading.tally and reading.column is None:

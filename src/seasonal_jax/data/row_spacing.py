@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from seasonal_jax.data.cells import vocabulary as words
-from seasonal_jax.data.cells.options import MAX_ROWS, Reading, listed, option
+from seasonal_jax.data.cells.options import MAX_ROWS, ReadOptions, listed, option
 from seasonal_jax.data.dates.days import Floats, from_months, show, to_months
 from seasonal_jax.data.dates.intervals import Timeline
 from seasonal_jax.errors import InputError
@@ -17,7 +17,7 @@ _LASTING = 3
 _LASTING_INSIDE = 5
 
 
-def row_edges(timeline: Timeline, rows: list[int], reading: Reading) -> tuple[Floats, Floats]:
+def row_edges(timeline: Timeline, rows: list[int], reading: ReadOptions) -> tuple[Floats, Floats]:
     times, dated = timeline.start[rows], timeline.dated
     if timeline.end is not None:
         end = timeline.end[rows]
@@ -38,7 +38,7 @@ def row_edges(timeline: Timeline, rows: list[int], reading: Reading) -> tuple[Fl
     return (others, times) if backwards else (times, others)
 
 
-def _without_strays(days: Floats, reading: Reading) -> Floats:
+def _without_strays(days: Floats, reading: ReadOptions) -> Floats:
     """A lone date off an even grid, with no row added or lost, is a slip or a late report."""
     if len(days) < 7:
         return days
@@ -58,7 +58,7 @@ def _without_strays(days: Floats, reading: Reading) -> Floats:
     return moved
 
 
-def _what_times_mark(timeline: Timeline, times: Floats, reading: Reading) -> str:
+def _what_times_mark(timeline: Timeline, times: Floats, reading: ReadOptions) -> str:
     if words.mentions(timeline.names[-1], words.END):
         mark, reason = "end", ", as the heading says"
     elif timeline.dated and len(times) > 1 and not to_months(times + 1)[1].any():

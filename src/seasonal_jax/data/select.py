@@ -9,13 +9,13 @@ from collections.abc import Collection
 from seasonal_jax.data.cells import vocabulary as words
 from seasonal_jax.data.cells.date_formats import spell_code
 from seasonal_jax.data.cells.numbers import is_censored, is_number, whole_number
-from seasonal_jax.data.cells.options import Reading, option, quoted
+from seasonal_jax.data.cells.options import ReadOptions, option, quoted
 from seasonal_jax.data.tables.grid import as_cell, is_value
-from seasonal_jax.data.tables.table import Table, filled_down, same_label
+from seasonal_jax.data.tables.table import TextTable, filled_down, same_label
 from seasonal_jax.errors import InputError, suggest
 
 
-def apply_where(table: Table, reading: Reading, merged_cells: bool) -> Table:
+def apply_where(table: TextTable, reading: ReadOptions, merged_cells: bool) -> TextTable:
     for heading, value in reading.conditions():
         name, wanted = table.find(heading.strip()), as_cell(value)
         cells = table.columns[name]
@@ -58,7 +58,7 @@ def _is_merged(cells: list[str]) -> bool:
     return bool(cells[0]) and 2 * cells.count("") >= len(cells)
 
 
-def value_column(table: Table, time_names: Collection[str], reading: Reading) -> str | None:
+def value_column(table: TextTable, time_names: Collection[str], reading: ReadOptions) -> str | None:
     """The column that was asked for, or the only one that could be meant; None if none could."""
     if reading.column is not None:
         name = table.find(str(reading.column))
@@ -93,7 +93,7 @@ def value_column(table: Table, time_names: Collection[str], reading: Reading) ->
     return names[0] if names else None
 
 
-def series_labels(table: Table, rows: list[int], ignored: Collection[str]) -> list[str]:
+def series_labels(table: TextTable, rows: list[int], ignored: Collection[str]) -> list[str]:
     """Columns of labels that differ between these rows, and so may tell series apart."""
     return [
         name
@@ -104,7 +104,7 @@ def series_labels(table: Table, rows: list[int], ignored: Collection[str]) -> li
     ]
 
 
-def _may_hold_values(table: Table, name: str) -> bool:
+def _may_hold_values(table: TextTable, name: str) -> bool:
     if words.names_only_time(name):
         ambiguous = words.fold(name) in ("data", "t")  # also a date in Portuguese, or a time
         return ambiguous and table.share(name, lambda c: is_number(c) and not spell_code(c)) > 0.5
@@ -118,7 +118,7 @@ def _may_hold_values(table: Table, name: str) -> bool:
     )
 
 
-def _is_index(table: Table, name: str) -> bool:
+def _is_index(table: TextTable, name: str) -> bool:
     cells = [cell for cell in table.everywhere(name) if is_number(cell)]
     distinct = len(set(cells)) == len(cells)
     tokens = set(words.tokens(name))
@@ -133,7 +133,7 @@ def _is_index(table: Table, name: str) -> bool:
     return first and distinct and (unnamed or steps in ({1}, {-1}))
 
 
-def _is_constant(table: Table, name: str) -> bool:
+def _is_constant(table: TextTable, name: str) -> bool:
     cells = set(table.columns[name]) - {""}
     named = words.mentions(name, words.CASES)
     return len(table.lines) > 3 and len(cells) == 1 and cells != {"0"} and not named

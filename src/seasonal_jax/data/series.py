@@ -13,7 +13,7 @@ from seasonal_jax.errors import InputError
 
 
 @dataclass
-class Series:
+class TimeSeries:
     """Oldest first. Times are day numbers if `dated`, else the model's."""
 
     name: str
@@ -26,7 +26,7 @@ class Series:
     place: Callable[[float], str] = lambda _: ""
     """Where the row with a given start stands in the file, if that is known."""
 
-    def pick(self, rows: NDArray[np.bool_] | NDArray[np.intp]) -> "Series":
+    def pick(self, rows: NDArray[np.bool_] | NDArray[np.intp]) -> "TimeSeries":
         return dataclasses.replace(
             self, start=self.start[rows], end=self.end[rows], values=self.values[rows]
         )
@@ -44,7 +44,7 @@ class Series:
         return listed(map(describe, np.flatnonzero(chosen).tolist()))
 
 
-def check_order(series: Series) -> None:
+def check_order(series: TimeSeries) -> None:
     length = series.end - series.start
     if (bad := ~(length > 0)).any():
         raise InputError(

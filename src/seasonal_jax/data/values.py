@@ -6,14 +6,16 @@ import numpy as np
 
 from seasonal_jax.data.cells import numbers
 from seasonal_jax.data.cells import vocabulary as words
-from seasonal_jax.data.cells.options import Reading, counted, option, quoted
+from seasonal_jax.data.cells.options import ReadOptions, counted, option, quoted
 from seasonal_jax.data.dates.days import Floats
 from seasonal_jax.data.dates.intervals import Timeline
-from seasonal_jax.data.tables.table import Table
+from seasonal_jax.data.tables.table import TextTable
 from seasonal_jax.errors import InputError
 
 
-def dated_rows(table: Table, timeline: Timeline, name: str | None, reading: Reading) -> list[int]:
+def dated_rows(
+    table: TextTable, timeline: Timeline, name: str | None, reading: ReadOptions
+) -> list[int]:
     """The rows that have a time. Totals and remarks are skipped; undated counts are refused."""
     rows = np.flatnonzero(~np.isnan(timeline.start)).tolist()
     skipped: dict[str, list[int]] = {}
@@ -48,7 +50,7 @@ def dated_rows(table: Table, timeline: Timeline, name: str | None, reading: Read
     return rows
 
 
-def _no_time(table: Table, row: int, time: str) -> InputError:
+def _no_time(table: TextTable, row: int, time: str) -> InputError:
     return InputError(
         f"{table.place([row])}: {quoted([time])} is not a time like those of the other rows; "
         "correct it or delete the row"
@@ -63,7 +65,7 @@ def _is_sum(total: str, cells: list[str]) -> bool:
     )
 
 
-def dashes_are_zeros(table: Table) -> bool:
+def dashes_are_zeros(table: TextTable) -> bool:
     """Tabulators that print a dash for zero never print 0, and add totals."""
     cells = {cell for column in table.columns.values() for cell in column}
     if "0" in cells or not any(map(numbers.is_dash, cells)):
@@ -73,7 +75,13 @@ def dashes_are_zeros(table: Table) -> bool:
 
 
 def read_values(
-    table: Table, name: str, rows: list[int], reading: Reading, *, counts: bool, dash_zero: bool
+    table: TextTable,
+    name: str,
+    rows: list[int],
+    reading: ReadOptions,
+    *,
+    counts: bool,
+    dash_zero: bool,
 ) -> Floats:
     cells = [table.columns[name][row] for row in rows]
     mark = numbers.decimal_mark(table.everywhere(name), table.separator, reading, counts=counts)

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from seasonal_jax.endemic.conservation_laws import Flat, Frame, flatten
+from seasonal_jax.endemic.conservation_laws import ConservationLaws, FlatSystem, flatten
 from seasonal_jax.model.compartments.flows import Flow, Transition, inflow, net_change
 from seasonal_jax.numerics.estimate import epsilon
 
 
-def age_and_r0(flat: Flat, frame: Frame, y: Array) -> tuple[Array, Array]:
+def age_and_r0(flat: FlatSystem, frame: ConservationLaws, y: Array) -> tuple[Array, Array]:
     """A, and 1 + lifespan / A. Both are NaN unless hosts are born into a compartment.
 
     A newborn host is followed through the uninfected compartments at their per-capita rates, with

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
-from seasonal_jax.endemic.conservation_laws import Flat, Frame, examine
+from seasonal_jax.endemic.conservation_laws import ConservationLaws, FlatSystem, examine
 from seasonal_jax.endemic.lyapunov import LongRun, long_run, nearly_repeats
 from seasonal_jax.endemic.newton import Newton, in_model_order, raise_if_failed, search_tolerance
 from seasonal_jax.endemic.periodic_orbit import multipliers_of
@@ -17,13 +17,19 @@ from seasonal_jax.endemic.shooting import Orbit, close_orbit, shoot, system_of
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
-from seasonal_jax.model.compartments.vector_field import steadied
+from seasonal_jax.model.compartments.vector_field import with_stability_limit
 from seasonal_jax.model.solve_for_parameter import require_number
-from seasonal_jax.numerics.estimate import Status, first_failure, is_traced, poison, unless
-from seasonal_jax.numerics.implicit_diff import attach_forward, frozen
+from seasonal_jax.numerics.estimate import (
+    Status,
+    first_failure,
+    is_traced,
+    nan_if_failed,
+    status_unless,
+)
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
-MOST_TRANSIENT, MOST_SAMPLES, MOST_VALUES = 100_000, 10_000, 10_000
+MAX_TRANSIENT, MAX_SAMPLES, MAX_VALUES = 100_000, 10_000, 10_000
 
 
 class Attractor(eqx.Module):
@@ -117,8 +123,8 @@ class _Settled(NamedTuple):
 
 def _lengths(transient: int, samples: int) -> tuple[int, int]:
     return (
-        whole_number(transient, "transient", MOST_TRANSIENT, least=0),
-        whole_number(samples, "samples", MOST_SAMPLES, least=16),
+        whole_number(transient, "transient", MAX_TRANSIENT, least=0),
+        whole_number(samples, "samples", MAX_SAMPLES, least=16),
     )
 
 
@@ -127,15 +133,15 @@ def _checked_values(values: Any) -> Any:
         array = jnp.asarray(values, float) if is_traced(values) else np.asarray(values, float)
     except (TypeError, ValueError):
         array = np.empty(0)
-    if array.ndim != 1 or not 0 < array.size <= MOST_VALUES:
+    if array.ndim != 1 or not 0 < array.size <= MAX_VALUES:
         raise InputError(
-            f"values must be a list of 1 to {MOST_VALUES:,} numbers, not {values!r:.60}"
+            f"values must be a list of 1 to {MAX_VALUES:,} numbers, not {values!r:.60}"
         )
     return array
 
 
 def _attractor(model: CompartmentModel, transient: int, samples: int) -> _Settled:
-    still = frozen(model)
+    still = stop_gradient(model)
     frame, _, status = examine(still)
     run = long_run(still, frame, np.int32(transient), samples, status)
     y, periods, status = nearly_repeats(frame, run)
@@ -144,10 +150,10 @@ def _attractor(model: CompartmentModel, transient: int, samples: int) -> _Settle
 
 
 def _on_cycle(
-    flat: Flat, y: Array, periods: Array, samples: int, closer: Array | float
+    flat: FlatSystem, y: Array, periods: Array, samples: int, closer: Array | float
 ) -> tuple[Array, Array]:
     """The states at the first whole periods of a cycle, and its monodromy."""
-    system = steadied(system_of(flat), lax.stop_gradient(y))._replace(
+    system = with_stability_limit(system_of(flat), lax.stop_gradient(y))._replace(
         longest_step=1 / (32 * closer)
     )
 
@@ -166,17 +172,19 @@ def _on_cycle(
 
 def _moved(arguments: tuple[CompartmentModel, int], found: Any) -> tuple[Array, Array]:
     (model, samples), (frame, y, periods, monodromy) = arguments, found
-    flat = Flat(model)
-    system = steadied(system_of(flat), y)
+    flat = FlatSystem(model)
+    system = with_stability_limit(system_of(flat), y)
     newton = Newton(frame, y, monodromy - jnp.eye(y.size))
     y = newton.root(lambda y: shoot(flat, system, y, periods).y - y, y, flat.initial)
     moved = _on_cycle(flat, y, periods, samples, 2.0)
-    return poison(moved, periods == 0)
+    return nan_if_failed(moved, periods == 0)
 
 
 @compiled
-def _describe(model: CompartmentModel, frame: Frame, run: LongRun, orbit: Orbit) -> _Settled:
-    flat, samples = Flat(frozen(model)), len(run.states)
+def _describe(
+    model: CompartmentModel, frame: ConservationLaws, run: LongRun, orbit: Orbit
+) -> _Settled:
+    flat, samples = FlatSystem(stop_gradient(model)), len(run.states)
     gap = jnp.where(frame.idle | (orbit.y == 0), 0.0, jnp.log(run.states[-1] / orbit.y))
     reached = (orbit.status == 0) & orbit.stable & (jnp.max(abs(gap)) < 0.5)
     periods = jnp.where(reached, orbit.periods, 0)
@@ -185,7 +193,9 @@ def _describe(model: CompartmentModel, frame: Frame, run: LongRun, orbit: Orbit)
         jnp.array([1.0, 2.0]),
     )
     found = (frame, orbit.highest, periods, monodromies[1])
-    rows, monodromy = attach_forward((rows[1], monodromies[1]), _moved, (model, samples), found)
+    rows, monodromy = with_forward_derivatives_of(
+        (rows[1], monodromies[1]), _moved, (model, samples), found
+    )
 
     def exponent(monodromy: Array) -> Array:
         leading = multipliers_of(frame, orbit.highest, monodromy)[0]
@@ -193,12 +203,14 @@ def _describe(model: CompartmentModel, frame: Frame, run: LongRun, orbit: Orbit)
 
     exact = exponent(monodromy)
     # Off a cycle the run's own numbers stand, with the NaN derivatives of `_moved`.
-    states = jnp.where(reached, rows, run.states + (rows - frozen(rows)))
-    lyapunov = jnp.where(reached, exact, run.lyapunov + jnp.sum(rows - frozen(rows)))
+    states = jnp.where(reached, rows, run.states + (rows - stop_gradient(rows)))
+    lyapunov = jnp.where(reached, exact, run.lyapunov + jnp.sum(rows - stop_gradient(rows)))
     # The second term is for the search, which leaves the cycle itself a little off.
-    error = frozen(abs(exact - exponent(monodromies[0])) + 0.01 * search_tolerance() / model.period)
+    error = stop_gradient(
+        abs(exact - exponent(monodromies[0])) + 0.01 * search_tolerance() / model.period
+    )
     error = jnp.where(reached, error, run.error)
     states = jax.vmap(flat.unravel)(jnp.where(frame.accumulates, run.states, states))
-    status = first_failure(run.status, unless(~jnp.isnan(lyapunov), Status.NOT_FINITE))
-    states, lyapunov, error = poison((states, lyapunov, error), status)
+    status = first_failure(run.status, status_unless(~jnp.isnan(lyapunov), Status.NOT_FINITE))
+    states, lyapunov, error = nan_if_failed((states, lyapunov, error), status)
     return _Settled(states, periods, lyapunov, error, status)

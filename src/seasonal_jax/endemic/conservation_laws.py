@@ -20,7 +20,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, total
 from seasonal_jax.model.evaluate_seasons import at_time
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # A formula in t is averaged over this many times.
@@ -31,7 +31,7 @@ def flatten(y: State) -> Array:
     return ravel_pytree(y)[0]
 
 
-class Flat:
+class FlatSystem:
     """The equations of a model on vectors. Make it inside the trace that uses it."""
 
     def __init__(self, model: CompartmentModel) -> None:
@@ -51,7 +51,7 @@ class Flat:
         def at(t: Array) -> list[Flow]:
             return flows_of(at_time(self._steady, t), t, y)
 
-        if not any(self.dynamics.timed):
+        if not any(self.dynamics.depends_on_t):
             return at(self.dynamics.start)
         times = self.dynamics.start + self._steady.period * (np.arange(points) + 0.382) / points
         return jax.tree.map(lambda rates: rates.mean(axis=0), jax.vmap(at)(times))
@@ -73,7 +73,7 @@ class Flat:
         return flatten(gains), flatten(losses)
 
 
-class Frame(NamedTuple):
+class ConservationLaws(NamedTuple):
     typical: Array  # the size of the population that each component belongs to
     infected: Array
     accumulates: Array  # it only gains, and no flow depends on it
@@ -115,7 +115,7 @@ class Frame(NamedTuple):
         return self.prevalence(y) > 0
 
 
-def _typical(flat: Flat) -> Array:
+def _typical(flat: FlatSystem) -> Array:
     y, sizes = flat.dynamics.initial, {}
     for name in y:
         joined = sorted(flat.structure.joined_to([name]))
@@ -126,7 +126,7 @@ def _typical(flat: Flat) -> Array:
     return flatten(sizes)
 
 
-def _frame(flat: Flat) -> Frame:
+def _frame(flat: FlatSystem) -> ConservationLaws:
     typical, size = _typical(flat), flat.initial.size
     random = np.random.default_rng(0)
     shares = 10.0 ** -(
@@ -150,11 +150,11 @@ def _frame(flat: Flat) -> Frame:
     neutral = strengths[::-1] <= 30 * epsilon() * len(shares) ** 0.5
     infected = jnp.asarray(flat.among(flat.structure.infected))
     idle = accumulates | ~(gaining | losing)
-    return Frame(typical, infected, accumulates, idle, directions[::-1].T, neutral)
+    return ConservationLaws(typical, infected, accumulates, idle, directions[::-1].T, neutral)
 
 
 def _importations_repeat(dynamics: Dynamics) -> Array:
-    pairs = zip(dynamics.structure.flows, dynamics.timed, strict=True)
+    pairs = zip(dynamics.structure.flows, dynamics.depends_on_t, strict=True)
     timed = [i for i, (flow, timed) in enumerate(pairs) if timed and isinstance(flow, Importation)]
     if not timed:
         return jnp.bool_(True)
@@ -162,7 +162,7 @@ def _importations_repeat(dynamics: Dynamics) -> Array:
 
     def rates(turn: Any) -> Array:
         flows = dynamics.flows_at(
-            dynamics.start + turn * dynamics.schedule.period, dynamics.initial
+            dynamics.start + turn * dynamics.breakpoints.period, dynamics.initial
         )
         return ravel_pytree([flows[i].rate for i in timed])[0]
 
@@ -171,10 +171,10 @@ def _importations_repeat(dynamics: Dynamics) -> Array:
 
 
 @compiled
-def examine(model: CompartmentModel) -> tuple[Frame, Array, Array]:
+def examine(model: CompartmentModel) -> tuple[ConservationLaws, Array, Array]:
     """The model's frame, its initial state as a vector, and whether it is valid."""
-    flat = Flat(model)
-    repeats = unless(_importations_repeat(flat.dynamics), Status.INVALID_MODEL)
+    flat = FlatSystem(model)
+    repeats = status_unless(_importations_repeat(flat.dynamics), Status.INVALID_MODEL)
     return _frame(flat), flat.initial, first_failure(validity(model), repeats)
 
 

@@ -12,7 +12,12 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.endemic import homotopy as balance
 from seasonal_jax.endemic.age_at_infection import age_and_r0
-from seasonal_jax.endemic.conservation_laws import AVERAGED_OVER, Flat, Frame, examine
+from seasonal_jax.endemic.conservation_laws import (
+    AVERAGED_OVER,
+    ConservationLaws,
+    FlatSystem,
+    examine,
+)
 from seasonal_jax.endemic.newton import (
     Newton,
     guessed,
@@ -30,11 +35,11 @@ from seasonal_jax.numerics.estimate import (
     epsilon,
     first_failure,
     is_traced,
-    poison,
+    nan_if_failed,
+    status_unless,
     tolerance,
-    unless,
 )
-from seasonal_jax.numerics.implicit_diff import attach_forward, frozen
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 REASONS = {
@@ -92,7 +97,7 @@ def equilibrium(
     (0.1003022, 2.431329, True)
     """
     require_compartments(model, "equilibrium")
-    target, still = tolerance(rtol), frozen(model)
+    target, still = tolerance(rtol), stop_gradient(model)
     frame, initial, status = examine(still)
     if guess is None:
         found = balance.endemic(still, frame, initial, status)
@@ -104,24 +109,28 @@ def equilibrium(
 
 
 def describe(
-    model: CompartmentModel, frame: Frame, y: Array, status: ArrayLike, target: ArrayLike
+    model: CompartmentModel, frame: ConservationLaws, y: Array, status: ArrayLike, target: ArrayLike
 ) -> Equilibrium:
     """Everything about the equilibrium that a search left near `y`."""
     result = _describe(model, frame, y, jnp.asarray(status, jnp.int32), target)
     return Equilibrium(in_model_order(model, result[0]), *result[1:])
 
 
-def _properties(flat: Flat, frame: Frame, y: Array) -> tuple[Any, ...]:
+def _properties(flat: FlatSystem, frame: ConservationLaws, y: Array) -> tuple[Any, ...]:
     return y, jax.jacfwd(flat.mean_field)(y), *age_and_r0(flat, frame, y)
 
 
-def _moved(model: CompartmentModel, found: tuple[Frame, Array, Array]) -> tuple[Any, ...]:
-    (frame, y, jacobian), flat = found, Flat(model)
+def _moved(
+    model: CompartmentModel, found: tuple[ConservationLaws, Array, Array]
+) -> tuple[Any, ...]:
+    (frame, y, jacobian), flat = found, FlatSystem(model)
     y = Newton(frame, y, jacobian).root(flat.mean_field, y, flat.initial)
     return _properties(flat, frame, y)
 
 
-def _polished(flat: Flat, frame: Frame, y: Array, target: Array) -> tuple[Array, Array]:
+def _polished(
+    flat: FlatSystem, frame: ConservationLaws, y: Array, target: Array
+) -> tuple[Array, Array]:
     def improve(y: Array, _: None) -> tuple[Array, Array]:
         newton = Newton(frame, y, jax.jacfwd(flat.mean_field)(y))
         step = newton.step(y, flat.mean_field(y), flat.initial)
@@ -140,13 +149,17 @@ def _polished(flat: Flat, frame: Frame, y: Array, target: Array) -> tuple[Array,
 
 @compiled
 def _describe(
-    model: CompartmentModel, frame: Frame, y: Array, status: Array, target: Any
+    model: CompartmentModel, frame: ConservationLaws, y: Array, status: Array, target: Any
 ) -> tuple[State, *tuple[Array, ...]]:
-    flat = Flat(frozen(model))
+    flat = FlatSystem(stop_gradient(model))
     y, error = _polished(flat, frame, y, target)
-    status = first_failure(status, unless((error <= target) & (y >= 0).all(), Status.NOT_CONVERGED))
+    status = first_failure(
+        status, status_unless((error <= target) & (y >= 0).all(), Status.NOT_CONVERGED)
+    )
     scale, properties = frame.scale(y), _properties(flat, frame, y)
-    y, jacobian, age, r0 = attach_forward(properties, _moved, model, (frame, *properties[:2]))
+    y, jacobian, age, r0 = with_forward_derivatives_of(
+        properties, _moved, model, (frame, *properties[:2])
+    )
     matrix = relative(jnp.where(frame.accumulates[:, None], 0.0, jacobian), scale)
     values = spectrum(matrix, frame.basis_for(scale), frame.neutral, jnp.real, 0.0)
 
@@ -158,13 +171,13 @@ def _describe(
     damping = jnp.where(turning.any(), -leading.real, jnp.inf)
     stable = (status == 0) & (values[0].real <= 16 * epsilon() * jnp.max(abs(values)))
     state = flat.unravel(jnp.where(frame.accumulates & frame.is_endemic(y), jnp.inf, y))
-    state, *numbers, error, values = poison(
+    state, *numbers, error, values = nan_if_failed(
         (state, -values[0].real, period, damping, age, r0, error, values), status
     )
     return state, stable, *numbers, frame.neutral.sum(), error, status, values
 
 
-_MOST_EQUILIBRIA = 16
+_MAX_EQUILIBRIA = 16
 
 
 def equilibria(model: CompartmentModel, *, rtol: ArrayLike | None = None) -> list[Equilibrium]:
@@ -191,7 +204,7 @@ def equilibria(model: CompartmentModel, *, rtol: ArrayLike | None = None) -> lis
 
     states = [] if first.status else [first.y]
     found = balance.highest(model, frame, initial, status)
-    for _ in range(_MOST_EQUILIBRIA):
+    for _ in range(_MAX_EQUILIBRIA):
         if found.status:
             break
         if not any(_same(frame, found.y, y) for y in states):
@@ -207,5 +220,5 @@ def equilibria(model: CompartmentModel, *, rtol: ArrayLike | None = None) -> lis
     return [without, *results] if without.ok else results
 
 
-def _same(frame: Frame, a: Array, b: Array) -> bool:
+def _same(frame: ConservationLaws, a: Array, b: Array) -> bool:
     return bool(jnp.max(abs(a - b) / frame.scale(a)) < 100 * search_tolerance())

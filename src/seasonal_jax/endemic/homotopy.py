@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seasonal_jax.endemic.conservation_laws import Flat, Frame, flatten
+from seasonal_jax.endemic.conservation_laws import ConservationLaws, FlatSystem, flatten
 from seasonal_jax.endemic.newton import search_tolerance
 from seasonal_jax.model.compartments.disease_free import find_cycle
 from seasonal_jax.model.compartments.flows import Infection
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.control_flow import when
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
-from seasonal_jax.numerics.roots.continuation import ARRIVED, Route, follow, towards
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.roots.continuation import ARRIVED, ContinuationRange, follow, towards
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # The logarithm of κ over the fastest rate, at both ends of its descent.
@@ -34,7 +34,7 @@ _VANISHING = 0.2
 _FLOOD, _INFECTION = np.array([1.0, 0.0]), np.array([0.0, 1.0])
 
 
-class Found(NamedTuple):
+class HomotopySolution(NamedTuple):
     y: Array
     status: Array
     z: Array  # where the search stands
@@ -43,10 +43,15 @@ class Found(NamedTuple):
 
 @compiled
 def _leg(
-    model: CompartmentModel, frame: Frame, last: Found, base: Any, axis: Any, route: Route
-) -> Found:
+    model: CompartmentModel,
+    frame: ConservationLaws,
+    last: HomotopySolution,
+    base: Any,
+    axis: Any,
+    route: ContinuationRange,
+) -> HomotopySolution:
     """Follow the solution along (log κ, log θ) = base + s · axis."""
-    flat = Flat(model)
+    flat = FlatSystem(model)
     seed = jnp.maximum(flat.initial, _LEAST_SEED * frame.typical)
     _, leaving = flat.gains_and_losses(flat.mean_flows(flat.unravel(seed)), flat.unravel(seed))
     fastest = jnp.maximum(jnp.max(leaving / seed), 1 / model.period)
@@ -73,51 +78,63 @@ def _leg(
     y = jnp.where(powers > _VANISHING, 0.0, y)
     status = first_failure(
         jnp.where(skip, last.status, 0),
-        unless(outcome == ARRIVED, Status.NOT_CONVERGED),
-        unless(frame.is_endemic(y), Status.NO_ENDEMIC_STATE),
+        status_unless(outcome == ARRIVED, Status.NOT_CONVERGED),
+        status_unless(frame.is_endemic(y), Status.NO_ENDEMIC_STATE),
     )
-    return Found(y, status, end.z, end.tangent)
+    return HomotopySolution(y, status, end.z, end.tangent)
 
 
-def _route(target: float, low: float = -np.inf, high: float = np.inf) -> Route:
-    return Route(*map(np.float64, (target, low, high, np.inf)))
+def _route(target: float, low: float = -np.inf, high: float = np.inf) -> ContinuationRange:
+    return ContinuationRange(*map(np.float64, (target, low, high, np.inf)))
 
 
 @compiled
-def _at(frame: Frame, y: Array, status: Array, s: Any, sign: Any, least: Any) -> Found:
+def _at(
+    frame: ConservationLaws, y: Array, status: Array, s: Any, sign: Any, least: Any
+) -> HomotopySolution:
     x = jnp.where(frame.idle, 0.0, jnp.log(jnp.maximum(y / frame.typical, least)))
     z = jnp.append(x, s)
-    return Found(y, status, z, towards(z, sign))
+    return HomotopySolution(y, status, z, towards(z, sign))
 
 
-def _dried(model: CompartmentModel, frame: Frame, y: Array, status: Array, boost: float) -> Found:
+def _dried(
+    model: CompartmentModel, frame: ConservationLaws, y: Array, status: Array, boost: float
+) -> HomotopySolution:
     first = _at(frame, y, status, *map(np.float64, (_FLOODED, -1, _LEAST_SEED)))
     return _leg(model, frame, first, boost * _INFECTION, _FLOOD, _route(_DRY))
 
 
-def near(model: CompartmentModel, frame: Frame, guess: Array, status: Array) -> Found:
+def near(
+    model: CompartmentModel, frame: ConservationLaws, guess: Array, status: Array
+) -> HomotopySolution:
     """The equilibrium that Newton's method reaches from a guess."""
     first = _at(frame, guess, status, *map(np.float64, (_DRY, 0, _LEAST_SEED**2)))
     return _leg(model, frame, first, 0 * _FLOOD, _FLOOD, _route(_DRY))
 
 
-def next_along(model: CompartmentModel, frame: Frame, last: Found) -> Found:
+def next_along(
+    model: CompartmentModel, frame: ConservationLaws, last: HomotopySolution
+) -> HomotopySolution:
     """The next equilibrium on the curve over θ. Past the last, the status is NOT_CONVERGED."""
     return _leg(model, frame, last, _DRY * _FLOOD, _INFECTION, _route(0, -_WIDEST, 2 * _WIDEST))
 
 
-def highest(model: CompartmentModel, frame: Frame, initial: Array, status: Array) -> Found:
+def highest(
+    model: CompartmentModel, frame: ConservationLaws, initial: Array, status: Array
+) -> HomotopySolution:
     """The first equilibrium met on the way down from far more infection than the model has."""
     top = _dried(model, frame, initial, status, _WIDEST)
     z = top.z.at[-1].set(_WIDEST)
     return next_along(model, frame, top._replace(z=z, heading=towards(z, -1)))
 
 
-def endemic(model: CompartmentModel, frame: Frame, initial: Array, status: Array) -> Found:
+def endemic(
+    model: CompartmentModel, frame: ConservationLaws, initial: Array, status: Array
+) -> HomotopySolution:
     """An endemic equilibrium. If none is found, `y` is where the model rests without infection."""
     direct = _dried(model, frame, initial, status, 0.0)
 
-    def from_above() -> Found:
+    def from_above() -> HomotopySolution:
         other = highest(model, frame, initial, status)
         return when(other.status == 0, lambda: other, direct)
 
@@ -125,7 +142,9 @@ def endemic(model: CompartmentModel, frame: Frame, initial: Array, status: Array
 
 
 @compiled
-def disease_free(model: CompartmentModel, frame: Frame, target: Any) -> tuple[Array, Array]:
+def disease_free(
+    model: CompartmentModel, frame: ConservationLaws, target: Any
+) -> tuple[Array, Array]:
     """The equilibrium without infection that the initial state leads to, and a status."""
     cycle = find_cycle(model.averaged(), target)
     y = flatten(cycle.state)

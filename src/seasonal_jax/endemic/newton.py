@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.endemic.conservation_laws import Frame, flatten, refuse_invalid
+from seasonal_jax.endemic.conservation_laws import ConservationLaws, flatten, refuse_invalid
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.estimate import Status, epsilon, is_traced, raise_on_failure
-from seasonal_jax.numerics.implicit_diff import refine
+from seasonal_jax.numerics.implicit_diff import implicit_newton_steps
 
 
 def search_tolerance() -> float:
@@ -36,7 +36,7 @@ def relative(matrix: Array, scale: Array) -> Array:
 class Newton:
     """Newton's method for change(y) = 0 at fixed totals, with the Jacobian taken at `y`."""
 
-    def __init__(self, frame: Frame, y: Array, jacobian: Array) -> None:
+    def __init__(self, frame: ConservationLaws, y: Array, jacobian: Array) -> None:
         self.frame, self.scale = frame, frame.scale(y)
         matrix = jnp.where(frame.accumulates[:, None], 0.0, relative(jacobian, self.scale))
         rows = abs(matrix).sum(axis=1)
@@ -54,7 +54,7 @@ class Newton:
 
     def root(self, change: Callable[[Array], Array], y: Array, origin: Array) -> Array:
         """The root `y`, with its derivatives in whatever `change` and `origin` depend on."""
-        y = refine(lambda y: y + self.step(y, change(y), origin), y)
+        y = implicit_newton_steps(lambda y: y + self.step(y, change(y), origin), y)
         return y * _while_conserved(self.frame.excess(y, origin), y / self.scale)
 
 

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 
 from seasonal_jax.endemic import homotopy as balance
-from seasonal_jax.endemic.conservation_laws import Flat, Frame
+from seasonal_jax.endemic.conservation_laws import ConservationLaws, FlatSystem
 from seasonal_jax.endemic.newton import search_tolerance
 from seasonal_jax.endemic.shooting import Orbit, close_orbit, shoot, system_of
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.batching import select
 from seasonal_jax.numerics.control_flow import repeat, when
-from seasonal_jax.numerics.estimate import Status, first_failure, tolerance, unless
+from seasonal_jax.numerics.estimate import Status, first_failure, status_unless, tolerance
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.monodromy.solver import growth_by_monodromy
 
@@ -30,17 +30,17 @@ _FULL_STRENGTH = np.float64(1)
 
 @compiled
 def _run_on(
-    model: CompartmentModel, frame: Frame, y: Array, depth: Any, periods: Any
+    model: CompartmentModel, frame: ConservationLaws, y: Array, depth: Any, periods: Any
 ) -> tuple[Array, Array]:
-    flat = Flat(model)
+    flat = FlatSystem(model)
     y = jnp.where(frame.infected, y * jnp.exp(-depth), y)
     end = shoot(flat, system_of(flat), y, periods, 0.01 * search_tolerance())
     kept = jnp.all(frame.idle | (y == 0) | (end.y > 0))
-    return end.y, first_failure(end.status, unless(kept, Status.NOT_CONVERGED))
+    return end.y, first_failure(end.status, status_unless(kept, Status.NOT_CONVERGED))
 
 
 def cycle_near(
-    model: CompartmentModel, frame: Frame, guess: Array, periods: int, status: Array
+    model: CompartmentModel, frame: ConservationLaws, guess: Array, periods: int, status: Array
 ) -> Orbit:
     """The cycle that Newton's method reaches from a guess, whose empty compartments may fill."""
     later, _ = _run_on(model, frame, guess, np.float64(0), np.int32(1))
@@ -48,7 +48,7 @@ def cycle_near(
     return close_orbit(model, frame, y, np.int32(periods), _FULL_STRENGTH, status)
 
 
-class _Search(NamedTuple):
+class _OrbitSearchState(NamedTuple):
     best: Orbit
     tried: Array
 
@@ -59,7 +59,7 @@ def _merit(orbit: Orbit, periods: int) -> Array:
 
 
 def find_orbit(
-    model: CompartmentModel, frame: Frame, initial: Array, periods: int, status: Array
+    model: CompartmentModel, frame: ConservationLaws, initial: Array, periods: int, status: Array
 ) -> Orbit:
     """A cycle of exactly `periods`, stable if possible; failing that, one that divides it."""
     rest = balance.endemic(model, frame, initial, status)
@@ -68,20 +68,20 @@ def find_orbit(
     centre = jnp.where(short.status == 0, short.y, jnp.where(rest.status == 0, rest.y, seeded))
     enough = 2 if periods == 1 else 3
 
-    def unsatisfied(search: _Search) -> Array:
+    def unsatisfied(search: _OrbitSearchState) -> Array:
         return (status == 0) & (_merit(search.best, periods) < enough) & (search.tried < len(_RUNS))
 
-    def try_next(search: _Search) -> _Search:
+    def try_next(search: _OrbitSearchState) -> _OrbitSearchState:
         depth, length = jnp.asarray(_DEPTHS)[search.tried], jnp.asarray(_RUNS)[search.tried]
         # Under `vmap`, a point that has its answer runs for no time.
         length = jnp.where(unsatisfied(search), length, 0)
         y, ran = _run_on(model, frame, centre, depth, length)
-        ran = first_failure(ran, unless(length > 0, Status.NOT_CONVERGED))
+        ran = first_failure(ran, status_unless(length > 0, Status.NOT_CONVERGED))
         orbit = close_orbit(model, frame, y, np.int32(periods), _FULL_STRENGTH, ran)
         better = _merit(orbit, periods) > _merit(search.best, periods)
-        return _Search(select(better, orbit, search.best), search.tried + 1)
+        return _OrbitSearchState(select(better, orbit, search.best), search.tried + 1)
 
-    best = repeat(unsatisfied, try_next, _Search(short, jnp.int32(0))).best
+    best = repeat(unsatisfied, try_next, _OrbitSearchState(short, jnp.int32(0))).best
 
     def why_not() -> Array:
         dies = growth_by_monodromy(model, tolerance(None)).value < 0

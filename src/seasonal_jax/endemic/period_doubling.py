@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.endemic import periodic_orbit as cycle
-from seasonal_jax.endemic.conservation_laws import Flat, Frame
+from seasonal_jax.endemic.conservation_laws import ConservationLaws, FlatSystem
 from seasonal_jax.endemic.newton import raise_if_failed
 from seasonal_jax.endemic.shooting import (
-    MOST_PERIODS,
+    MAX_PERIODS,
     Orbit,
     logs_of,
     mismatch,
@@ -25,7 +25,7 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import validity
-from seasonal_jax.model.compartments.vector_field import steadied
+from seasonal_jax.model.compartments.vector_field import with_stability_limit
 from seasonal_jax.model.solve_for_parameter import require_number
 from seasonal_jax.numerics.estimate import (
     Estimate,
@@ -34,12 +34,16 @@ from seasonal_jax.numerics.estimate import (
     estimate,
     first_failure,
     is_traced,
+    status_unless,
     tolerance,
-    unless,
 )
-from seasonal_jax.numerics.implicit_diff import attach_forward, frozen, refine
+from seasonal_jax.numerics.implicit_diff import (
+    implicit_newton_steps,
+    stop_gradient,
+    with_forward_derivatives_of,
+)
 from seasonal_jax.numerics.roots import continuation
-from seasonal_jax.numerics.roots.continuation import Route, follow, towards
+from seasonal_jax.numerics.roots.continuation import ContinuationRange, follow, towards
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # The search begins this far into the range: at a rate of exactly 0, other compartments are empty.
@@ -63,12 +67,14 @@ def period_doubling(
     """
     require_compartments(model, "period_doubling")
     require_number(model, parameter)
-    periods, target = whole_number(periods, "periods", MOST_PERIODS), tolerance(rtol)
+    periods, target = whole_number(periods, "periods", MAX_PERIODS), tolerance(rtol)
     ends = _checked_range(model, parameter, between)
-    first = frozen(model.replace({parameter: _value(ends, _INSET)}))
+    first = stop_gradient(model.replace({parameter: _value(ends, _INSET)}))
     frame, orbit = cycle.search(first, periods, guess)
     shorter = (orbit.status == 0) & (orbit.periods < periods)
-    orbit = orbit._replace(status=first_failure(orbit.status, unless(~shorter, Status.NO_CYCLE)))
+    orbit = orbit._replace(
+        status=first_failure(orbit.status, status_unless(~shorter, Status.NO_CYCLE))
+    )
     raise_if_failed(
         orbit,
         f"the cycle at the first value of {parameter}",
@@ -76,7 +82,7 @@ def period_doubling(
         cycle.REASONS
         | {Status.NO_CYCLE: f"none of {periods} periods was found; begin where there is one"},
     )
-    result = _doubling(model, parameter, frozen(ends), frame, orbit, target)
+    result = _doubling(model, parameter, stop_gradient(ends), frame, orbit, target)
     reasons = {
         Status.NO_ROOT: f"no multiplier passes -1 in this range of {parameter}; try a wider one",
         Status.NOT_CONVERGED: "the cycle could not be followed to the tolerance, as when infection "
@@ -107,14 +113,14 @@ def _value(ends: Any, s: ArrayLike) -> Any:
 
 def _mismatch(arguments: Any, found: Any, x: Array, s: Array) -> Array:
     (model, parameter), (ends, frame, orbit, fastest_rate, accuracy) = arguments, found
-    flat = Flat(model.replace({parameter: _value(ends, s)}))
+    flat = FlatSystem(model.replace({parameter: _value(ends, s)}))
     system = system_of(flat)._replace(fastest_rate=fastest_rate, longest_step=1 / 64)
     return mismatch(
         flat, frame, orbit.y, x, lambda y: shoot(flat, system, y, orbit.periods, accuracy)
     )
 
 
-def _test(frame: Frame, orbit: Orbit, jacobian: Array) -> Array:
+def _test(frame: ConservationLaws, orbit: Orbit, jacobian: Array) -> Array:
     """det((M + 1) / 2), which changes sign only where a real multiplier passes −1."""
     shifted = monodromy_of(frame, orbit.y, jacobian) + jnp.eye(len(jacobian))
     return jnp.linalg.det(shifted / 2)
@@ -131,15 +137,22 @@ def _moved(arguments: Any, found: Any) -> Array:
         jacobian, gap = jax.jacfwd(twice, has_aux=True)(z[:-1])
         return jnp.append(gap, _test(frame, orbit, jacobian))
 
-    inverse = jnp.linalg.inv(jax.jacfwd(equations, 1)(frozen(arguments), z))
-    return _value(ends, refine(lambda z: z - inverse @ equations(arguments, z), z)[-1])
+    inverse = jnp.linalg.inv(jax.jacfwd(equations, 1)(stop_gradient(arguments), z))
+    return _value(
+        ends, implicit_newton_steps(lambda z: z - inverse @ equations(arguments, z), z)[-1]
+    )
 
 
 @compiled
 def _doubling(
-    model: CompartmentModel, parameter: str, ends: Array, frame: Frame, orbit: Orbit, target: Any
+    model: CompartmentModel,
+    parameter: str,
+    ends: Array,
+    frame: ConservationLaws,
+    orbit: Orbit,
+    target: Any,
 ) -> Estimate:
-    still, target = frozen((model, target))
+    still, target = stop_gradient((model, target))
     at_ends = lax.map(lambda end: _examined(still.replace({parameter: end}), orbit.y), ends)
     status = first_failure(orbit.status, *at_ends[0])
     fastest_rate = jnp.max(at_ends[1])
@@ -153,7 +166,7 @@ def _doubling(
             lambda x, s: _mismatch((still, parameter), settings(closer), x, s),
             z,
             towards(z, 1),
-            Route(target=1.0, low=0.0, stride=_STRIDE),
+            ContinuationRange(target=1.0, low=0.0, stride=_STRIDE),
             jnp.maximum(0.1 * target / closer, 1e4 * epsilon()),
             lambda jacobian: _test(frame, orbit, jacobian),
             skip=status != 0,
@@ -167,13 +180,13 @@ def _doubling(
     )
     status = first_failure(
         status,
-        unless(jnp.all(outcomes != continuation.LOST), Status.NOT_CONVERGED),
-        unless(jnp.all(outcomes == continuation.SIGN_CHANGED), Status.NO_ROOT),
-        unless(error <= target * abs(value), Status.NOT_CONVERGED),
+        status_unless(jnp.all(outcomes != continuation.LOST), Status.NOT_CONVERGED),
+        status_unless(jnp.all(outcomes == continuation.SIGN_CHANGED), Status.NO_ROOT),
+        status_unless(error <= target * abs(value), Status.NOT_CONVERGED),
     )
-    value = attach_forward(value, _moved, (model, parameter), (z, settings(10.0)))
+    value = with_forward_derivatives_of(value, _moved, (model, parameter), (z, settings(10.0)))
     return estimate(parameter, value, error, status)
 
 
 def _examined(model: CompartmentModel, y: Array) -> tuple[Array, Any]:
-    return validity(model), steadied(system_of(Flat(model)), y).fastest_rate
+    return validity(model), with_stability_limit(system_of(FlatSystem(model)), y).fastest_rate

@@ -11,30 +11,30 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from seasonal_jax.endemic.conservation_laws import Flat, Frame, examine
+from seasonal_jax.endemic.conservation_laws import ConservationLaws, FlatSystem, examine
 from seasonal_jax.endemic.newton import Newton, guessed, in_model_order, raise_if_failed, relative
 from seasonal_jax.endemic.orbit_search import cycle_near, find_orbit
-from seasonal_jax.endemic.shooting import MOST_PERIODS, Orbit, system_of
+from seasonal_jax.endemic.shooting import MAX_PERIODS, Orbit, system_of
 from seasonal_jax.endemic.stability import spectrum
 from seasonal_jax.errors import ModelWarning
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
-from seasonal_jax.model.compartments.vector_field import steadied
+from seasonal_jax.model.compartments.vector_field import with_stability_limit
 from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.estimate import (
     Status,
     first_failure,
     is_traced,
-    poison,
+    nan_if_failed,
+    status_unless,
     tolerance,
-    unless,
 )
-from seasonal_jax.numerics.implicit_diff import attach_forward, frozen
-from seasonal_jax.numerics.ode.integrate import Position, advance, begin
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
+from seasonal_jax.numerics.ode.integrate import ODEState, init_state, integrate_to
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 SAMPLES_A_PERIOD = 64
-_MOST_PASSES = 4
+_MAX_PASSES = 4
 
 REASONS = {
     Status.NOT_CONVERGED: "none was found to the tolerance; check that deaths balance births, or "
@@ -109,8 +109,8 @@ def attempt_cycle(
     model: CompartmentModel, periods: int, guess: Mapping[str, Any] | None, rtol: ArrayLike | None
 ) -> EndemicCycle:
     """`endemic_cycle`, with a status in place of an error."""
-    periods, target = whole_number(periods, "periods", MOST_PERIODS), tolerance(rtol)
-    frame, orbit = search(frozen(model), periods, guess)
+    periods, target = whole_number(periods, "periods", MAX_PERIODS), tolerance(rtol)
+    frame, orbit = search(stop_gradient(model), periods, guess)
     times, states, *rest = _describe(model, frame, orbit, periods, target)
     return EndemicCycle(times, in_model_order(model, states), *rest)
 
@@ -121,7 +121,7 @@ def require_found(cycle: EndemicCycle, model: CompartmentModel) -> None:
 
 def search(
     model: CompartmentModel, periods: int, guess: Mapping[str, Any] | None
-) -> tuple[Frame, Orbit]:
+) -> tuple[ConservationLaws, Orbit]:
     frame, initial, status = examine(model)
     if guess is None:
         return frame, find_orbit(model, frame, initial, periods, status)
@@ -145,26 +145,28 @@ class _Pass(NamedTuple):
 
 
 def _run(
-    flat: Flat, y: Array, periods: int, target: Array, passes: Array, status: ArrayLike = 0
+    flat: FlatSystem, y: Array, periods: int, target: Array, passes: Array, status: ArrayLike = 0
 ) -> tuple[Array, tuple[Array, Array]]:
     # A cycle may be nearly at rest, and then the steps must be short for the multipliers' sake.
-    system = steadied(system_of(flat), lax.stop_gradient(y))
+    system = with_stability_limit(system_of(flat), lax.stop_gradient(y))
     system = system._replace(
         fastest_rate=system.fastest_rate * 2.0**passes, longest_step=0.5**passes / SAMPLES_A_PERIOD
     )
 
-    def reach(position: Position, time: Array) -> tuple[Position, Array]:
-        position = advance(system, position, time, 1e-3 * target * 0.1**passes, PLAIN)
+    def reach(position: ODEState, time: Array) -> tuple[ODEState, Array]:
+        position = integrate_to(system, position, time, 1e-3 * target * 0.1**passes, PLAIN)
         return position, position.y
 
-    first = begin(system.schedule, flat.dynamics.start, y)._replace(status=jnp.int32(status))
+    first = init_state(system.breakpoints, flat.dynamics.start, y)._replace(
+        status=jnp.int32(status)
+    )
     end, path = lax.scan(reach, first, _times(flat.dynamics.model, periods)[1:])
     return end.y, (jnp.vstack([y, path]), end.status)
 
 
 def _moved(arguments: tuple[CompartmentModel, int], found: Any) -> tuple[Array, Array]:
     (model, periods), (frame, last, target) = arguments, found
-    flat = Flat(model)
+    flat = FlatSystem(model)
 
     def run(y: Array) -> tuple[Array, tuple[Array, Array]]:
         return _run(flat, y, periods, target, last.passes - 1)
@@ -175,7 +177,9 @@ def _moved(arguments: tuple[CompartmentModel, int], found: Any) -> tuple[Array, 
     return path, monodromy
 
 
-def _polished(flat: Flat, frame: Frame, orbit: Orbit, periods: int, target: Array) -> _Pass:
+def _polished(
+    flat: FlatSystem, frame: ConservationLaws, orbit: Orbit, periods: int, target: Array
+) -> _Pass:
     size = orbit.y.size
 
     def again(last: _Pass) -> _Pass:
@@ -198,7 +202,7 @@ def _polished(flat: Flat, frame: Frame, orbit: Orbit, periods: int, target: Arra
         return _Pass(last.passes + 1, y, path, monodromy, error, settled, status)
 
     def unsettled(last: _Pass) -> Array:
-        return ~last.settled & (last.status == 0) & (last.passes < _MOST_PASSES)
+        return ~last.settled & (last.status == 0) & (last.passes < _MAX_PASSES)
 
     path = jnp.full((periods * SAMPLES_A_PERIOD + 1, size), jnp.nan)
     unknown = (path, jnp.eye(size), jnp.zeros(()), jnp.bool_(False))
@@ -207,23 +211,23 @@ def _polished(flat: Flat, frame: Frame, orbit: Orbit, periods: int, target: Arra
 
 @compiled
 def _describe(
-    model: CompartmentModel, frame: Frame, orbit: Orbit, periods: int, target: Any
+    model: CompartmentModel, frame: ConservationLaws, orbit: Orbit, periods: int, target: Any
 ) -> tuple[Any, ...]:
-    flat = Flat(frozen(model))
-    last = _polished(flat, frame, orbit, periods, frozen(target))
-    status = first_failure(last.status, unless(last.settled, Status.NOT_CONVERGED))
-    path, monodromy = attach_forward(
+    flat = FlatSystem(stop_gradient(model))
+    last = _polished(flat, frame, orbit, periods, stop_gradient(target))
+    status = first_failure(last.status, status_unless(last.settled, Status.NOT_CONVERGED))
+    path, monodromy = with_forward_derivatives_of(
         (last.path, last.monodromy), _moved, (model, periods), (frame, last, target)
     )
     multipliers = multipliers_of(frame, last.y, monodromy)
-    states, modulus, error, multipliers = poison(
+    states, modulus, error, multipliers = nan_if_failed(
         (jax.vmap(flat.unravel)(path), abs(multipliers[0]), last.error, multipliers), status
     )
     found = (jnp.where(status == 0, orbit.periods, 0), modulus < 1, modulus, frame.neutral.sum())
     return _times(model, periods), states, *found, error, status, multipliers
 
 
-def multipliers_of(frame: Frame, y: Array, monodromy: Array) -> Array:
+def multipliers_of(frame: ConservationLaws, y: Array, monodromy: Array) -> Array:
     scale = frame.scale(y)
     matrix = relative(jnp.where(frame.accumulates[:, None], 0.0, monodromy), scale)
     return spectrum(matrix, frame.basis_for(scale), frame.neutral, jnp.abs, 1.0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seasonal_jax.numerics.implicit_diff import refine
+from seasonal_jax.numerics.implicit_diff import implicit_newton_steps
 
 
 @jax.custom_jvp
@@ -32,7 +32,7 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
         def correct(pair: Array) -> Array:
             return pair - inverse[:, :-1] @ (matrix @ pair[:-1] - pair[-1] * pair[:-1])
 
-        return refine(correct, jnp.append(vector, value))[-1]
+        return implicit_newton_steps(correct, jnp.append(vector, value))[-1]
 
     def every(matrix: Array) -> Array:
         moved = lax.map(lambda pair: one(matrix, *pair), (values, vectors.T))

@@ -9,7 +9,7 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import as_floats
 from seasonal_jax.numerics.estimate import is_traced
 
-MOST_SEED = 2**63 - 1
+MAX_SEED = 2**63 - 1
 
 
 def number(value: Any, name: str) -> Any:

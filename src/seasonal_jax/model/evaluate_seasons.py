@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.seasons import Covariate, map_seasons, seasons_in
-from seasonal_jax.numerics.ode.breakpoints import Schedule
+from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 
 M = TypeVar("M", bound=Model)
 
@@ -20,8 +20,8 @@ def _knots(model: Model) -> Array:
     return jnp.concatenate([jnp.zeros(0), *(season.knots() for season in seasons_in(model))])
 
 
-def schedule_of(model: Model) -> Schedule:
-    return Schedule(jnp.asarray(model.period), jnp.sort(_knots(model)))
+def breakpoints_of(model: Model) -> Breakpoints:
+    return Breakpoints(jnp.asarray(model.period), jnp.sort(_knots(model)))
 
 
 def with_covariates_at(model: M, t: ArrayLike) -> M:
@@ -38,7 +38,7 @@ def at_time(model: M, t: ArrayLike) -> M:
 
 
 def on_pieces(model: M) -> Callable[[Array], Callable[[Array], M]]:
-    """Like `at_time`, for a solver: first the piece of `schedule_of(model)`, then a time in it."""
+    """Like `at_time`, for a solver: first the piece of `breakpoints_of(model)`, then a time in it."""
     seasons, knots = seasons_in(model), _knots(model)
     ends = np.cumsum([season.knots().size for season in seasons], dtype=int)
     ranks = jnp.split(jnp.argsort(jnp.argsort(knots)), ends)

@@ -12,7 +12,7 @@ from jax import Array
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import Condition, Parameterised
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.ode.breakpoints import Schedule
+from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
 
 
@@ -223,11 +223,11 @@ class Periodic(Season):
         return jax.vmap(self)(phase) if phase.ndim else jnp.asarray(self.function(phase), float)
 
     def average(self) -> Array:
-        phases, weights = Schedule(jnp.ones(()), self.knots()).quadrature(256)
+        phases, weights = Breakpoints(jnp.ones(()), self.knots()).quadrature(256)
         return jnp.tensordot(weights, self(phases), 1)
 
     def extremes(self) -> Array:
-        return Schedule(jnp.ones(()), self.knots()).quadrature(256)[0]
+        return Breakpoints(jnp.ones(()), self.knots()).quadrature(256)[0]
 
     def knots(self) -> Array:
         # The function need not join up at the end of the period.

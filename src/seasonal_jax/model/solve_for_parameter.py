@@ -18,11 +18,15 @@ from seasonal_jax.numerics.estimate import (
     Status,
     first_failure,
     is_traced,
-    poison,
-    unless,
+    nan_if_failed,
+    status_unless,
 )
-from seasonal_jax.numerics.implicit_diff import attach, frozen, refine
-from seasonal_jax.numerics.roots.all_roots import every_root
+from seasonal_jax.numerics.implicit_diff import (
+    implicit_newton_steps,
+    stop_gradient,
+    with_derivatives_of,
+)
+from seasonal_jax.numerics.roots.all_roots import all_roots
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # (model, tolerance) -> a scalar Estimate; it never raises under a JAX transformation
@@ -94,9 +98,9 @@ def _solve(
         found = answer(arguments[0].replace({name: x}), _ANSWER_SHARE * tolerance)
         return found.value - arguments[1], found.error, found.status
 
-    fixed, low, high, tolerance = frozen(((model, target), low, high, tolerance))
-    roots = every_root(lambda x: excess(fixed, tolerance, x), low, high, most)
-    status = first_failure(unless(low < high, Status.INVALID_MODEL), roots.status)
+    fixed, low, high, tolerance = stop_gradient(((model, target), low, high, tolerance))
+    roots = all_roots(lambda x: excess(fixed, tolerance, x), low, high, most)
+    status = first_failure(status_unless(low < high, Status.INVALID_MODEL), roots.status)
     used = jnp.arange(most) < roots.number
     points = jnp.where(used, roots.values, jnp.where(used[0], roots.values[0], low))
 
@@ -104,14 +108,20 @@ def _solve(
         points, used, tolerance = found
 
         def one(point: Array, used: Array) -> Array:
-            slope = jax.jacfwd(lambda x: excess(frozen(arguments), tolerance, x)[0])(point)
+            slope = jax.jacfwd(lambda x: excess(stop_gradient(arguments), tolerance, x)[0])(point)
             inverse = jnp.where(used, 1 / slope, 0.0)
-            return refine(lambda x: x - inverse * excess(arguments, tolerance, x)[0], point)
+            return implicit_newton_steps(
+                lambda x: x - inverse * excess(arguments, tolerance, x)[0], point
+            )
 
         return lax.map(lambda pair: one(*pair), (points, used))
 
-    values = attach(points, refined, (model, target), (points, used, tolerance))
-    values, errors = (jnp.where(used, poison(x, status), jnp.nan) for x in (values, roots.errors))
-    slots = first_failure(status, unless(used[0], Status.NO_ROOT), unless(used, Status.UNUSED))
+    values = with_derivatives_of(points, refined, (model, target), (points, used, tolerance))
+    values, errors = (
+        jnp.where(used, nan_if_failed(x, status), jnp.nan) for x in (values, roots.errors)
+    )
+    slots = first_failure(
+        status, status_unless(used[0], Status.NO_ROOT), status_unless(used, Status.UNUSED)
+    )
     result = Estimate(values, errors, slots, name)
     return result, status, roots.failed_at

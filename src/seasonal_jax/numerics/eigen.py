@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.implicit_diff import refine
+from seasonal_jax.numerics.implicit_diff import implicit_newton_steps
 
 
 class Eigen(NamedTuple):
@@ -64,4 +64,4 @@ def eigenvalue_near(matrix: Array, known: Eigen, order: int) -> Array:
         step = lu_solve(factors, matrix @ right - value * right)
         return value + known.left @ step, right + step - known.right * (known.left @ step)
 
-    return refine(correct, (known.value, known.right), order)[0]
+    return implicit_newton_steps(correct, (known.value, known.right), order)[0]

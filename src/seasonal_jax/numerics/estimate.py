@@ -76,7 +76,7 @@ def first_failure(*statuses: ArrayLike) -> Array:
     return result
 
 
-def unless(holds: ArrayLike, status: Status) -> Array:
+def status_unless(holds: ArrayLike, status: Status) -> Array:
     return jnp.where(holds, int(Status.OK), int(status)).astype(jnp.int32)
 
 
@@ -128,16 +128,16 @@ def _digits(value: float, error: float) -> str:
     return f"{value:.{meaningful}g} ± {error:.1e}"
 
 
-def poison(value: Any, status: ArrayLike) -> Any:
+def nan_if_failed(value: Any, status: ArrayLike) -> Any:
     """NaN wherever the status is a failure. A product, so that derivatives are NaN as well."""
     return jax.tree.map(lambda leaf: leaf * jnp.where(jnp.equal(status, 0), 1.0, jnp.nan), value)
 
 
 def estimate(name: str, value: Array, error: Array, status: Array) -> Estimate:
     """An `Estimate` that shows no number where it failed."""
-    status = first_failure(status, unless(jnp.isfinite(value), Status.NOT_FINITE))
-    error = poison(jax.lax.stop_gradient(error), status)
-    return Estimate(poison(value, status), error, status, name)
+    status = first_failure(status, status_unless(jnp.isfinite(value), Status.NOT_FINITE))
+    error = nan_if_failed(jax.lax.stop_gradient(error), status)
+    return Estimate(nan_if_failed(value, status), error, status, name)
 
 
 def is_traced(tree: Any) -> bool:

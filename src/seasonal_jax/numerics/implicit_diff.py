@@ -1,8 +1,8 @@
 """Derivatives, in every mode and to second order, for answers that iterations found.
 
-The iterations run on `frozen(arguments)`. `attach` then gives their result the derivatives of a
+The iterations run on `stop_gradient(arguments)`. `with_derivatives_of` then gives their result the derivatives of a
 surrogate: a function that need only be right to second order near the arguments, such as a run to
-a horizon already found, or `refine` on the equation that a root satisfies.
+a horizon already found, or `implicit_newton_steps` on the equation that a root satisfies.
 """
 
 from collections.abc import Callable
@@ -29,11 +29,11 @@ HIGHEST_ORDER = 2
 _ADJOINT_COST = 12
 
 
-def frozen(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def refine(correct: Callable[[T], T], root: T, order: int = HIGHEST_ORDER) -> T:
+def implicit_newton_steps(correct: Callable[[T], T], root: T, order: int = HIGHEST_ORDER) -> T:
     """The implicit function theorem, as a surrogate.
 
     `correct` is a Newton step whose Jacobian is frozen at the root. It leaves the root's value
@@ -42,7 +42,7 @@ def refine(correct: Callable[[T], T], root: T, order: int = HIGHEST_ORDER) -> T:
     return lax.scan(lambda guess, _: (correct(guess), None), root, length=order)[0]
 
 
-def attach(
+def with_derivatives_of(
     value: T,
     surrogate: Surrogate,
     arguments: Any,
@@ -59,10 +59,10 @@ def attach(
     return _attach(value, surrogate, arguments, found, jacobian, order=1)
 
 
-def attach_forward(
+def with_forward_derivatives_of(
     value: T, surrogate: Callable[[Any, Any], T], arguments: Any, found: Any, serial: bool = False
 ) -> T:
-    """`attach`, for a `surrogate(arguments, found)` that has no adjoint.
+    """`with_derivatives_of`, for a `surrogate(arguments, found)` that has no adjoint.
 
     If `serial`, a `vmap` takes the derivatives one point at a time, which bounds their memory.
     """
@@ -74,7 +74,7 @@ def attach_forward(
         given = (varied, fixed, found)
         return in_chunks(slopes, *given, chunk=1) if serial else slopes(*given)
 
-    return attach(
+    return with_derivatives_of(
         value, lambda given, found, _: surrogate(given, found), arguments, found, jacobian
     )
 
@@ -85,7 +85,7 @@ def refusing_derivatives(value: T, arguments: Any, message: str) -> T:
     def refuse(*_: Any) -> NoReturn:
         raise InputError(message)
 
-    return attach(value, refuse, arguments)
+    return with_derivatives_of(value, refuse, arguments)
 
 
 def _size(tree: Any) -> int:
@@ -101,7 +101,7 @@ def _attach(
     order: int,
 ) -> T:
     floats, rest = eqx.partition(arguments, eqx.is_inexact_array)
-    constants, static = eqx.partition((rest, frozen(found)), eqx.is_array)
+    constants, static = eqx.partition((rest, stop_gradient(found)), eqx.is_array)
 
     @jax.custom_jvp
     def carry(value: T, floats: Any, constants: Any) -> T:
@@ -133,9 +133,11 @@ def _attach(
             return transform(lambda x: surrogate(eqx.combine(x, fixed), found, mode))(varied)
 
         if jacobian is None:
-            slopes = differentiate(frozen(arguments), frozen(found), PLAIN)
+            slopes = differentiate(stop_gradient(arguments), stop_gradient(found), PLAIN)
         else:
-            slopes = sized_to_batch(jacobian, *split(frozen(arguments)), frozen(found))
+            slopes = sized_to_batch(
+                jacobian, *split(stop_gradient(arguments)), stop_gradient(found)
+            )
         slopes = _attach(slopes, differentiate, arguments, found, None, order + 1)
 
         def along_direction(_: Any, slope: Any) -> Any:
@@ -145,4 +147,4 @@ def _attach(
         return carry(*primals), jax.tree.map(along_direction, value, slopes)
 
     carry.defjvp(rule, symbolic_zeros=True)
-    return carry(frozen(value), floats, constants)
+    return carry(stop_gradient(value), floats, constants)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.model.compartments.disease_free import put_back
+from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Flow, Infection, State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
@@ -20,8 +20,8 @@ from seasonal_jax.numerics.estimate import (
     estimate,
     first_failure,
     raise_on_failure,
+    status_unless,
     tolerance,
-    unless,
 )
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.simulate import Run, simulate
@@ -96,9 +96,9 @@ def _effective(model: CompartmentModel, run: Run, rtol: Array) -> Estimate:
     held = tuple(name for name in structure.hosts if name in structure.uninfected)
 
     def at(y: State) -> Estimate:
-        hosts = subset(put_back(dynamics, y), held)
+        hosts = subset(without_infection(dynamics, y), held)
         present = {n: y[n] / jnp.where(hosts[n] > 0, hosts[n], 1.0) for n in held}
-        state = put_back(dynamics) | hosts
+        state = without_infection(dynamics) | hosts
         times = {"period": model.period, "start": model.start}
         return r0_by_monodromy(
             _HeldHosts(model, state, present, held, structure.cases, **times), rtol / 2
@@ -106,7 +106,7 @@ def _effective(model: CompartmentModel, run: Run, rtol: Array) -> Estimate:
 
     found = lax.map(at, run.states)
     error = found.error + run.error * found.value
-    close = unless(error <= rtol * found.value, Status.NOT_CONVERGED)
+    close = status_unless(error <= rtol * found.value, Status.NOT_CONVERGED)
     return estimate(
         "effective R", found.value, error, first_failure(run.status, found.status, close)
     )

@@ -21,10 +21,10 @@ from seasonal_jax.numerics.estimate import (
     estimate,
     first_failure,
     raise_on_failure,
+    status_unless,
     tolerance,
-    unless,
 )
-from seasonal_jax.numerics.implicit_diff import attach, frozen
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size import diagnose_ending, outbreak_end
 from seasonal_jax.outbreak.ode.trajectory import trajectory
@@ -49,7 +49,7 @@ def final_size_by_group(
     Every other compartment belongs to the entry that the fewest flows separate it from.
     """
     require_compartments(model, "final_size_by_group")
-    require(_conditions(frozen(model)), model.where)
+    require(_conditions(stop_gradient(model)), model.where)
     sizes = _sizes(model, tolerance(rtol))
     for size in sizes.values():
         raise_on_failure(size, "the final size", lambda status: diagnose_ending(model, status))
@@ -150,14 +150,14 @@ def _run(
 
 @compiled
 def _sizes(model: CompartmentModel, rtol: Any) -> dict[str, Estimate]:
-    fixed, rtol = frozen((model, rtol))
+    fixed, rtol = stop_gradient((model, rtol))
     dynamics = Dynamics(fixed)
     shares = jax.tree.map(lambda hosts: hosts / dynamics.population(), _populations(dynamics))
     smallest = jnp.stack([share.min() for share in shares.values()]).min()
     # All the cases after the end might fall in the smallest group.
     ending = outbreak_end(fixed, jnp.maximum(rtol * smallest / 4, 1e4 * epsilon()))
     status = first_failure(
-        ending.status, unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
+        ending.status, status_unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
     )
     duration = ending.horizon - dynamics.start
     both, statuses = lax.map(
@@ -166,13 +166,13 @@ def _sizes(model: CompartmentModel, rtol: Any) -> dict[str, Estimate]:
     )
     status = first_failure(status, *statuses)
     found = (duration, ending.step_tolerance, status)
-    sizes = attach(
+    sizes = with_derivatives_of(
         {n: pair[1] for n, pair in both.items()}, lambda *given: _run(*given)[0], model, found
     )
     results = {}
     for name, (coarse, fine) in both.items():
         error = abs(fine - coarse) + ending.error / shares[name]
-        close = unless(error <= rtol * jnp.maximum(fine, ending.size), Status.NOT_CONVERGED)
+        close = status_unless(error <= rtol * jnp.maximum(fine, ending.size), Status.NOT_CONVERGED)
         results[name] = estimate(
             f"final size of {name}", sizes[name], error, first_failure(status, close)
         )

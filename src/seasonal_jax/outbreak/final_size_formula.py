@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import number
-from seasonal_jax.model.compartments.disease_free import put_back
+from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.linearisation import matrices
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
@@ -24,9 +24,9 @@ from seasonal_jax.numerics.estimate import (
     first_failure,
     is_traced,
     raise_on_failure,
-    unless,
+    status_unless,
 )
-from seasonal_jax.numerics.implicit_diff import frozen
+from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.formula_assumptions import (
     constant_mass_action,
@@ -47,18 +47,21 @@ def _premises(model: CompartmentModel, formula: bool) -> tuple[Array, list[Condi
 def _status(model: CompartmentModel, what: str, formula: bool = False) -> Array:
     """Refuse a model for which the result does not hold; under a transformation, give a status."""
     require_compartments(model, what)
-    valid, premises = _premises(frozen(model), formula)
+    valid, premises = _premises(stop_gradient(model), formula)
     if not is_traced(valid) and valid != Status.OK:
         diagnose(model)
     require(premises, f"{model.where}{what} does not hold, because ")
-    return first_failure(valid, unless(all_hold(premises), Status.INVALID_MODEL))
+    return first_failure(valid, status_unless(all_hold(premises), Status.INVALID_MODEL))
 
 
 @compiled
 def _susceptible_share(model: CompartmentModel) -> Array:
     """1 − r."""
     dynamics = Dynamics(model)
-    return put_back(dynamics)[str(susceptible(dynamics.structure))].sum() / dynamics.population()
+    return (
+        without_infection(dynamics)[str(susceptible(dynamics.structure))].sum()
+        / dynamics.population()
+    )
 
 
 def final_size_formula(model: CompartmentModel) -> Estimate:
@@ -78,7 +81,7 @@ def final_size_formula(model: CompartmentModel) -> Estimate:
 @compiled
 def _formula(model: CompartmentModel, status: Array) -> Estimate:
     dynamics = Dynamics(model)
-    structure, y = dynamics.structure, put_back(dynamics)
+    structure, y = dynamics.structure, without_infection(dynamics)
     source = str(susceptible(structure))
     new, others = matrices(structure, dynamics.flows_at, dynamics.start, y)
     # A stage that infects nobody and never ends would make V singular.
@@ -106,7 +109,7 @@ def _formula(model: CompartmentModel, status: Array) -> Estimate:
         "final size by the formula",
         size,
         error,
-        first_failure(status, unless(finite, Status.INFINITE)),
+        first_failure(status, status_unless(finite, Status.INFINITE)),
     )
 
 
@@ -144,5 +147,5 @@ def r0_bound(model: CompartmentModel, seroprevalence: ArrayLike) -> Estimate:
             f"{max(1 - float(share), 0):g} that is immune at first, not {float(immune):g}"
         )
     value = share / (1 - immune)
-    status = first_failure(status, unless(possible, Status.INVALID_MODEL))
+    status = first_failure(status, status_unless(possible, Status.INVALID_MODEL))
     return estimate("greatest R0", value, 4 * epsilon() * value, status)

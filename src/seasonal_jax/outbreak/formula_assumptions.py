@@ -13,13 +13,18 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.model.compartments.disease_free import put_back
+from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.flow_graph import Structure, reachable
 from seasonal_jax.model.compartments.flows import Flow, Importation, State, inflow, net_change
 from seasonal_jax.model.compartments.linearisation import linear_flows, matrices
 from seasonal_jax.model.compartments.next_generation import mean_matrices
 from seasonal_jax.model.compartments.validation import probe_state, probe_times
-from seasonal_jax.model.compartments.vector_field import Dynamics, local, subset, total
+from seasonal_jax.model.compartments.vector_field import (
+    Dynamics,
+    subset,
+    total,
+    without_importations,
+)
 from seasonal_jax.model.parameters import Condition
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.perron import closure
@@ -49,7 +54,7 @@ def _others(structure: Structure) -> list[str]:
 
 def _first_state(dynamics: Dynamics) -> State:
     """The hosts before the outbreak, with some of everything else so that every flow runs."""
-    return put_back(dynamics) | subset(probe_state(dynamics), _others(dynamics.structure))
+    return without_infection(dynamics) | subset(probe_state(dynamics), _others(dynamics.structure))
 
 
 def _every_strain_is_seeded(dynamics: Dynamics) -> Array:
@@ -94,7 +99,7 @@ def _everywhere(
         messages[:] = [message for _, message in found]
         return jnp.stack([jnp.asarray(flag) for flag, _ in found])
 
-    times = jnp.append(probe_times(dynamics), dynamics.schedule.quadrature(7)[0])
+    times = jnp.append(probe_times(dynamics), dynamics.breakpoints.quadrature(7)[0])
     flags = lax.map(lambda t: jax.vmap(holds, (None, 0))(t, _LEFT).all(axis=0), times)
     return list(zip(flags.all(axis=0), messages, strict=True))
 
@@ -187,7 +192,9 @@ def constant_mass_action(dynamics: Dynamics) -> list[Condition]:
         found = [(steady, "the model has seasons; `averaged()` removes them")]
         later = _later_state(dynamics, t, left, ongoing=True)
         slopes = linear_flows(dynamics.flows_at, t, y, subset(later, structure.infected))[1]
-        for flow, slope in zip(local(dynamics.flows_at(t, later)), slopes, strict=True):
+        for flow, slope in zip(
+            without_importations(dynamics.flows_at(t, later)), slopes, strict=True
+        ):
             if structure.is_case(flow):
                 message = f"{flow.label} is not proportional to {source} and to the infected"
                 found.append((_same(flow.rate, left * slope.rate), message))

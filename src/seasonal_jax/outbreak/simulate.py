@@ -23,16 +23,16 @@ from seasonal_jax.numerics.estimate import (
     Status,
     first_failure,
     is_traced,
-    poison,
+    nan_if_failed,
     raise_on_failure,
+    status_unless,
     tolerance,
-    unless,
 )
-from seasonal_jax.numerics.implicit_diff import attach, frozen
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.ode.trajectory import Trajectory, trajectory
 
-MOST_TIMES = 10_000_000
+MAX_TIMES = 10_000_000
 # The run is made twice, with these shares of rtol as the tolerance of a step.
 _COARSE, _FINE = 0.1, 0.003
 
@@ -64,9 +64,9 @@ def checked_times(times: ArrayLike, start: Any = -np.inf) -> Any:
         values = np.asarray(times)
     except ValueError:
         values = np.empty(0)
-    if values.dtype.kind not in "fiu" or values.ndim != 1 or not 0 < values.size <= MOST_TIMES:
+    if values.dtype.kind not in "fiu" or values.ndim != 1 or not 0 < values.size <= MAX_TIMES:
         raise InputError(
-            f"times must be a list of 1 to {MOST_TIMES:,} numbers in the model's unit of time, "
+            f"times must be a list of 1 to {MAX_TIMES:,} numbers in the model's unit of time, "
             f"such as np.arange(0, 365, 7), not {times!r:.60}"
         )
     if not np.isfinite(values).all() or (values[1:] < values[:-1]).any():
@@ -152,18 +152,20 @@ def _twice(arguments: Any, target: Array, status: Array, mode: Mode) -> tuple[An
 @compiled
 def _simulate(model: CompartmentModel, times: Array, target: Array, on_cycle: bool) -> Run:
     dynamics = Dynamics(model)
-    gaps = jnp.diff(times, prepend=dynamics.start - 1e4 * dynamics.schedule.slack(dynamics.start))
+    gaps = jnp.diff(
+        times, prepend=dynamics.start - 1e4 * dynamics.breakpoints.slack(dynamics.start)
+    )
     status = first_failure(
-        validity(model, on_cycle), unless((gaps >= 0).all(), Status.INVALID_MODEL)
+        validity(model, on_cycle), status_unless((gaps >= 0).all(), Status.INVALID_MODEL)
     )
     initial, inherited = dynamics.initial, 0.0
     if on_cycle:
         state, inherited, status = find_cycle(model, target, status)
         initial = seeded(dynamics, state)
     arguments = (model, times, initial)
-    outputs, error, status = sized_to_batch(_twice, *frozen((arguments, target, status)))
-    states, cases = poison(attach(outputs, _rerun, arguments, target), status)
-    return Run(times, states, cases[1:], poison(error + inherited, status), status)
+    outputs, error, status = sized_to_batch(_twice, *stop_gradient((arguments, target, status)))
+    states, cases = nan_if_failed(with_derivatives_of(outputs, _rerun, arguments, target), status)
+    return Run(times, states, cases[1:], nan_if_failed(error + inherited, status), status)
 
 
 def disease_free(
@@ -188,6 +190,6 @@ def _disease_free(model: CompartmentModel, times: Array, target: Array) -> Run:
     cycle = find_cycle(model, target, validity(model))
     states, status = cycle_at(Dynamics(model), cycle.state, times, _FINE * target)
     status = first_failure(cycle.status, status)
-    error = jnp.full(times.shape, frozen(cycle.error + 0.1 * target))
-    states, cases, error = poison((states, jnp.zeros(len(times) - 1), error), status)
+    error = jnp.full(times.shape, stop_gradient(cycle.error + 0.1 * target))
+    states, cases, error = nan_if_failed((states, jnp.zeros(len(times) - 1), error), status)
     return Run(times, states, cases, error, status)

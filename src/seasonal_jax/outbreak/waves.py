@@ -22,19 +22,19 @@ from seasonal_jax.numerics.estimate import (
     epsilon,
     first_failure,
     is_traced,
-    poison,
+    nan_if_failed,
     raise_on_failure,
+    status_unless,
     tolerance,
-    unless,
 )
-from seasonal_jax.numerics.implicit_diff import attach, frozen
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size import diagnose_ending, outbreak_end
 from seasonal_jax.outbreak.final_size_by_group import FRACTIONS
 from seasonal_jax.outbreak.ode.trajectory import prevalence
 from seasonal_jax.outbreak.ode.turning_points import Turn, find_waves, polished
 
-MOST_WAVES = 10_000
+MAX_WAVES = 10_000
 # The run is made with both these shares of rtol as the tolerance of a step.
 _COARSE, _FINE = 1e-3, 3e-5
 _END_TOLERANCE = 1e-6
@@ -95,7 +95,7 @@ def waves(
     if until is not None and not is_traced((until, model.start)) and until <= model.start:
         raise InputError(f"until must be after the model's start at {float(model.start):g}")
     most, dip = (
-        whole_number(most, "most", MOST_WAVES),
+        whole_number(most, "most", MAX_WAVES),
         number(np.nan if dip is None else dip, "dip"),
     )
     if not is_traced(dip) and not 0 < dip < 1:
@@ -173,14 +173,15 @@ def _waves(
 ) -> tuple[Waves, Array, Array]:
     """The waves, and the numbers of hosts and of infected hosts at the start."""
     arguments = (model, population)
-    fixed, until, dip, rtol = frozen((arguments, until, dip, rtol))
+    fixed, until, dip, rtol = stop_gradient((arguments, until, dip, rtol))
     dynamics = Dynamics(fixed[0])
     if until is None:
         ending = outbreak_end(fixed[0], jnp.maximum(rtol, _END_TOLERANCE))
         until, status = ending.horizon, ending.status
     else:
         status = first_failure(
-            validity(fixed[0], periodic=False), unless(until > dynamics.start, Status.INVALID_MODEL)
+            validity(fixed[0], periodic=False),
+            status_unless(until > dynamics.start, Status.INVALID_MODEL),
         )
     turns, found, status = find_waves(
         dynamics, until, dip, jnp.minimum(_COARSE * rtol, 1e-9), status, most
@@ -196,14 +197,16 @@ def _waves(
     at_start = (turns.reach == 0) & ~turns.at_break
     date_errors, size_errors = (abs(pair[1] - pair[0]) for pair in both)
     date_errors += shifts[1] + ~at_start * (
-        dynamics.schedule.slack(dates) + _FINE * rtol * fixed[0].period
+        dynamics.breakpoints.slack(dates) + _FINE * rtol * fixed[0].period
     )
     size_errors += (_FINE * rtol + epsilon()) * sizes
     # A trough below the range of floats is 0, and has no date.
     lost = ~at_start & (sizes < jnp.finfo(sizes.dtype).tiny ** 0.9)
     close = lost | (date_errors <= rtol * fixed[0].period) & (size_errors <= rtol * sizes)
-    status = first_failure(status, *statuses, unless(jnp.all(close | ~used), Status.NOT_CONVERGED))
-    dates, sizes = attach(
+    status = first_failure(
+        status, *statuses, status_unless(jnp.all(close | ~used), Status.NOT_CONVERGED)
+    )
+    dates, sizes = with_derivatives_of(
         (dates, sizes),
         lambda *given: _measured(*given)[0],
         arguments,
@@ -213,10 +216,13 @@ def _waves(
     def column(name: str, values: Array, errors: Array, known: Array, side: int) -> Estimate:
         # An unused slot is no failure, so it must not spoil the derivatives of the others.
         values, errors = (
-            jnp.where(known, poison(x, status), jnp.nan)[side::2] for x in (values, errors)
+            jnp.where(known, nan_if_failed(x, status), jnp.nan)[side::2] for x in (values, errors)
         )
         return Estimate(
-            values, errors, first_failure(status, unless(known[side::2], Status.UNUSED)), name
+            values,
+            errors,
+            first_failure(status, status_unless(known[side::2], Status.UNUSED)),
+            name,
         )
 
     result = Waves(

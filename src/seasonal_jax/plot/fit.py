@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seasonal_jax.inference.likelihood.distributions import quantiles
-from seasonal_jax.inference.likelihood.problem import Series
+from seasonal_jax.inference.likelihood.problem import ObservedSeries
 from seasonal_jax.inference.mle.intervals import Interval
 from seasonal_jax.inference.mle.result import Fit
 from seasonal_jax.model.seasons import Covariate, Season
@@ -86,7 +86,7 @@ def fit_figure(fit: Fit) -> Figure:
     return figure
 
 
-def _drivers(one: Series) -> dict[str, Any]:
+def _drivers(one: ObservedSeries) -> dict[str, Any]:
     return {
         name: child
         for name, child in one.model.children().items()

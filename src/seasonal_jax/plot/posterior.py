@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.inference.bayes.result import Posterior, Row, variables_of
+from seasonal_jax.inference.bayes.result import Posterior, SummaryRow, variables_of
 from seasonal_jax.plot.style import COLOURS, add_warnings, axes
 
-_MOST_PANELS = 12
+_MAX_PANELS = 12
 
 
 def marginal(posterior: Posterior, name: str = "r0", *, ax: Axes | None = None) -> Axes:
@@ -24,7 +24,7 @@ def trace(posterior: Posterior, name: str = "r0", *, ax: Axes | None = None) -> 
 def posterior_figure(posterior: Posterior, *, warnings: bool = True) -> Figure:
     """Both, for the answers and for as many parameters as fit, those with the worst R-hat first."""
     everything = posterior._rows()
-    ranked = sorted(everything, key=lambda row: (bool(row.prior), -row.r_hat))[:_MOST_PANELS]
+    ranked = sorted(everything, key=lambda row: (bool(row.prior), -row.r_hat))[:_MAX_PANELS]
     rows = [row for row in everything if any(row is other for other in ranked)]
     figure = Figure(figsize=(7.5, 1.4 + 1.3 * len(rows)), layout="constrained")
     grid = figure.subplots(len(rows), 2, squeeze=False)
@@ -42,7 +42,7 @@ def posterior_figure(posterior: Posterior, *, warnings: bool = True) -> Figure:
     return figure
 
 
-def _row(posterior: Posterior, name: str) -> Row:
+def _row(posterior: Posterior, name: str) -> SummaryRow:
     if not isinstance(posterior, Posterior):
         raise InputError(f"give the result of sj.posterior, not {posterior!r:.40}")
     names = [variable.name for variable in variables_of(posterior.fit)]
@@ -51,11 +51,11 @@ def _row(posterior: Posterior, name: str) -> Row:
     return posterior._rows()[names.index(name)]
 
 
-def _is_spread_out(row: Row) -> bool:
+def _is_spread_out(row: SummaryRow) -> bool:
     return 0 < 20 * row.interval.low < row.interval.high and float(np.nanmin(row.draws)) > 0
 
 
-def _marginal(row: Row, ax: Axes) -> Axes:
+def _marginal(row: SummaryRow, ax: Axes) -> Axes:
     draws, logged = row.draws[np.isfinite(row.draws)], _is_spread_out(row)
     bins = np.geomspace(draws.min(), draws.max(), 41) if logged else 40
     # An answer that no free parameter moves has no range to divide.
@@ -83,7 +83,7 @@ def _marginal(row: Row, ax: Axes) -> Axes:
     return ax
 
 
-def _trace(posterior: Posterior, row: Row, ax: Axes) -> Axes:
+def _trace(posterior: Posterior, row: SummaryRow, ax: Axes) -> Axes:
     for chain, draws in enumerate(row.draws):
         ax.plot(draws, linewidth=0.4, alpha=0.7, color=COLOURS[chain % len(COLOURS)])
     diverged = posterior._tree["sample_stats"]["diverging"].to_numpy().astype(bool)

@@ -12,7 +12,7 @@ from seasonal_jax.threshold.eigenfunction import Profile
 from seasonal_jax.threshold.r0 import r0
 from seasonal_jax.threshold.r0_from_growth import model_time, r0_from_growth
 
-_MOST_BARS = 20
+_MAX_BARS = 20
 
 
 def profile(curve: Profile, *, ax: Axes | None = None) -> Axes:
@@ -32,7 +32,7 @@ def profile(curve: Profile, *, ax: Axes | None = None) -> Axes:
 def elasticities(table: Any, *, ax: Axes | None = None) -> Axes:
     """The twenty largest rows of `sj.elasticities`."""
     sizes = table["r0"].abs()
-    shown = table.loc[sizes[sizes > 1e-6].nlargest(_MOST_BARS).index[::-1]]
+    shown = table.loc[sizes[sizes > 1e-6].nlargest(_MAX_BARS).index[::-1]]
     ax, places = axes(ax), np.arange(len(shown))
     ax.barh(places + 0.2, shown["r0"], 0.4, color=COLOURS[0], label="R0")
     ax.barh(places - 0.2, shown["growth_rate"], 0.4, color=COLOURS[1], label="growth rate")

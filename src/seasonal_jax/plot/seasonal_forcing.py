@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.scale_seasonality import damped
+from seasonal_jax.model.compartments.scale_seasonality import scale_seasonality
 from seasonal_jax.model.seasons import Season
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.plot.style import COLOURS, axes, mark_threshold
@@ -39,7 +39,7 @@ def seasonality(
 
     def weakened(strength: float) -> float:
         try:
-            return float(answer(damped(model, strength)))
+            return float(answer(scale_seasonality(model, strength)))
         except (InputError, ComputationError):
             return np.nan
 

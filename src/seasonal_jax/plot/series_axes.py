@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.inference.likelihood.problem import Series
+from seasonal_jax.inference.likelihood.problem import ObservedSeries
 from seasonal_jax.inference.mle.result import Fit
 from seasonal_jax.plot.style import date_axis, duration, time_axis, time_unit
 
 
-def chosen(fit: Fit, name: str | None) -> tuple[Series, Any]:
+def chosen(fit: Fit, name: str | None) -> tuple[ObservedSeries, Any]:
     """A series and its fitted means."""
     if not isinstance(fit, Fit):
         raise InputError(f"give the result of sj.fit, not {fit!r:.40}")
@@ -28,7 +28,7 @@ def positions(fit: Fit, times: Any) -> Any:
     return times if clock is None else clock.dates(times)
 
 
-def label_times(ax: Axes, fit: Fit, one: Series) -> None:
+def label_times(ax: Axes, fit: Fit, one: ObservedSeries) -> None:
     if fit._request.clock is None:
         time_axis(ax, one.model)
     else:
@@ -36,7 +36,7 @@ def label_times(ax: Axes, fit: Fit, one: Series) -> None:
         ax.margins(x=0)
 
 
-def label_counts(ax: Axes, fit: Fit, one: Series, length: float) -> None:
+def label_counts(ax: Axes, fit: Fit, one: ObservedSeries, length: float) -> None:
     """Say what is counted, in rows of this `length` of model time."""
     clock, what = fit._request.clock, str(one.observed).replace("->", "→")
     if clock is None:
@@ -52,6 +52,6 @@ def label_counts(ax: Axes, fit: Fit, one: Series, length: float) -> None:
     ax.set_ylabel(f"{one.name}: {label}" if len(fit.series) > 1 else label, parse_math=False)
 
 
-def log_counts(ax: Axes, one: Series) -> None:
+def log_counts(ax: Axes, one: ObservedSeries) -> None:
     """A logarithmic axis that has room for a count of 0."""
     ax.set_yscale("symlog", linthresh=min(1.0, np.nanmax(one.counts) / 100) or 1.0, linscale=0.3)

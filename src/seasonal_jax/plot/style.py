@@ -21,7 +21,7 @@ GREY = "#6B6B6B"
 _UNITS: dict[float, str]
 _UNITS = {1: "years", 12: "months", 52: "weeks", 360: "days", 364: "days", 365: "days"}
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_MOST_MONTHS = 38
+_MAX_MONTHS = 38
 _DAYS = {"day": 1, "week": 7, "fortnight": 14, "month": 30, "quarter": 91, "year": 365}
 
 
@@ -80,7 +80,7 @@ def time_axis(ax: Axes, model: Any, label: str = "time") -> Axes:
     ax.set_xlabel(f"{label} ({unit or f'one period is {float(model.period):g}'})")
     ax.margins(x=0)
     first, last = (12 * time / year for time in ax.get_xlim())
-    if unit and 2 <= last - first <= _MOST_MONTHS:
+    if unit and 2 <= last - first <= _MAX_MONTHS:
         every = 1 if last - first < 14 else 3
         months = range(every * math.ceil(first / every), math.floor(last) + 1, every)
         top = ax.secondary_xaxis("top")

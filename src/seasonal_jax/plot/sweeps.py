@@ -17,8 +17,8 @@ _THRESHOLDS = {"r0": 1.0, "growth_rate": 0.0}
 _THRESHOLD_LABEL = "$R_0 = 1$"
 _FAILED = "0.8"
 # A figure shows no more detail than this, so a large store is thinned before it is read.
-_MOST_ON_CURVE, _MOST_ON_SIDE = 20_000, 1000
-_MOST_CURVES = 6
+_MAX_ON_CURVE, _MAX_ON_SIDE = 20_000, 1000
+_MAX_CURVES = 6
 
 
 def sweep(table: xr.Dataset, name: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -36,7 +36,7 @@ def sweep(table: xr.Dataset, name: str | None = None, *, ax: Axes | None = None)
             f"a figure shows one or two swept parameters, or a table of points, and {name} varies "
             f"over {', '.join(map(str, dims)) or 'none'}; choose with table.sel or table.isel"
         )
-    most = _MOST_ON_CURVE if len(dims) == 1 else _MOST_ON_SIDE
+    most = _MAX_ON_CURVE if len(dims) == 1 else _MAX_ON_SIDE
     kept = [key for key in _THRESHOLDS if key in table and table[key].dims == dims]
     table = table[list(dict.fromkeys([name, *kept]))]
     table = table.isel(
@@ -50,7 +50,7 @@ def sweep(table: xr.Dataset, name: str | None = None, *, ax: Axes | None = None)
     for dim in dims:
         if table[dim].dtype.kind == "f":
             table = table.isel({dim: np.isfinite(table[dim].values)}).sortby(dim)
-    if len(dims) == 1 or min(table[name].shape) <= _MOST_CURVES:
+    if len(dims) == 1 or min(table[name].shape) <= _MAX_CURVES:
         _curves(ax, table[name], name)
     else:
         _map(ax, table, name)

@@ -21,16 +21,16 @@ from seasonal_jax.model.compartments.flows import State, net_change
 from seasonal_jax.model.compartments.linearisation import linear_flows
 from seasonal_jax.model.compartments.vector_field import Dynamics, FlowsAt
 from seasonal_jax.numerics.batching import PLAIN, Mode
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
-from seasonal_jax.numerics.ode.breakpoints import Schedule
-from seasonal_jax.numerics.ode.integrate import Field, advance, begin
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.ode.breakpoints import Breakpoints
+from seasonal_jax.numerics.ode.integrate import Field, init_state, integrate_to
 from seasonal_jax.stochastic.cycle_interpolant import CycleTable, reader
 
 # At R0 = 1 exactly, Newton's method gains only one bit an iteration.
-_MOST_ITERATIONS = 100
+_MAX_ITERATIONS = 100
 
 
-class Fates(NamedTuple):
+class SurvivalProbabilities(NamedTuple):
     """For one individual in each infected compartment, in the order of `ravel_pytree`."""
 
     survives: Array
@@ -54,7 +54,9 @@ class Process(NamedTuple):
     status: Array  # a failure skips the work
 
 
-def _change(dynamics: Dynamics, flows_at: FlowsAt, t: Array, y: State, fates: Fates) -> Fates:
+def _change(
+    dynamics: Dynamics, flows_at: FlowsAt, t: Array, y: State, fates: SurvivalProbabilities
+) -> SurvivalProbabilities:
     """The rate of change of the fates, backwards in time."""
     flat, unravel = ravel_pytree(dynamics.nobody_infected())
 
@@ -70,7 +72,7 @@ def _change(dynamics: Dynamics, flows_at: FlowsAt, t: Array, y: State, fates: Fa
     weigh, none = jax.vjp(events, flat)[1], jnp.zeros_like(flat)
     p, q = fates
     saved, ending = q * weigh((p, none, none))[0], weigh((none, none, none + 1))[0]
-    return Fates(
+    return SurvivalProbabilities(
         weigh((none, p, none))[0] + saved - ending * p,
         weigh((none, q, none))[0] - saved + ending * p,
     )
@@ -81,18 +83,23 @@ def _fastest_rate(process: Process, survives: Array) -> Array:
     dynamics, table = process.dynamics, process.table
 
     def at(t: Array) -> Array:
-        y = reader(dynamics, table, dynamics.schedule.piece_at(t))(t)
+        y = reader(dynamics, table, dynamics.breakpoints.piece_at(t))(t)
         change = jax.jacfwd(
-            lambda p: _change(dynamics, dynamics.flows_at, t, y, Fates(p, 1 - p))[0]
+            lambda p: _change(dynamics, dynamics.flows_at, t, y, SurvivalProbabilities(p, 1 - p))[0]
         )
         return jnp.max(jnp.abs(jnp.diagonal(change(survives))))
 
-    return lax.stop_gradient(jnp.max(lax.map(at, dynamics.schedule.quadrature(4)[0])))
+    return lax.stop_gradient(jnp.max(lax.map(at, dynamics.breakpoints.quadrature(4)[0])))
 
 
-def carried_back(
-    process: Process, fates: Fates, later: Array, earlier: Array, mode: Mode, slips: Any = None
-) -> tuple[Fates, Array]:
+def integrate_backward(
+    process: Process,
+    fates: SurvivalProbabilities,
+    later: Array,
+    earlier: Array,
+    mode: Mode,
+    slips: Any = None,
+) -> tuple[SurvivalProbabilities, Array]:
     """The fates at `earlier` from those at `later`, and a status.
 
     `slips` is two zeros. The derivative with respect to the first is what the errors of all steps
@@ -103,7 +110,7 @@ def carried_back(
     def field_on(piece: Array) -> Field:
         flows_at, cycle_at = dynamics.flows_on(-piece), reader(dynamics, table, -piece)
 
-        def field(clock: Array, fates: Fates) -> Fates:
+        def field(clock: Array, fates: SurvivalProbabilities) -> SurvivalProbabilities:
             y = dict(cycle_at(-clock))
             if slips is not None:
                 for index, name in enumerate(table.series):
@@ -112,26 +119,30 @@ def carried_back(
 
         return field
 
-    def slip(fates: Fates, lifts: Array) -> tuple[Fates, Array]:
+    def slip(
+        fates: SurvivalProbabilities, scale_exponent: Array
+    ) -> tuple[SurvivalProbabilities, Array]:
         underflow = jnp.finfo(fates.dies.dtype).tiny / epsilon()
         error = slips[0] * lax.stop_gradient(tolerance * jnp.minimum(*fates) + underflow)
-        return Fates(fates.survives + error, fates.dies - error), lifts
+        return SurvivalProbabilities(fates.survives + error, fates.dies - error), scale_exponent
 
     # On this schedule, piece −k is the model's piece k.
-    backwards = Schedule(dynamics.schedule.period, 1 - dynamics.schedule.phases[::-1])
+    backwards = Breakpoints(dynamics.breakpoints.period, 1 - dynamics.breakpoints.phases[::-1])
     system = dynamics.system(field_on, None if slips is None else slip)._replace(
-        schedule=backwards, fastest_rate=2 * _fastest_rate(process, lax.stop_gradient(fates[0]))
+        breakpoints=backwards, fastest_rate=2 * _fastest_rate(process, lax.stop_gradient(fates[0]))
     )
-    first = begin(backwards, -later, fates)._replace(status=status)
-    end = advance(system, first, -earlier, tolerance, mode)
+    first = init_state(backwards, -later, fates)._replace(status=status)
+    end = integrate_to(system, first, -earlier, tolerance, mode)
     return end.y, end.status
 
 
 def period_map(
     process: Process, anchor: Array, survives: Array, mode: Mode, slips: Any = None
-) -> tuple[Array, tuple[Fates, Array]]:
-    later = anchor + process.dynamics.schedule.period
-    fates, status = carried_back(process, Fates(survives, 1 - survives), later, anchor, mode, slips)
+) -> tuple[Array, tuple[SurvivalProbabilities, Array]]:
+    later = anchor + process.dynamics.breakpoints.period
+    fates, status = integrate_backward(
+        process, SurvivalProbabilities(survives, 1 - survives), later, anchor, mode, slips
+    )
     return fates.survives, (fates, status)
 
 
@@ -172,7 +183,7 @@ def find_limit(process: Process) -> Limit:
         doubt = jnp.where(vanishes, noise + jnp.abs(new), noise)
         doubt = jnp.where(p == 0, jnp.maximum(doubt, last.doubt), doubt)
         status = first_failure(
-            status, unless(jnp.isfinite(new + doubt).all(), Status.ILL_CONDITIONED)
+            status, status_unless(jnp.isfinite(new + doubt).all(), Status.ILL_CONDITIONED)
         )
         return (
             Limit(anchor, jnp.where(vanishes, 0.0, new), doubt, inverse, status),
@@ -182,8 +193,10 @@ def find_limit(process: Process) -> Limit:
 
     def going(carry: tuple[Limit, Array, Array]) -> Array:
         limit, settled, count = carry
-        return (limit.status == 0) & ~settled & (count < _MOST_ITERATIONS)
+        return (limit.status == 0) & ~settled & (count < _MAX_ITERATIONS)
 
     first = Limit(anchor, jnp.ones(size), jnp.zeros(size), jnp.eye(size), process.status)
     limit, settled, _ = lax.while_loop(going, improve, (first, jnp.bool_(False), jnp.int32(0)))
-    return limit._replace(status=first_failure(limit.status, unless(settled, Status.NOT_CONVERGED)))
+    return limit._replace(
+        status=first_failure(limit.status, status_unless(settled, Status.NOT_CONVERGED))
+    )

@@ -29,19 +29,19 @@ class CycleTable(NamedTuple):
 
 def _first_piece(dynamics: Dynamics) -> Array:
     """The table covers one period from the beginning of this piece."""
-    return dynamics.schedule.piece_at(dynamics.start) + 1
+    return dynamics.breakpoints.piece_at(dynamics.start) + 1
 
 
 def _bounds(dynamics: Dynamics, piece: Array) -> tuple[Array, Array]:
-    schedule = dynamics.schedule
-    if not schedule.size:
-        return dynamics.start, schedule.period
-    return schedule.end_of(piece - 1), schedule.end_of(piece) - schedule.end_of(piece - 1)
+    breakpoints = dynamics.breakpoints
+    if not breakpoints.size:
+        return dynamics.start, breakpoints.period
+    return breakpoints.end_of(piece - 1), breakpoints.end_of(piece) - breakpoints.end_of(piece - 1)
 
 
 def _edges(dynamics: Dynamics) -> np.ndarray:
     """Where spans end, as shares of a piece. They crowd after a break, where a transient is."""
-    pieces = dynamics.schedule.size
+    pieces = dynamics.breakpoints.size
     even = np.linspace(0, 1, max(3, _SPANS // max(pieces, 1)) + 1)
     return even**2 if pieces else even
 
@@ -51,16 +51,16 @@ def tabulate(
 ) -> tuple[CycleTable, Array]:
     """The table, and a status."""
     structure, edges = dynamics.structure, _edges(dynamics)
-    if not structure.moving:
+    if not structure.varying_uninfected:
         return CycleTable(cycle.state, {}, cycle.error), cycle.status
     shares = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES[None] + 1) / 2
-    pieces = _first_piece(dynamics) + jnp.arange(max(dynamics.schedule.size, 1))
+    pieces = _first_piece(dynamics) + jnp.arange(max(dynamics.breakpoints.size, 1))
     begins, lengths = jax.vmap(lambda piece: _bounds(dynamics, piece))(pieces)
     times = begins[:, None, None] + lengths[:, None, None] * shares[None]
     states, status = along_cycle(dynamics, cycle.state, times.ravel(), tolerance, mode)
 
     series, error = {}, cycle.error
-    for name, rows in subset(states, structure.moving).items():
+    for name, rows in subset(states, structure.varying_uninfected).items():
         values = rows.reshape(*times.shape, -1)
         series[name] = jnp.einsum("dn,psng->psdg", _TO_SERIES, values)
         floor = 1e-3 * total(cycle.state, sorted(structure.joined_to([name])))
@@ -74,7 +74,7 @@ def reader(dynamics: Dynamics, table: CycleTable, piece: Array) -> Callable[[Arr
     """The cycle as a function of the time within one piece of the schedule."""
     if not table.series:
         return lambda _: table.state
-    pieces, edges = dynamics.schedule.size, jnp.asarray(_edges(dynamics))
+    pieces, edges = dynamics.breakpoints.size, jnp.asarray(_edges(dynamics))
     row = (piece - _first_piece(dynamics)) % max(pieces, 1)
     begin, length = _bounds(dynamics, piece)
 

@@ -14,7 +14,7 @@ from seasonal_jax.numerics.estimate import (
     estimate,
     first_failure,
     is_traced,
-    unless,
+    status_unless,
 )
 
 
@@ -66,7 +66,7 @@ class Ensemble(eqx.Module):
         ]
         require(((holds.all(), f"fade-out: {message}") for holds, message in conditions))
         going = self.took_off & (self.gone_at > first)
-        sound = unless(conditions[0][0] & conditions[1][0], Status.INVALID_MODEL)
+        sound = status_unless(conditions[0][0] & conditions[1][0], Status.INVALID_MODEL)
         gone = self.gone_at <= jnp.asarray(until)[..., None]
         result = _share("fade-out", gone, going, first_failure(self.status, sound))
         if not is_traced(result) and not going.any():

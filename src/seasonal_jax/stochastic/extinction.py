@@ -23,24 +23,28 @@ from seasonal_jax.numerics.estimate import (
     estimate,
     first_failure,
     raise_on_failure,
+    status_unless,
     tolerance,
-    unless,
 )
-from seasonal_jax.numerics.implicit_diff import attach, frozen, refine
+from seasonal_jax.numerics.implicit_diff import (
+    implicit_newton_steps,
+    stop_gradient,
+    with_derivatives_of,
+)
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size_by_group import in_one_unit
 from seasonal_jax.stochastic import introduction as intro
 from seasonal_jax.stochastic.branching_process import (
-    Fates,
     Limit,
     Process,
-    carried_back,
+    SurvivalProbabilities,
     find_limit,
+    integrate_backward,
     period_map,
 )
 from seasonal_jax.stochastic.cycle_interpolant import tabulate
 
-MOST_DATES = 100_000
+MAX_DATES = 100_000
 # The shares of the tolerance, for one person, that go to a step and to the disease-free cycle.
 _STEP_SHARE, _CYCLE_SHARE = 1e-3, 3e-2
 
@@ -75,7 +79,7 @@ def extinction(
     at = model.start if at is None else _dates(at, "at", 1)
     by = None if by is None else _dates(by, "by", 0)
     question = _Question(model, intro.checked_introduction(model, introduced), at, by)
-    require(_conditions(frozen(question)), model.where)
+    require(_conditions(stop_gradient(question)), model.where)
     result = _extinction(question, tolerance(rtol))
     raise_on_failure(result, "the extinction probability", lambda why: _diagnose(model, why))
     return result
@@ -83,8 +87,8 @@ def extinction(
 
 def _dates(dates: Any, name: str, axes: int) -> Any:
     values = as_floats(dates)
-    if not eqx.is_inexact_array(values) or values.ndim > axes or not 0 < values.size <= MOST_DATES:
-        kind = f"a date, or a list of up to {MOST_DATES:,}," if axes else "one date"
+    if not eqx.is_inexact_array(values) or values.ndim > axes or not 0 < values.size <= MAX_DATES:
+        kind = f"a date, or a list of up to {MAX_DATES:,}," if axes else "one date"
         raise InputError(f"{name} must be {kind} in the model's unit of time, not {dates!r:.40}")
     return values
 
@@ -113,7 +117,7 @@ def _diagnose(model: CompartmentModel, status: Status) -> None:
 
 def _process(question: _Question, rtol: Array, status: Array, mode: Mode) -> Process:
     dynamics = Dynamics(question.model)
-    people = frozen(intro.introduction(dynamics, question.introduced).size)
+    people = stop_gradient(intro.introduction(dynamics, question.introduced).size)
     each = jnp.minimum(rtol, 1e-3) / jnp.maximum(people, 1.0)
     cycle = find_cycle(question.model, jnp.maximum(_CYCLE_SHARE * each, 3e4 * epsilon()), status)
     step = jnp.maximum(_STEP_SHARE * each, 4 * epsilon())
@@ -133,11 +137,13 @@ def _chance(
     if limit is None:
         later, survives = question.by, jnp.ones(process.dynamics.structure.infected_size)
     else:
-        period = process.dynamics.schedule.period
-        later = limit.anchor + period * jnp.ceil(frozen((at - limit.anchor) / period))
+        period = process.dynamics.breakpoints.period
+        later = limit.anchor + period * jnp.ceil(stop_gradient((at - limit.anchor) / period))
         survives = limit.survives if slips is None else limit.survives + slips[2] * limit.doubt
     assert later is not None
-    fates, status = carried_back(process, Fates(survives, 1 - survives), later, at, mode, slips)
+    fates, status = integrate_backward(
+        process, SurvivalProbabilities(survives, 1 - survives), later, at, mode, slips
+    )
     return intro.all_die(intro.introduction(process.dynamics, question.introduced), fates), status
 
 
@@ -151,14 +157,14 @@ def _rerun(question: _Question, found: tuple[Limit | None, Array, Array], mode: 
             change = inverse @ (period_map(process, anchor, survives, mode)[0] - survives)
             return survives + change
 
-        limit = limit._replace(survives=refine(correct, limit.survives))
+        limit = limit._replace(survives=implicit_newton_steps(correct, limit.survives))
     return jnp.vectorize(lambda at: _chance(question, process, limit, at, mode)[0])(question.at)
 
 
 @compiled
 def _extinction(question: _Question, rtol: Any) -> Estimate:
-    fixed, rtol = frozen((question, rtol))
-    sound = unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
+    fixed, rtol = stop_gradient((question, rtol))
+    sound = status_unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
     process = _process(fixed, rtol, first_failure(sound, validity(fixed.model)), PLAIN)
     limit = None
     if fixed.by is None:
@@ -172,11 +178,11 @@ def _extinction(question: _Question, rtol: Any) -> Estimate:
 
         errors, (value, status) = jax.jacfwd(slipped, has_aux=True)(jnp.zeros(3))
         error = jnp.abs(errors).sum() + 4 * epsilon() * value
-        swamped = unless(error < 0.1, Status.ILL_CONDITIONED)
+        swamped = status_unless(error < 0.1, Status.ILL_CONDITIONED)
         underflow = jnp.finfo(value.dtype).tiny ** 0.7
-        close = unless(error <= rtol * value + underflow, Status.NOT_CONVERGED)
+        close = status_unless(error <= rtol * value + underflow, Status.NOT_CONVERGED)
         return value, error, first_failure(status, swamped, close)
 
     value, error, status = jnp.vectorize(answer)(fixed.at)
-    value = attach(value, _rerun, question, (limit, rtol, process.status))
+    value = with_derivatives_of(value, _rerun, question, (limit, rtol, process.status))
     return estimate("extinction", value, error, status)

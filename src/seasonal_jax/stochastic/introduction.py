@@ -14,7 +14,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
 from seasonal_jax.model.parameters import Condition, as_floats, finite
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.stochastic.branching_process import Fates
+from seasonal_jax.stochastic.branching_process import SurvivalProbabilities
 
 
 class Introduction(NamedTuple):
@@ -73,11 +73,11 @@ def conditions(who: Introduction) -> list[Condition]:
     ]
 
 
-def all_die(who: Introduction, fates: Fates) -> Array:
+def all_die(who: Introduction, fates: SurvivalProbabilities) -> Array:
     """Lines are independent, so their chances multiply."""
     counts = who.counts
     if who.people is not None:
-        fates = Fates(*(jnp.dot(counts / counts.sum(), chance) for chance in fates))
+        fates = SurvivalProbabilities(*(jnp.dot(counts / counts.sum(), chance) for chance in fates))
         counts = who.people
     p, q = fates
     unlikely, possible = p < 0.5, q > 0

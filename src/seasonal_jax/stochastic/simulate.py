@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.model.arguments import MOST_SEED, positive, whole_number
+from seasonal_jax.model.arguments import MAX_SEED, positive, whole_number
 from seasonal_jax.model.compartments.disease_free import find_cycle, seeded
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Importation, State
@@ -25,12 +25,12 @@ from seasonal_jax.numerics.estimate import (
     epsilon,
     first_failure,
     is_traced,
-    poison,
+    nan_if_failed,
     raise_on_failure,
+    status_unless,
     tolerance,
-    unless,
 )
-from seasonal_jax.numerics.implicit_diff import frozen, refusing_derivatives
+from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size_by_group import FRACTIONS, in_one_unit
 from seasonal_jax.outbreak.ode.trajectory import prevalence
@@ -38,15 +38,15 @@ from seasonal_jax.outbreak.simulate import checked_times
 from seasonal_jax.stochastic.ensemble import Ensemble
 from seasonal_jax.stochastic.thinning import Chain, Rules, outset, run_until, stopped
 
-MOST_RUNS = 1_000_000
-MOST_NUMBERS = 100_000_000  # in the result
-MOST_EVENTS = 1e10  # in all runs together
+MAX_RUNS = 1_000_000
+MAX_NUMBERS = 100_000_000  # in the result
+MAX_EVENTS = 1e10  # in all runs together
 _CHUNK = 250
 
 _REASONS = {
     Status.NOT_CONVERGED: "a rate rose above its bound within a 128th of the period, so the runs "
     "would not be exact; give the pulse as a season with breaks",
-    Status.TOO_MANY_STEPS: f"they need more than {MOST_EVENTS:.0e} events; use fewer runs, a "
+    Status.TOO_MANY_STEPS: f"they need more than {MAX_EVENTS:.0e} events; use fewer runs, a "
     "smaller population or a shorter time",
 }
 
@@ -77,15 +77,15 @@ def simulate_stochastic(
     require_compartments(model, "simulate_stochastic")
     if epsilon() > 1e-10:
         raise InputError("float32 cannot tell the times of events apart; unset JAX_ENABLE_X64")
-    times, runs = checked_times(times, model.start), whole_number(runs, "runs", MOST_RUNS)
+    times, runs = checked_times(times, model.start), whole_number(runs, "runs", MAX_RUNS)
     shapes = Structure.of(model).shapes
-    if runs * jnp.size(times) * (1 + sum(map(math.prod, shapes.values()))) > MOST_NUMBERS:
+    if runs * jnp.size(times) * (1 + sum(map(math.prod, shapes.values()))) > MAX_NUMBERS:
         raise InputError(
-            f"the runs would hold over {MOST_NUMBERS:,} numbers; use fewer runs or times"
+            f"the runs would hold over {MAX_NUMBERS:,} numbers; use fewer runs or times"
         )
     population, takeoff = positive(population, "population"), positive(takeoff, "takeoff")
     work = np.asarray(0.0 if stop_at_takeoff else runs, float)
-    require(_conditions(*frozen((model, times, population)), work), model.where)
+    require(_conditions(*stop_gradient((model, times, population)), work), model.where)
     result = _simulate(
         model, times, _key(seed), population, takeoff, np.asarray(stop_at_takeoff), runs, on_cycle
     )
@@ -97,7 +97,7 @@ def _key(seed: Any) -> Array:
     if isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed
     return jax.random.key(
-        seed if is_traced(seed) else whole_number(seed, "seed", MOST_SEED, least=0)
+        seed if is_traced(seed) else whole_number(seed, "seed", MAX_SEED, least=0)
     )
 
 
@@ -130,8 +130,8 @@ def _conditions(
         ),
         (~(total(counts) > 2.0**52), "there are too many individuals to count one by one"),
         (
-            ~(events > MOST_EVENTS),
-            f"the runs would take more than {MOST_EVENTS:.0e} events; use fewer runs, a smaller "
+            ~(events > MAX_EVENTS),
+            f"the runs would take more than {MAX_EVENTS:.0e} events; use fewer runs, a smaller "
             "population or a shorter time",
         ),
         (jnp.all(jnp.diff(times) >= 0), "times must ascend"),
@@ -149,11 +149,11 @@ def _simulate(
     runs: int,
     on_cycle: bool,
 ) -> Ensemble:
-    model, times, population = frozen((given, times, population))
+    model, times, population = stop_gradient((given, times, population))
     dynamics = Dynamics(model)
     scale = people_per_unit(dynamics, population)
     sound = all_hold(_conditions(model, times, population, jnp.zeros(())))
-    status = first_failure(validity(model, on_cycle), unless(sound, Status.INVALID_MODEL))
+    status = first_failure(validity(model, on_cycle), status_unless(sound, Status.INVALID_MODEL))
     initial = dynamics.initial
     if on_cycle:
         cycle = find_cycle(model, tolerance(None), status)
@@ -165,7 +165,7 @@ def _simulate(
         reference = jnp.where(hosts > first, hosts, 1e4 * jnp.maximum(first, 1))
         takeoff = jnp.ceil(jnp.sqrt(jnp.maximum(first, 1) * reference))
     rules = Rules(
-        scale, jnp.where(stop_at_takeoff, takeoff, jnp.inf), jnp.asarray(MOST_EVENTS / runs)
+        scale, jnp.where(stop_at_takeoff, takeoff, jnp.inf), jnp.asarray(MAX_EVENTS / runs)
     )
 
     def reach(chain: Chain, time: Array) -> tuple[Chain, tuple[State, Array]]:
@@ -186,5 +186,7 @@ def _simulate(
     outputs = (states, jnp.diff(cases), *ends)
     status = statuses[jnp.argmax(statuses != 0)]
     message = "stochastic runs have no derivatives; differentiate `extinction` or `simulate`"
-    states, cases, sizes, gone_at = poison(refusing_derivatives(outputs, given, message), status)
+    states, cases, sizes, gone_at = nan_if_failed(
+        refusing_derivatives(outputs, given, message), status
+    )
     return Ensemble(times, states, cases, sizes, gone_at, takeoff, stop_at_takeoff, status)

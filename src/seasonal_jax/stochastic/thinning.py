@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Flow, Importation, State
 from seasonal_jax.model.compartments.vector_field import Dynamics
-from seasonal_jax.numerics.estimate import Status, first_failure, unless
+from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
 
 _WINDOW = 1 / 128  # of a period
 _MARGIN = 1.05
@@ -79,7 +79,7 @@ def _event_rates(dynamics: Dynamics, scale: Array, piece: Array, t: Array, count
 
 
 def outset(dynamics: Dynamics, counts: State, cases: Array, key: Array, status: Array) -> Chain:
-    flat, piece = ravel_pytree(counts)[0], dynamics.schedule.piece_at(dynamics.start)
+    flat, piece = ravel_pytree(counts)[0], dynamics.breakpoints.piece_at(dynamics.start)
     gone_at = jnp.where(flat @ _event_table(dynamics.structure)[3] > 0, jnp.inf, dynamics.start)
     return Chain(dynamics.start, piece, flat, cases, gone_at, key, jnp.zeros(()), status)
 
@@ -91,7 +91,7 @@ def stopped(dynamics: Dynamics, rules: Rules, chain: Chain) -> Array:
 
 
 def run_until(dynamics: Dynamics, rules: Rules, chain: Chain, until: Array) -> Chain:
-    schedule = dynamics.schedule
+    breakpoints = dynamics.breakpoints
     sources, targets, is_case, infected = map(jnp.asarray, _event_table(dynamics.structure))
     places = jnp.arange(len(infected))
 
@@ -102,8 +102,8 @@ def run_until(dynamics: Dynamics, rules: Rules, chain: Chain, until: Array) -> C
         def rates_at(t: Array) -> Array:
             return _event_rates(dynamics, rules.scale, now.piece, t, now.counts)
 
-        next_break = schedule.end_of(now.piece) if schedule.size else jnp.inf
-        end = jnp.minimum(jnp.minimum(now.t + _WINDOW * schedule.period, until), next_break)
+        next_break = breakpoints.end_of(now.piece) if breakpoints.size else jnp.inf
+        end = jnp.minimum(jnp.minimum(now.t + _WINDOW * breakpoints.period, until), next_break)
         first, middle, last = (rates_at(t).sum() for t in (now.t, (now.t + end) / 2, end))
         highest = jnp.maximum(middle, jnp.maximum(first, last))
         bound = _MARGIN * highest + jnp.abs(first - 2 * middle + last)
@@ -118,10 +118,10 @@ def run_until(dynamics: Dynamics, rules: Rules, chain: Chain, until: Array) -> C
         counts = now.counts + happens * change
 
         status = first_failure(
-            unless(jnp.isfinite(bound + rates.sum()), Status.NOT_FINITE),
-            unless((rates.min() >= -1e-9 * bound) & (counts.min() >= 0), Status.NEGATIVE),
-            unless(rates.sum() <= bound, Status.NOT_CONVERGED),
-            unless(now.candidates < rules.most_candidates, Status.TOO_MANY_STEPS),
+            status_unless(jnp.isfinite(bound + rates.sum()), Status.NOT_FINITE),
+            status_unless((rates.min() >= -1e-9 * bound) & (counts.min() >= 0), Status.NEGATIVE),
+            status_unless(rates.sum() <= bound, Status.NOT_CONVERGED),
+            status_unless(now.candidates < rules.most_candidates, Status.TOO_MANY_STEPS),
         )
         after = Chain(
             t,

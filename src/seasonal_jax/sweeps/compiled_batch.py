@@ -38,11 +38,11 @@ _CALL_POINTS, _CALL_BYTES = 2**16, 2**22
 _CALL_SECONDS = 0.2
 _KEPT_KERNELS = 32
 
-_kernels: collections.OrderedDict[Hashable, "Kernel"] = collections.OrderedDict()
+_kernels: collections.OrderedDict[Hashable, "CompiledBatch"] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-class Kernel:
+class CompiledBatch:
     """Traced when made, and compiled at its first use."""
 
     def __init__(self, job: Job, batch: int, devices: tuple[Any, ...]) -> None:
@@ -165,7 +165,7 @@ def _batch_size(job: Job, devices: tuple[Any, ...]) -> int:
     return min(_ACCELERATOR_BATCH, 1 << (job.points.size // len(devices)).bit_length())
 
 
-def _kernel_for(job: Job, static: Any, leaves: list[np.ndarray]) -> Kernel:
+def _kernel_for(job: Job, static: Any, leaves: list[np.ndarray]) -> CompiledBatch:
     devices = _devices()
     batch = _batch_size(job, devices)
     others, structure = jax.tree.flatten(static)
@@ -183,7 +183,7 @@ def _kernel_for(job: Job, static: Any, leaves: list[np.ndarray]) -> Kernel:
     with _lock:
         kernel = _kernels.pop(found := key(), None)
         if kernel is None:
-            kernel = Kernel(job, batch, devices)
+            kernel = CompiledBatch(job, batch, devices)
             found = key()  # tracing may have filled a cache that the functions reach
         _kernels[found] = kernel
         if len(_kernels) > _KEPT_KERNELS:

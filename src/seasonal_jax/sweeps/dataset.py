@@ -13,7 +13,7 @@ import xarray as xr
 from seasonal_jax import __version__
 from seasonal_jax.errors import InputError
 from seasonal_jax.numerics.estimate import Status
-from seasonal_jax.sweeps.compiled_batch import Kernel
+from seasonal_jax.sweeps.compiled_batch import CompiledBatch
 from seasonal_jax.sweeps.evaluate_point import PARAMETER, Variable
 from seasonal_jax.sweeps.job import Job
 from seasonal_jax.sweeps.points import Span
@@ -116,7 +116,7 @@ class Failures:
 class MemoryTable:
     """Results gathered in memory."""
 
-    def __init__(self, job: Job, kernel: Kernel) -> None:
+    def __init__(self, job: Job, kernel: CompiledBatch) -> None:
         self._job, self._variables = job, kernel.variables
         size = job.points.size
         if size * kernel.point_bytes > _memory() / 2:

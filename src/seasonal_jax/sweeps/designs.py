@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.stats import qmc
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.model.arguments import MOST_SEED, whole_number
+from seasonal_jax.model.arguments import MAX_SEED, whole_number
 
-MOST_NUMBERS = 2**28
+MAX_NUMBERS = 2**28
 
 
 def sobol_points(ranges: Mapping[str, Any], size: int, *, seed: int = 0) -> pd.DataFrame:
@@ -43,8 +43,8 @@ def require_design(ranges: Any, size: int, seed: int) -> None:
         raise InputError(
             f'ranges must map names to ranges, as in {{"gamma": (10, 20)}}, not {ranges!r:.40}'
         )
-    whole_number(size, "the size of the design", MOST_NUMBERS // len(ranges))
-    whole_number(seed, "seed", MOST_SEED, least=0)
+    whole_number(size, "the size of the design", MAX_NUMBERS // len(ranges))
+    whole_number(seed, "seed", MAX_SEED, least=0)
 
 
 def sobol_shares(dimensions: int, size: int, seed: int) -> np.ndarray:

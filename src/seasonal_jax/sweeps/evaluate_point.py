@@ -13,8 +13,14 @@ from jax import Array
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.parameters import all_hold
-from seasonal_jax.numerics.estimate import Estimate, Status, first_failure, poison, unless
-from seasonal_jax.numerics.xla.compiler_options import stored
+from seasonal_jax.numerics.estimate import (
+    Estimate,
+    Status,
+    first_failure,
+    nan_if_failed,
+    status_unless,
+)
+from seasonal_jax.numerics.xla.compiler_options import materialise
 from seasonal_jax.sweeps.job import Named
 from seasonal_jax.sweeps.points import inner_dims
 from seasonal_jax.threshold.r0 import growth_rate, r0
@@ -46,22 +52,22 @@ def evaluate_point(
 ) -> tuple[list[Variable], list[Array]]:
     """Every variable at one point, and what each is."""
     model = model.replace(point)
-    validity = unless(all_hold(model.all_conditions()), Status.INVALID_MODEL)
+    validity = status_unless(all_hold(model.all_conditions()), Status.INVALID_MODEL)
     variables, arrays = [], []
     for named in functions:
         for answer, each in _with_slopes(named, model, gradient):
             # A function's own status says why; a NaN that it leaves unexplained is a failure too.
-            # With two uses, `stored` keeps each slope out of the stacking, which is not vectorised.
-            each = stored(each, answer.value)
+            # With two uses, `materialise` keeps each slope out of the stacking, which is not vectorised.
+            each = materialise(each, answer.value)
             missing = functools.reduce(jnp.logical_or, map(jnp.isnan, [answer.value, *each]))
             slopes = jnp.stack(each, axis=-1) if each else None
-            finite = unless(~jnp.any(missing & answer.used), Status.NOT_FINITE)
+            finite = status_unless(~jnp.any(missing & answer.used), Status.NOT_FINITE)
             status = first_failure(validity, answer.status, finite)
             dims = inner_dims(answer.name, answer.value.ndim)
             for role, array, own_dims in (
-                ("value", poison(answer.value, validity), dims),
-                ("error", poison(answer.error, validity), dims),
-                ("gradient", poison(slopes, validity), (*dims, PARAMETER)),
+                ("value", nan_if_failed(answer.value, validity), dims),
+                ("error", nan_if_failed(answer.error, validity), dims),
+                ("gradient", nan_if_failed(slopes, validity), (*dims, PARAMETER)),
                 ("status", status.astype(jnp.int8), ()),
             ):
                 if array is not None:

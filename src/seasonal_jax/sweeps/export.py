@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.files import atomic_path, inert
+from seasonal_jax.files import atomic_path, escape_formula
 from seasonal_jax.sweeps.dataset import STATUS_NAMES
 from seasonal_jax.sweeps.points import boxes
 
@@ -103,10 +103,10 @@ def _write_netcdf(table: xr.Dataset, path: Path) -> None:
 
 def write_csv(table: xr.Dataset, file: TextIO) -> None:
     for index, frame in enumerate(rows(table)):
-        header = [inert(name) for name in frame.columns] if index == 0 else False
+        header = [escape_formula(name) for name in frame.columns] if index == 0 else False
         for name in frame.select_dtypes(exclude="number"):
             if not isinstance(frame[name].dtype, pd.CategoricalDtype):
-                frame[name] = frame[name].map(inert)
+                frame[name] = frame[name].map(escape_formula)
         frame.to_csv(file, header=header, index=False, lineterminator="\n")
 
 

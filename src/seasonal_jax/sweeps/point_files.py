@@ -7,8 +7,8 @@ import warnings
 
 import numpy as np
 
-from seasonal_jax.data.cells.options import Reading
-from seasonal_jax.data.tables.grid import Row
+from seasonal_jax.data.cells.options import ReadOptions
+from seasonal_jax.data.tables.grid import TextRow
 from seasonal_jax.data.tables.sources import naming, open_grid
 from seasonal_jax.errors import InputError, ModelWarning
 from seasonal_jax.model.base import Model
@@ -20,7 +20,7 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 def read_point_file(path: str | os.PathLike[str], model: Model) -> dict[str, np.ndarray]:
     """The columns that name parameters. Others, such as a sampler's `chain`, get a warning."""
     with naming(path):
-        grid = open_grid(path, Reading())
+        grid = open_grid(path, ReadOptions())
         rows = [row for row in grid.rows if any(row.cells) and not row.cells[0].startswith("#")]
         head = next((row for row in rows[:50] if any(_names(c, model) for c in row.cells)), None)
         if head is None:
@@ -64,7 +64,7 @@ def _check_headings(headings: list[str], model: Model) -> None:
         warnings.warn(message, ModelWarning, stacklevel=3)
 
 
-def _column(name: str, index: int, body: list[Row], separator: str) -> np.ndarray:
+def _column(name: str, index: int, body: list[TextRow], separator: str) -> np.ndarray:
     cells = [row.cells[index].replace("−", "-") if index < len(row.cells) else "" for row in body]
     # Only where a comma cannot be marking thousands is it a decimal mark.
     commas = [cell for cell in cells if "," in cell]

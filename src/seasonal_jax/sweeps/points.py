@@ -10,8 +10,8 @@ import numpy as np
 from seasonal_jax.errors import InputError
 
 ROWS = "point"
-_MOST_POINTS = 10**12
-_MOST_AXES = 24
+_MAX_POINTS = 10**12
+_MAX_AXES = 24
 
 
 class Span(NamedTuple):
@@ -114,10 +114,10 @@ def read_points(grid: Any, table: Any) -> Points:
     if table is not None and ROWS in names:
         raise InputError(f"{ROWS!r} names the rows of points; rename that column or leave it out")
     points = Points(tuple(axes))
-    if points.size > _MOST_POINTS or len(axes) > _MOST_AXES:
+    if points.size > _MAX_POINTS or len(axes) > _MAX_AXES:
         raise InputError(
             f"the grid has {points.size:,} points on {len(axes)} axes, and the limits are 10^12 "
-            f"and {_MOST_AXES}; take fewer values, or a design such as sobol_points"
+            f"and {_MAX_AXES}; take fewer values, or a design such as sobol_points"
         )
     return points
 

@@ -12,7 +12,7 @@ from seasonal_jax.errors import ComputationError, InputError, ModelWarning
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import Model
 from seasonal_jax.sweeps.dataset import FORMAT, FORMAT_KEY, answers_in
-from seasonal_jax.sweeps.designs import MOST_NUMBERS, require_design, sobol_shares, spread
+from seasonal_jax.sweeps.designs import MAX_NUMBERS, require_design, sobol_shares, spread
 from seasonal_jax.sweeps.evaluate_point import PARAMETER
 from seasonal_jax.sweeps.job import Functions
 from seasonal_jax.sweeps.sweep import sweep
@@ -44,7 +44,7 @@ def sobol_indices(
     """
     require_design(ranges, size, seed)
     count = len(ranges)
-    whole_number(size, "the size of the design", MOST_NUMBERS // (count * (count + 2)), least=16)
+    whole_number(size, "the size of the design", MAX_NUMBERS // (count * (count + 2)), least=16)
     if unknown := set(options) - {"store", "client", "cores", "chunk", "batch", "progress"}:
         raise InputError(f"sobol_indices takes no {min(unknown)}=; leave it out")
     first, second = np.hsplit(sobol_shares(2 * count, size, seed), 2)

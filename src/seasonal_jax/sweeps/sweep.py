@@ -15,7 +15,7 @@ from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import Model
 from seasonal_jax.progress import progress_bar
 from seasonal_jax.sweeps import dask as cluster
-from seasonal_jax.sweeps.compiled_batch import Kernel, Runner
+from seasonal_jax.sweeps.compiled_batch import CompiledBatch, Runner
 from seasonal_jax.sweeps.dataset import Failures, MemoryTable, refuse_shared_names
 from seasonal_jax.sweeps.job import Functions, make_job
 from seasonal_jax.sweeps.points import Span, read_points
@@ -128,7 +128,7 @@ def sweep(
     return table.finish(failures)
 
 
-def _chunk_size(kernel: Kernel, size: int, workers: int) -> int:
+def _chunk_size(kernel: CompiledBatch, size: int, workers: int) -> int:
     """Several chunks for each worker, each of bounded memory."""
     most = min(_CHUNK_POINTS, _CHUNK_BYTES // kernel.point_bytes, size // (4 * workers))
     return max(1, most // kernel.width) * kernel.width

@@ -7,14 +7,14 @@ from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecut
 
 import numpy as np
 
-from seasonal_jax.sweeps.compiled_batch import Kernel, Runner
+from seasonal_jax.sweeps.compiled_batch import CompiledBatch, Runner
 from seasonal_jax.sweeps.points import Span
 
 Deliver = Callable[[Span, list[np.ndarray]], None]
 Advance = Callable[[int], None]
 
 
-def thread_count(kernel: Kernel, cores: int | None) -> int:
+def thread_count(kernel: CompiledBatch, cores: int | None) -> int:
     if kernel.devices[0].platform != "cpu":
         return 2  # one call runs on the devices while the next is prepared
     if cores is None:

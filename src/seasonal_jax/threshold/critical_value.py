@@ -22,8 +22,8 @@ from seasonal_jax.model.solve_for_parameter import parameter_values, require_num
 from seasonal_jax.numerics.estimate import Estimate, epsilon, is_transformed, tolerance
 from seasonal_jax.threshold.r0 import r0
 
-_MOST_VALUES = 16
-_MOST_STEPS = 40
+_MAX_VALUES = 16
+_MAX_STEPS = 40
 _INTERVALS = 120
 # A parameter that is 0 has no scale, so its search sets out from here.
 _SMALLEST = 2.0**-10
@@ -67,7 +67,7 @@ def critical_value(
             "under jit, vmap or grad, give critical_value a range: between=(low, high)"
         )
     low, high = between
-    found = parameter_values(_r0, model, parameter, 1.0, low, high, target, _MOST_VALUES)
+    found = parameter_values(_r0, model, parameter, 1.0, low, high, target, _MAX_VALUES)
     nearest = jnp.argmin(jnp.where(found.ok, abs(found.value - model.get(parameter)), jnp.inf))
     result = jax.tree.map(lambda leaf: leaf[nearest], found)
     return Estimate(result.value, result.error, result.status, f"critical {parameter}")
@@ -133,7 +133,7 @@ def _nearby(at: At, name: str, present: float) -> Bracket:
 def _outward(at: At, last: float, factor: float) -> Iterator[Bracket]:
     """Each step's two ends. It closes in on the edge of the valid values."""
     invalid = None
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         value = (factor * last or _SMALLEST) if invalid is None else (last + invalid) / 2
         try:
             at(value)

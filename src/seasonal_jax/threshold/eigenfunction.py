@@ -21,19 +21,19 @@ from seasonal_jax.numerics.estimate import (
     epsilon,
     first_failure,
     is_traced,
-    poison,
+    nan_if_failed,
     raise_on_failure,
+    status_unless,
     tolerance,
-    unless,
 )
-from seasonal_jax.numerics.implicit_diff import frozen, refusing_derivatives
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
+from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.monodromy.eigenfunctions import linear_modes
 from seasonal_jax.threshold.r0 import growth_rate, r0
 
 Answer = Callable[..., Estimate]
 
-MOST_TIMES = 10_000
+MAX_TIMES = 10_000
 # An error in R0 compounds over all the generations of a period, so R0 gets this share of rtol.
 _THRESHOLD_SHARE = 1e-4
 
@@ -87,46 +87,46 @@ def reproductive_value(
     return _profile(model, times, of, rtol, adjoint=True)
 
 
-def question_of(of: Any) -> Question:
+def quantity_of(of: Any) -> Quantity:
     if of is not r0 and of is not growth_rate:
         raise InputError(f"`of` must be sj.r0 or sj.growth_rate, not {of!r:.40}")
-    return Question.R0 if of is r0 else Question.GROWTH
+    return Quantity.R0 if of is r0 else Quantity.GROWTH
 
 
 def _checked(times: Any) -> Any:
     times = as_floats(times)
-    if not eqx.is_inexact_array(times) or times.ndim != 1 or not 0 < times.size <= MOST_TIMES:
-        raise InputError(f"times must be a list of 1 to {MOST_TIMES:,} numbers in the model's unit")
+    if not eqx.is_inexact_array(times) or times.ndim != 1 or not 0 < times.size <= MAX_TIMES:
+        raise InputError(f"times must be a list of 1 to {MAX_TIMES:,} numbers in the model's unit")
     if not is_traced(times) and not np.isfinite(times).all():
         raise InputError("times must be finite; one is NaN or infinite")
     return times
 
 
 def _profile(model: Model, times: Any, of: Answer, rtol: float | None, adjoint: bool) -> Profile:
-    name, question = "reproductive value" if adjoint else "eigenfunction", question_of(of)
+    name, quantity = "reproductive value" if adjoint else "eigenfunction", quantity_of(of)
     times = None if times is None else _checked(times)
     target = tolerance(max(1e-6, 1e5 * epsilon()) if rtol is None else rtol)
     tight = jnp.maximum(_THRESHOLD_SHARE * target, min(1e-3, 1e4 * epsilon()))
-    threshold = of(frozen(model), rtol=tight)
+    threshold = of(stop_gradient(model), rtol=tight)
     if times is None:
         times = model.period * np.linspace(0, 1, 105)
-    if question is Question.R0 and not is_traced(threshold) and threshold.value == 0:
+    if quantity is Quantity.R0 and not is_traced(threshold) and threshold.value == 0:
         raise InputError(f"{model.where}R0 is 0: no case leads to another, so there is no {name}")
     if isinstance(model, CompartmentModel):
         value, parts, error, status = _of_compartments(
-            *frozen((model, times)), threshold, question, tight, adjoint
+            *stop_gradient((model, times)), threshold, quantity, tight, adjoint
         )
     else:
         value, parts, error, status = _of_renewal(
-            *frozen((model, times)), question, target, adjoint
+            *stop_gradient((model, times)), quantity, target, adjoint
         )
     status = first_failure(
         status,
-        unless(jnp.isfinite(error), Status.NOT_FINITE),
-        unless(error <= target, Status.NOT_CONVERGED),
+        status_unless(jnp.isfinite(error), Status.NOT_FINITE),
+        status_unless(error <= target, Status.NOT_CONVERGED),
     )
     value, found, error = refusing_derivatives(
-        poison((value, parts, error), status),
+        nan_if_failed((value, parts, error), status),
         (model, times),
         "an eigenfunction or reproductive value has no derivatives; take differences",
     )
@@ -141,12 +141,12 @@ def _of_compartments(
     model: CompartmentModel,
     times: Array,
     threshold: Estimate,
-    question: Question,
+    quantity: Quantity,
     tight: Array,
     adjoint: bool,
 ) -> tuple[Array, dict[str, Array], Array, Array]:
     value, zero = threshold.value, jnp.zeros(())
-    z, rate = (jnp.log(value), zero) if question is Question.R0 else (zero, value)
+    z, rate = (jnp.log(value), zero) if quantity is Quantity.R0 else (zero, value)
     curves, errors, status = linear_modes(model, times, z, rate, tight, threshold.status)
     value, parts = (curves.case_value, curves.values) if adjoint else curves[:2]
     error = jnp.stack(jax.tree.leaves(errors[2:] if adjoint else errors[:2])).max()
@@ -154,11 +154,11 @@ def _of_compartments(
 
 
 def _of_renewal(
-    model: Model, times: Array, question: Question, target: ArrayLike, adjoint: bool
+    model: Model, times: Array, quantity: Quantity, target: ArrayLike, adjoint: bool
 ) -> tuple[Array, dict[str, Array], Array, Array]:
     from seasonal_jax.threshold.collocation.eigenfunctions import renewal_modes
 
-    modes = renewal_modes(model, (times / model.period) % 1, question, target)
+    modes = renewal_modes(model, (times / model.period) % 1, quantity, target)
     return (
         modes.reproductive_value if adjoint else modes.incidence,
         {},

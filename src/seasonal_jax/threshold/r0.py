@@ -10,7 +10,7 @@ from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.parameters import require
 from seasonal_jax.model.renewal.model import linear_form
 from seasonal_jax.numerics.estimate import Estimate, Status, is_traced, raise_on_failure, tolerance
-from seasonal_jax.threshold.core.method import Method, Question
+from seasonal_jax.threshold.core.method import Method, Quantity
 from seasonal_jax.threshold.methods.default import fastest
 from seasonal_jax.threshold.methods.registry import require_applicable
 
@@ -25,7 +25,7 @@ def r0(model: Model, *, method: Method | None = None, rtol: ArrayLike | None = N
     >>> round(float(sj.r0(sj.load("chikungunya"))), 6)
     3.388918
     """
-    return _answer(model, Question.R0, method, rtol)
+    return _answer(model, Quantity.R0, method, rtol)
 
 
 def growth_rate(
@@ -39,22 +39,22 @@ def growth_rate(
     >>> round(float(sj.growth_rate(sj.Renewal(sj.Cosine(15, 0.5), sj.Exponential(12)))), 6)
     3.0
     """
-    return _answer(model, Question.GROWTH, method, rtol)
+    return _answer(model, Quantity.GROWTH, method, rtol)
 
 
 def attempt(
-    model: Model, question: Question, method: Method | None, rtol: ArrayLike | None
+    model: Model, quantity: Quantity, method: Method | None, rtol: ArrayLike | None
 ) -> Estimate:
     """The answer as a transformed call would give it: a failure is a status, and not an error."""
     require_model(model)
     if method is None:
-        return fastest(model, question, tolerance(rtol))
+        return fastest(model, quantity, tolerance(rtol))
     require_applicable(method, model)
-    return method.solve(model, question, tolerance(rtol))
+    return method.solve(model, quantity, tolerance(rtol))
 
 
 def _answer(
-    model: Model, question: Question, method: Method | None, rtol: ArrayLike | None
+    model: Model, quantity: Quantity, method: Method | None, rtol: ArrayLike | None
 ) -> Estimate:
     def explain(status: Status) -> None:
         if not isinstance(model, CompartmentModel):
@@ -65,8 +65,8 @@ def _answer(
         if status == Status.INFINITE:
             diagnose_persistence(model)
 
-    result = attempt(model, question, method, rtol)
+    result = attempt(model, quantity, method, rtol)
     truncated = method is not None and method.size is not None
     if not (truncated and not is_traced(result) and np.isfinite(result.value)):
-        raise_on_failure(result, question.value, explain)
+        raise_on_failure(result, quantity.value, explain)
     return result

@@ -23,8 +23,8 @@ from seasonal_jax.numerics.estimate import (
     first_failure,
     is_traced,
     raise_on_failure,
+    status_unless,
     tolerance,
-    unless,
 )
 from seasonal_jax.numerics.perron import log_radius
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -53,7 +53,7 @@ def r0_from_growth(model: Model, rate: Any, time: Any, *, rtol: float | None = N
     rate, time = number(rate, "rate"), number(model_time(model, time), "time")
     frozen_at = _frozen_compartments if isinstance(model, CompartmentModel) else _frozen_renewal
     offspring, error, status = frozen_at(model, rate, time, _CYCLE_SHARE * target, own.status)  # pyright: ignore
-    status = first_failure(status, unless(offspring > 0, Status.NO_ROOT))
+    status = first_failure(status, status_unless(offspring > 0, Status.NO_ROOT))
     value = own.value / offspring
     result = estimate("R0", value, own.error / offspring + error * value, status)
 
@@ -102,7 +102,7 @@ def _frozen_compartments(
     stays = jnp.linalg.inv(others + rate * jnp.eye(len(others)))
     # The time spent infected, discounted at `rate`, is positive exactly if it is finite.
     spent = stays.sum(axis=0)
-    finite = unless(jnp.all((spent > 0) & (spent < jnp.inf)), Status.INFINITE)
+    finite = status_unless(jnp.all((spent > 0) & (spent < jnp.inf)), Status.INFINITE)
     offspring = cases @ stays
     radius = jnp.exp(log_radius(jnp.where(offspring < 0, 0.0, offspring)))
     return radius, cycle.error + target, first_failure(cycle.status, status, finite)
@@ -120,5 +120,5 @@ def _frozen_renewal(
             f"{type(form).__name__}; scale its transmission until `growth_rate` matches instead"
         )
     offspring = as_season(form.contact)(time / form.period) * form.kernel.transform(rate)
-    finite = unless(rate > form.kernel.abscissa(), Status.INFINITE)
+    finite = status_unless(rate > form.kernel.abscissa(), Status.INFINITE)
     return offspring, target, first_failure(status, finite)

@@ -16,13 +16,13 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.seasons import Season
 from seasonal_jax.numerics.estimate import Estimate, is_traced, tolerance
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.eigenfunction import Answer, question_of
+from seasonal_jax.threshold.eigenfunction import Answer, quantity_of
 from seasonal_jax.threshold.r0 import growth_rate, r0
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_INTERVALS = 366
+MAX_INTERVALS = 366
 
 # The fields of seasons that are dates. They have no natural zero, so no elasticity.
 _PHASES = ("peak", "breaks", "phases")
@@ -79,8 +79,8 @@ def sensitivity(
     """
     import pandas as pd
 
-    question = question_of(of)
-    none = np.zeros(whole_number(intervals, "intervals", MOST_INTERVALS))
+    quantity = quantity_of(of)
+    none = np.zeros(whole_number(intervals, "intervals", MAX_INTERVALS))
     adjusted = _Adjusted(_rate(model, parameter), none, none)
     try:
         adjustable = model.replace({parameter: adjusted})
@@ -95,7 +95,7 @@ def sensitivity(
     table = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
     table["elasticity"] = _relative(np.asarray(slopes.shares), answer)
     table["derivative"] = np.asarray(slopes.additions)
-    table.attrs = {"parameter": parameter, "of": question.value}
+    table.attrs = {"parameter": parameter, "of": quantity.value}
     return table
 
 

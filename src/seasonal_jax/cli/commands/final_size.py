@@ -17,7 +17,7 @@ from seasonal_jax.cli.shared.runs import draw_run, end_time
 from seasonal_jax.errors import ComputationError, InputError
 
 _POINTS = 501
-_MOST_WAVES = 256
+_MAX_WAVES = 256
 
 
 @click.command("final-size")
@@ -111,7 +111,7 @@ def _waves(
     if not isinstance(model, sj.CompartmentModel):
         return None, None
     try:
-        found = sj.waves(model, end, population=population, most=_MOST_WAVES, rtol=1e-5)
+        found = sj.waves(model, end, population=population, most=_MAX_WAVES, rtol=1e-5)
     except ComputationError as error:
         note(f"the troughs between waves are not checked: {error}")
         return None, None

@@ -14,7 +14,7 @@ from seasonal_jax.cli.options.common import (
 )
 from seasonal_jax.cli.shared.save_results import Recorded, keep, output_option, report_option, show
 from seasonal_jax.errors import InputError
-from seasonal_jax.files import atomic_path, inert
+from seasonal_jax.files import atomic_path, escape_formula
 
 
 @click.command(cls=Recorded)
@@ -58,7 +58,7 @@ def command(
     show(result, as_json)
     if csv is not None:
         with atomic_path(csv) as scratch:
-            table = result.table.assign(series=result.table["series"].map(inert))
+            table = result.table.assign(series=result.table["series"].map(escape_formula))
             table.to_csv(scratch, index=False, lineterminator="\n")
     keep(result, None, report)
     if plot is not None:

@@ -52,7 +52,7 @@ def command(
                 f'--prior {text!r:.60}: give each name once, as in "gamma=normal(52, 5)"'
             )
         given[name] = prior
-    from seasonal_jax.inference.bayes.posterior import MOST_R_HAT, posterior
+    from seasonal_jax.inference.bayes.posterior import MAX_R_HAT, posterior
     from seasonal_jax.inference.storage.load_fit import load_fit
 
     result = posterior(load_fit(fit), given, **plan)
@@ -63,4 +63,4 @@ def command(
         from seasonal_jax.plot.posterior import posterior_figure
 
         style.save(posterior_figure(result), plot)
-    return 0 if result.r_hat < MOST_R_HAT else 1
+    return 0 if result.r_hat < MAX_R_HAT else 1

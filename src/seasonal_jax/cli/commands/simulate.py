@@ -24,7 +24,7 @@ from seasonal_jax.cli.shared.runs import draw_run, end_time
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path
 
-_MOST_ROWS = 1_000_000
+_MAX_ROWS = 1_000_000
 
 
 @click.command("simulate")
@@ -97,8 +97,8 @@ def _times(model: Any, until: str | None, every: str | None, periods: int) -> An
     step = period / 52 if every is None else parse_number(every, "--every")
     if step <= 0:
         raise InputError(f"--every {every}: give a time above 0")
-    if (end - start) / step > _MOST_ROWS:
-        raise InputError(f"that is more than {_MOST_ROWS:,} rows; raise --every or lower --until")
+    if (end - start) / step > _MAX_ROWS:
+        raise InputError(f"that is more than {_MAX_ROWS:,} rows; raise --every or lower --until")
     intervals = (end - start) / step
     if abs(intervals - round(intervals)) > 1e-6:
         note(f"the last row, at {end:g}, covers less time than the others")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from seasonal_jax.cli.output.printing import note
-from seasonal_jax.data.cells.options import CHOICES, Reading, flag
+from seasonal_jax.data.cells.options import CHOICES, ReadOptions, flag
 from seasonal_jax.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ def driver_files(drivers: Sequence[tuple[str, str]]) -> list[str]:
     return [_parse_driver(kind, text)[1] for kind, text in drivers]
 
 
-def _parse_driver(kind: str, text: str) -> tuple[str, str, Reading]:
+def _parse_driver(kind: str, text: str) -> tuple[str, str, ReadOptions]:
     name, _, rest = text.partition("=")
     path, *settings = re.split(r",\s*(?=[a-z_-]+=)", rest)
     if not name.strip() or not path:
@@ -153,4 +153,4 @@ def _parse_driver(kind: str, text: str) -> tuple[str, str, Reading]:
         except ValueError:
             raise InputError(f"--{kind}: {key} must be a number, not {value!r}") from None
         options[option] = [*options["where"], parsed] if option == "where" else parsed
-    return name.strip(), path, Reading(**options)
+    return name.strip(), path, ReadOptions(**options)

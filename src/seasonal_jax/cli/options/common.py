@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from seasonal_jax.cli.output.printing import note
-from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.errors import InputError, error_prefix
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -74,7 +74,7 @@ def parse_number(text: str, option: str) -> float:
     """A number, or arithmetic on numbers such as 365/7."""
     from seasonal_jax.model.io.expressions import constant
 
-    with blaming(f"{option}: "):
+    with error_prefix(f"{option}: "):
         return constant(text)
 
 
@@ -112,7 +112,7 @@ def parse_assignments(assignments: Iterable[str], option: str = "--set") -> dict
         if not (name and equals and text):
             raise InputError(f"{option} {assignment!r:.60}: write NAME=VALUE, such as gamma=52")
         values.pop(name, None)  # the last one given is applied last
-        with blaming(f"{option} {name}: "):
+        with error_prefix(f"{option} {name}: "):
             values[name] = _value(text)
         warn_of_peak(f"{option} {name}", values[name])
     return values

@@ -14,7 +14,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.ode.replenishment import counts_infections
-from seasonal_jax.outbreak.ode.stopping_rule import outset
+from seasonal_jax.outbreak.ode.stopping_rule import initial_counting_state
 
 # A compartment is far from the cycle if it is off by this share of its population.
 _FAR = 0.05
@@ -66,7 +66,11 @@ class Hosts(NamedTuple):
 @compiled
 def _hosts(model: CompartmentModel) -> tuple[Array, Array, bool]:
     dynamics = Dynamics(model)
-    return dynamics.population(), outset(dynamics).y[1], counts_infections(dynamics.structure)
+    return (
+        dynamics.population(),
+        initial_counting_state(dynamics).y[1],
+        counts_infections(dynamics.structure),
+    )
 
 
 def hosts_at_start(model: Any) -> Hosts:

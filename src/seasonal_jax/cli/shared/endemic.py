@@ -11,7 +11,7 @@ from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.scale_seasonality import has_seasons
 
-_MOST_PRINTED = 6
+_MAX_PRINTED = 6
 _NONE = "infection does not persist: R0 is too low, or nothing renews the susceptible"
 
 
@@ -37,7 +37,7 @@ def _spectrum(values: Any, neutral: Any) -> str:
     # Beside the largest, what is this small is rounding.
     own = np.where(abs(own) < 1e-12 * abs(own).max(initial=0), 0, own)
     words = [f"{z.real:.7g}" + (f" ± {z.imag:.7g}i" if z.imag else "") for z in own if z.imag >= 0]
-    text = ", ".join(words[:_MOST_PRINTED]) + (", ..." if len(words) > _MOST_PRINTED else "")
+    text = ", ".join(words[:_MAX_PRINTED]) + (", ..." if len(words) > _MAX_PRINTED else "")
     return text + (f" (and {int(neutral)} neutral)" if neutral else "")
 
 

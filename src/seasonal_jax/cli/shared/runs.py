@@ -6,16 +6,16 @@ from typing import Any
 from seasonal_jax.cli.options.common import parse_number
 from seasonal_jax.errors import InputError
 
-_MOST_PERIODS = 100_000
+_MAX_PERIODS = 100_000
 
 
 def end_time(until: str, model: Any) -> float:
     end, start = parse_number(until, "--until"), float(model.start)
     if end <= start:
         raise InputError(f"--until {until}: the model starts at {start:g}; give a later time")
-    if end - start > _MOST_PERIODS * model.period:
+    if end - start > _MAX_PERIODS * model.period:
         raise InputError(
-            f"--until {until}: that is more than the limit of {_MOST_PERIODS:,} periods; give the "
+            f"--until {until}: that is more than the limit of {_MAX_PERIODS:,} periods; give the "
             f"time in the model's unit, in which a period is {float(model.period):g}"
         )
     return end

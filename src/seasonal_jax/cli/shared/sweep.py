@@ -15,8 +15,8 @@ from seasonal_jax.sweeps.dataset import answers_in
 from seasonal_jax.sweeps.export import rows
 from seasonal_jax.sweeps.points import boxes
 
-_MOST_VALUES = 10**8
-_MOST_PRINTED, _MOST_IN_JSON = 50, 100_000
+_MAX_VALUES = 10**8
+_MAX_PRINTED, _MAX_IN_JSON = 50, 100_000
 _GRID = "NAME=LOW:HIGH:COUNT, NAME=LOW:HIGH:COUNT:log or NAME=A,B,C"
 
 
@@ -49,7 +49,7 @@ def parse_grid(texts: Iterable[str]) -> dict[str, np.ndarray]:
         if len(parts) != 3 + log:
             raise InputError(f"{where}: write {_GRID}")
         count = parse_number(parts[2], where)
-        if count % 1 or not 2 <= count <= _MOST_VALUES:
+        if count % 1 or not 2 <= count <= _MAX_VALUES:
             raise InputError(
                 f"{where}: the third part is the number of values, from 2 to 10^8, not {parts[2]}"
             )
@@ -94,7 +94,7 @@ def print_sweep(table: xr.Dataset, as_json: bool, kept: bool) -> None:
     """Every row of a small table, and the extremes of a large one. `kept`: it is in a file too."""
     answers = answers_in(table)
     size = table[f"{answers[0]}_status"].size
-    if size <= _MOST_PRINTED and not as_json:
+    if size <= _MAX_PRINTED and not as_json:
         frame = next(rows(table))
         print_table(list(frame), [list(map(_cell, frame, row)) for row in frame.values])
         return
@@ -102,14 +102,14 @@ def print_sweep(table: xr.Dataset, as_json: bool, kept: bool) -> None:
     if as_json:
         result = {"points": size, "failed": table.attrs["failed"]}
         result |= {"failures": json.loads(table.attrs["failures"]), "extremes": extremes}
-        print_json(result | (_arrays(table) if size <= _MOST_IN_JSON else {}))
+        print_json(result | (_arrays(table) if size <= _MAX_IN_JSON else {}))
     else:
         click.echo(f"{size:,} points, {table.attrs['failed']:,} failed")
         for name, found in extremes.items():
             for key, point in found.items():
                 where = ", ".join(f"{label} = {x:.6g}" for label, x in point["at"].items())
                 click.echo(f"{key} {name}: {point['value']:.8g} at {where}")
-    if not kept and (size > _MOST_IN_JSON or not as_json):
+    if not kept and (size > _MAX_IN_JSON or not as_json):
         note("to keep every point, add --output FILE.csv, --output FILE.nc or --store FOLDER")
 
 

@@ -47,30 +47,30 @@ def report(
     as_json: bool,
     plot: Path | None,
 ) -> None:
-    """`asked` names a member of `Question`."""
+    """`asked` names a member of `Quantity`."""
     from seasonal_jax.cli.output.model_notes import counted, note_distant_cycle
-    from seasonal_jax.model.compartments.scale_seasonality import damped, has_seasons
-    from seasonal_jax.threshold.core.method import Question
+    from seasonal_jax.model.compartments.scale_seasonality import has_seasons, scale_seasonality
+    from seasonal_jax.threshold.core.method import Quantity
     from seasonal_jax.threshold.r0 import growth_rate, r0
 
-    question = Question[asked]
-    answer = r0 if question is Question.R0 else growth_rate
+    quantity = Quantity[asked]
+    answer = r0 if quantity is Quantity.R0 else growth_rate
     chosen = None if method is None else _method(method)
     loaded = load_model(model, changes, drivers)
     result = answer(loaded, method=chosen, rtol=rtol)
     note_distant_cycle(loaded)
-    if question is Question.R0 and result.value > _IMPLAUSIBLE_R0:
+    if quantity is Quantity.R0 and result.value > _IMPLAUSIBLE_R0:
         note("this R0 is very large; check the rates' units, and that infections divide by N")
     averaged = None
     if has_seasons(loaded):
         try:
-            averaged = float(answer(damped(loaded, 0.0), rtol=rtol))
+            averaged = float(answer(scale_seasonality(loaded, 0.0), rtol=rtol))
         except (InputError, ComputationError) as error:
-            note(f"the time-averaged model has no {question.value}: {error}")
-    compared = _compared(loaded, question, rtol) if compare else {}
+            note(f"the time-averaged model has no {quantity.value}: {error}")
+    compared = _compared(loaded, quantity, rtol) if compare else {}
 
     details = {"ok": result.ok, "averaged": averaged}
-    if question is Question.R0:
+    if quantity is Quantity.R0:
         details["counted"] = counted(loaded)
     if compare:
         details["methods"] = {
@@ -81,14 +81,14 @@ def report(
     if not as_json:
         if averaged is not None:
             click.echo(f"time-averaged model: {averaged:.8g}")
-        if question is Question.R0:
+        if quantity is Quantity.R0:
             click.echo(f"counted: {details['counted']}")
         else:
             click.echo(_doubling(float(result.value), float(result.error), float(loaded.period)))
         if compare:
             click.echo()
             rows = [_row(name, each) for name, each in compared.items()]
-            print_table(["method", question.value, "error", ""], rows)
+            print_table(["method", quantity.value, "error", ""], rows)
     if plot:
         from seasonal_jax.plot import seasonality
         from seasonal_jax.plot.style import save
@@ -102,11 +102,11 @@ def _method(spelling: str) -> Any:
     return parse_method(spelling)
 
 
-def _compared(model: Any, question: Any, rtol: float | None) -> dict[str, Any]:
+def _compared(model: Any, quantity: Any, rtol: float | None) -> dict[str, Any]:
     from seasonal_jax.threshold.methods.registry import methods_for
     from seasonal_jax.threshold.r0 import attempt
 
-    return {each.name: attempt(model, question, each, rtol) for each in methods_for(model)}
+    return {each.name: attempt(model, quantity, each, rtol) for each in methods_for(model)}
 
 
 def _row(name: str, estimate: Any) -> list[str]:

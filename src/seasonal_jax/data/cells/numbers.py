@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from seasonal_jax.data.cells.options import Reading, option, quoted
+from seasonal_jax.data.cells.options import ReadOptions, option, quoted
 from seasonal_jax.errors import InputError
 
 _MISSING = re.compile(
@@ -65,7 +65,9 @@ def to_number(cell: str, decimal: str) -> float:
     return value if math.isfinite(value) else math.nan
 
 
-def decimal_mark(cells: Iterable[str], separator: str, reading: Reading, *, counts: bool) -> str:
+def decimal_mark(
+    cells: Iterable[str], separator: str, reading: ReadOptions, *, counts: bool
+) -> str:
     """The decimal mark of a column; `counts` says that whole numbers are expected."""
     if reading.decimal:
         return reading.decimal

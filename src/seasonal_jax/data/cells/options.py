@@ -26,7 +26,7 @@ _FLAGS = {"since": "from", "until": "to"}
 
 
 @dataclass
-class Reading:
+class ReadOptions:
     """See `read_cases` for the options."""
 
     column: str | None = None

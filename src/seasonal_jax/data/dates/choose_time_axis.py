@@ -7,16 +7,16 @@ import numpy as np
 from seasonal_jax.data.cells import vocabulary as words
 from seasonal_jax.data.cells.date_formats import spell, split_range
 from seasonal_jax.data.cells.numbers import decimal_mark, is_number, to_number
-from seasonal_jax.data.cells.options import Reading, choices, option, quoted
+from seasonal_jax.data.cells.options import ReadOptions, choices, option, quoted
 from seasonal_jax.data.dates.days import Floats
 from seasonal_jax.data.dates.disambiguate import title_years
 from seasonal_jax.data.dates.intervals import Timeline, read_periods
 from seasonal_jax.data.dates.time_columns import TimeColumns, calendar_columns, model_time_columns
-from seasonal_jax.data.tables.table import Table
+from seasonal_jax.data.tables.table import TextTable
 from seasonal_jax.errors import InputError
 
 
-def find_timeline(table: Table, reading: Reading) -> Timeline:
+def find_timeline(table: TextTable, reading: ReadOptions) -> Timeline:
     found, plain = calendar_columns(table), model_time_columns(table)
     if reading.date_column is not None:
         name = table.find(reading.date_column)
@@ -61,12 +61,12 @@ def find_timeline(table: Table, reading: Reading) -> Timeline:
     return timeline
 
 
-def _has_years(columns: TimeColumns, table: Table) -> bool:
+def _has_years(columns: TimeColumns, table: TextTable) -> bool:
     return any(found and "y" in found.form for found in columns.read(table))
 
 
 def _check_against_weeks(
-    table: Table, timeline: Timeline, found: list[TimeColumns], reading: Reading
+    table: TextTable, timeline: Timeline, found: list[TimeColumns], reading: ReadOptions
 ) -> None:
     """A date far from its row's week is another date, such as that of publication."""
     for columns in found:
@@ -90,7 +90,7 @@ def _edges(names: list[str]) -> tuple[str, str] | None:
     return (starts[0], ends[0]) if len(starts) == len(ends) == 1 else None
 
 
-def _start_and_end(table: Table, days: list[TimeColumns], reading: Reading) -> Timeline:
+def _start_and_end(table: TextTable, days: list[TimeColumns], reading: ReadOptions) -> Timeline:
     by_name = {columns.names[0]: columns for columns in days}
     edges = _edges(list(by_name))
     if edges is None:
@@ -102,7 +102,7 @@ def _start_and_end(table: Table, days: list[TimeColumns], reading: Reading) -> T
     return _between(edges, start, end, dated=True, reading=reading)
 
 
-def _ranges(table: Table, columns: TimeColumns, reading: Reading) -> Timeline:
+def _ranges(table: TextTable, columns: TimeColumns, reading: ReadOptions) -> Timeline:
     last = dataclasses.replace(
         columns, speller=lambda cell: spell((split_range(cell) or ["", ""])[1])
     )
@@ -111,7 +111,7 @@ def _ranges(table: Table, columns: TimeColumns, reading: Reading) -> Timeline:
 
 
 def _between(
-    names: tuple[str, ...], start: Floats, end: Floats, dated: bool, reading: Reading
+    names: tuple[str, ...], start: Floats, end: Floats, dated: bool, reading: ReadOptions
 ) -> Timeline:
     """Rows with both edges. An end is the last day of its row, or else the next row's first."""
     touching, adjacent = np.isin(end, start).sum(), np.isin(end + 1, start).sum()
@@ -125,7 +125,7 @@ def _between(
     return Timeline(names, dated, np.where(np.isnan(end), np.nan, start), end + inclusive, True)
 
 
-def _model_times(table: Table, names: list[str], reading: Reading) -> Timeline:
+def _model_times(table: TextTable, names: list[str], reading: ReadOptions) -> Timeline:
     def numbers(name: str) -> Floats:
         mark = decimal_mark(table.everywhere(name), table.separator, reading, counts=False)
         return np.array([to_number(cell, mark) for cell in table.columns[name]])

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 from seasonal_jax.data.cells import vocabulary as words
 from seasonal_jax.data.cells.date_formats import Spelling, spell
-from seasonal_jax.data.cells.options import Reading, choices, option, quoted
+from seasonal_jax.data.cells.options import ReadOptions, choices, option, quoted
 from seasonal_jax.data.tables.grid import is_value
-from seasonal_jax.data.tables.table import Table
+from seasonal_jax.data.tables.table import TextTable
 from seasonal_jax.errors import InputError
 
 Spellings = Sequence[Spelling | None]
@@ -18,7 +18,7 @@ _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 def settle(
-    spellings: Spellings, evidence: Spellings, name: str, table: Table, reading: Reading
+    spellings: Spellings, evidence: Spellings, name: str, table: TextTable, reading: ReadOptions
 ) -> list[Spelling | None]:
     """Spellings with nothing left open. `evidence` is the column before rows were picked."""
     distinct = [found for found in dict.fromkeys(evidence) if found]
@@ -42,7 +42,7 @@ def settle(
     return settled
 
 
-def title_years(table: Table) -> list[int]:
+def title_years(table: TextTable) -> list[int]:
     """The years in the title, but for those of full dates, which say when the file was made."""
     title = re.sub(r"\d+[-/.]\d+[-/.]\d+", "", table.title)
     for date in re.findall(r"(?=\b(\d\d? (?:de )?\w+ (?:de )?\d{4}|\w+ \d\d?,? \d{4}))", title):
@@ -71,7 +71,7 @@ def _as_date(spelling: Spelling, order: str) -> datetime.date | None:
 
 
 def _date_order(
-    unsure: list[Spelling], spellings: Spellings, name: str, table: Table, reading: Reading
+    unsure: list[Spelling], spellings: Spellings, name: str, table: TextTable, reading: ReadOptions
 ) -> str:
     short_years = all(found.form == "???" for found in unsure)
     orders = list(_ORDERS) if short_years else ["dmy", "mdy"]
@@ -102,7 +102,7 @@ def _date_order(
 
 
 def _check_not_swapped(
-    spellings: Spellings, changes: dict[Spelling | None, Spelling], name: str, table: Table
+    spellings: Spellings, changes: dict[Spelling | None, Spelling], name: str, table: TextTable
 ) -> None:
     """A spreadsheet in another locale converts the dates up to the 12th, wrongly, and no others."""
     converted = [row for row, found in enumerate(spellings) if found and found.form == "ymd"]
@@ -118,7 +118,7 @@ def _check_not_swapped(
         )
 
 
-def _weeks_or_months(unsure: list[Spelling], name: str, reading: Reading) -> str:
+def _weeks_or_months(unsure: list[Spelling], name: str, reading: ReadOptions) -> str:
     unit = words.time_unit(name)
     if unit in ("week", "month"):
         return "y" + unit[0]
@@ -129,7 +129,7 @@ def _weeks_or_months(unsure: list[Spelling], name: str, reading: Reading) -> str
     return "ym"
 
 
-def _days_or_years(unsure: list[Spelling], reading: Reading) -> dict[Spelling | None, Spelling]:
+def _days_or_years(unsure: list[Spelling], reading: ReadOptions) -> dict[Spelling | None, Spelling]:
     """`Jan-24`, `Feb-24` are months; `Jan 17`, `Jan 24` are days."""
     steps = list(itertools.pairwise(found.numbers for found in unsure))
     monthly = sum(first[0] != second[0] for first, second in steps) > 0.75 * len(steps)
@@ -143,7 +143,7 @@ def _full_year(year: int) -> int:
     return year if year >= 100 else latest - (latest - year) % 100
 
 
-def _with_century(spelling: Spelling | None, reading: Reading) -> Spelling | None:
+def _with_century(spelling: Spelling | None, reading: ReadOptions) -> Spelling | None:
     if spelling is None or spelling.form[0] != "y" or spelling.numbers[0] >= 100:
         return spelling
     reading.note("years have two digits, and are read as the latest such years up to next year")
@@ -151,7 +151,7 @@ def _with_century(spelling: Spelling | None, reading: Reading) -> Spelling | Non
 
 
 def _with_years(
-    spellings: Spellings, name: str, table: Table, reading: Reading
+    spellings: Spellings, name: str, table: TextTable, reading: ReadOptions
 ) -> list[Spelling | None]:
     """Give a year to bare weeks, months or days; it moves on where they start again."""
     bare = {row: found for row, found in enumerate(spellings) if found and found.form[0] != "y"}
@@ -192,7 +192,7 @@ def _with_years(
     return result
 
 
-def _has_several_series(table: Table, rows: list[int]) -> bool:
+def _has_several_series(table: TextTable, rows: list[int]) -> bool:
     return any(
         len({cells[row] for row in rows}) > 1
         and table.share(name, lambda cell: not is_value(cell) and re.search(r"[^\W\d]", cell)) > 0.5

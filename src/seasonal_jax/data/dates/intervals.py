@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from seasonal_jax.data.cells.date_formats import Spelling, has_time_of_day
-from seasonal_jax.data.cells.options import Reading, choices, option
+from seasonal_jax.data.cells.options import ReadOptions, choices, option
 from seasonal_jax.data.dates import weeks
 from seasonal_jax.data.dates.days import Floats, day_number
 from seasonal_jax.data.dates.disambiguate import settle
 from seasonal_jax.data.dates.time_columns import TimeColumns
-from seasonal_jax.data.tables.table import Table
+from seasonal_jax.data.tables.table import TextTable
 from seasonal_jax.errors import InputError
 
 
@@ -28,7 +28,7 @@ class Timeline:
     end_given: bool = False
 
 
-def read_periods(table: Table, columns: TimeColumns, reading: Reading) -> Timeline:
+def read_periods(table: TextTable, columns: TimeColumns, reading: ReadOptions) -> Timeline:
     name, whole = columns.names[-1], table.whole or table
     spelt = columns.read(table)
     evidence = spelt if whole is table else columns.read(whole)
@@ -87,7 +87,7 @@ def _extent(spelling: Spelling, calendar: str) -> tuple[float, float]:
 
 
 def _no_such_time(
-    table: Table, columns: TimeColumns, row: int, spelling: Spelling, calendar: str
+    table: TextTable, columns: TimeColumns, row: int, spelling: Spelling, calendar: str
 ) -> InputError:
     place = table.place([row])
     if spelling.form == "yw":
@@ -103,7 +103,7 @@ def _no_such_time(
     )
 
 
-def _check_year_turns(table: Table, spellings: list[Spelling | None]) -> None:
+def _check_year_turns(table: TextTable, spellings: list[Spelling | None]) -> None:
     """Weeks 51, 52, 1, 2 under one year: the year is that of a season, not of the week."""
     rows = [(row, found.numbers) for row, found in enumerate(spellings) if found]
     if len({numbers for _, numbers in rows}) < len(rows):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from seasonal_jax.data.cells import vocabulary as words
 from seasonal_jax.data.cells.date_formats import Spelling, is_day, spell, spell_code, split_range
 from seasonal_jax.data.cells.numbers import is_number, whole_number
-from seasonal_jax.data.tables.table import Table, filled_down
+from seasonal_jax.data.tables.table import TextTable, filled_down
 
 Speller = Callable[..., Spelling | None]
 
@@ -24,14 +24,14 @@ class TimeColumns:
     gives_days: bool
     remark: str = ""
 
-    def read(self, table: Table) -> list[Spelling | None]:
+    def read(self, table: TextTable) -> list[Spelling | None]:
         *coarse, finest = (table.columns[name] for name in self.names)
         rows = list(zip(*map(filled_down, coarse), finest, strict=True))
         spelt = {cells: self.speller(*cells) for cells in set(rows)}
         return [spelt[cells] for cells in rows]
 
 
-def calendar_columns(table: Table) -> list[TimeColumns]:
+def calendar_columns(table: TextTable) -> list[TimeColumns]:
     """Every way in which the table dates its rows, single columns first."""
     found = list(_spelt_columns(table))
     if not any(columns.gives_days for columns in found):
@@ -40,7 +40,7 @@ def calendar_columns(table: Table) -> list[TimeColumns]:
     return found or list(_coded_columns(table, guess=True))
 
 
-def model_time_columns(table: Table) -> list[str]:
+def model_time_columns(table: TextTable) -> list[str]:
     """Numeric columns headed `time`, `day`, `start` and the like, or years with decimals."""
     return [
         name
@@ -54,7 +54,7 @@ def model_time_columns(table: Table) -> list[str]:
     ]
 
 
-def _spelt_columns(table: Table) -> Iterator[TimeColumns]:
+def _spelt_columns(table: TextTable) -> Iterator[TimeColumns]:
     for name in table.columns:
         weekly = words.time_unit(name) == "week" and words.names_only_time(name)
 
@@ -88,7 +88,7 @@ def _is_complete(spelling: Spelling | None) -> bool:
     return spelling is not None and len(spelling.numbers) > 1
 
 
-def _coded_columns(table: Table, guess: bool) -> Iterator[TimeColumns]:
+def _coded_columns(table: TextTable, guess: bool) -> Iterator[TimeColumns]:
     """Numbers that stand for times, under a heading that says so or else in the first column."""
     for name in list(table.columns)[:1] if guess else table.columns:
         unit = words.time_unit(name)
@@ -105,7 +105,7 @@ def _coded_columns(table: Table, guess: bool) -> Iterator[TimeColumns]:
             yield TimeColumns((name,), _unix, True, f"{name!r} is read as Unix times, in UTC")
 
 
-def _split_columns(table: Table) -> Iterator[TimeColumns]:
+def _split_columns(table: TextTable) -> Iterator[TimeColumns]:
     """A year beside a week, a fortnight, a month, or a month and a day."""
 
     def column(unit: str, parse: Callable[[str], object]) -> str | None:
@@ -142,7 +142,7 @@ def _split_columns(table: Table) -> Iterator[TimeColumns]:
         yield TimeColumns((year,), _joined("y"), False)
 
 
-def _is_unnamed_year(table: Table, name: str) -> bool:
+def _is_unnamed_year(table: TextTable, name: str) -> bool:
     cells = table.columns[name]
     recent = table.share(name, lambda cell: 1600 < (_year(cell) or 0) < 2100)
     return name.startswith("column ") and recent > 0.7 and 2 * len(set(cells)) < len(cells)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import epiweeks
 
-from seasonal_jax.data.cells.options import Reading, option
+from seasonal_jax.data.cells.options import ReadOptions, option
 from seasonal_jax.data.cells.vocabulary import fold
 
 _SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
@@ -24,7 +24,7 @@ def first_day(year: int, week: int, calendar: str) -> datetime.date:
     return epiweeks.Week(year, week, _SYSTEMS[calendar]).startdate()  # pyright: ignore[reportArgumentType]
 
 
-def choose_calendar(weeks: Collection[tuple[int, ...]], labels: str, reading: Reading) -> str:
+def choose_calendar(weeks: Collection[tuple[int, ...]], labels: str, reading: ReadOptions) -> str:
     """ISO, unless an option, the file's words or its years of 53 weeks show otherwise."""
     if reading.weeks:
         return reading.weeks

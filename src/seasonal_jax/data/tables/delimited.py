@@ -7,8 +7,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from seasonal_jax.data.cells.options import Reading, option
-from seasonal_jax.data.tables.grid import Grid, Row, check_size, clean, is_value
+from seasonal_jax.data.cells.options import ReadOptions, option
+from seasonal_jax.data.tables.grid import Grid, TextRow, check_size, clean, is_value
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import wide_encoding
 
@@ -17,7 +17,7 @@ _STRAY = re.compile(r"[\udc80-\udcff]")
 _SAMPLE_LINES = 200
 
 
-def from_text(content: bytes, reading: Reading) -> Grid:
+def from_text(content: bytes, reading: ReadOptions) -> Grid:
     text = _decode(content, reading).lstrip("\ufeff").rstrip("\x1a\0")
     if len(_CONTROLS.findall(text[:4000])) > 4 or text.startswith("%PDF"):
         raise InputError("this is not plain text; save the table as CSV or xlsx")
@@ -40,7 +40,7 @@ def from_text(content: bytes, reading: Reading) -> Grid:
     return Grid(rows, separator)
 
 
-def _decode(content: bytes, reading: Reading) -> str:
+def _decode(content: bytes, reading: ReadOptions) -> str:
     encoding = reading.encoding or wide_encoding(content)
     try:
         return content.decode(encoding or "utf-8")
@@ -80,14 +80,14 @@ def _find_separator(lines: list[str]) -> str:
     return " " if scores[best] < with_digits / 2 and values(" ") > 2 * scores[best] else best
 
 
-def _split(lines: list[str], separator: str) -> Iterator[Row]:
+def _split(lines: list[str], separator: str) -> Iterator[TextRow]:
     ended = (line.strip(" ") + "\n" for line in lines)
     reader = csv.reader(ended, delimiter=separator, skipinitialspace=True)
     line, cleaned = 1, functools.cache(clean)  # most cells repeat, and then share their memory
     try:
         for cells in reader:
             if cells:
-                yield Row(line, list(map(cleaned, cells)))
+                yield TextRow(line, list(map(cleaned, cells)))
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(
@@ -96,12 +96,12 @@ def _split(lines: list[str], separator: str) -> Iterator[Row]:
         ) from None
 
 
-def _check_quotes(rows: list[Row], lines: list[str], separator: str) -> None:
+def _check_quotes(rows: list[TextRow], lines: list[str], separator: str) -> None:
     """Refuse a quote that is left open and swallows the rows below it."""
     if not rows:
         return
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    for row, following in itertools.pairwise([*rows, Row(len(lines) + 1, [])]):
+    for row, following in itertools.pairwise([*rows, TextRow(len(lines) + 1, [])]):
         for line in lines[row.line : following.line - 1]:
             cells = line.split(separator)
             if '"' not in line and len(cells) >= width and any(map(is_value, cells)):

@@ -6,12 +6,12 @@ import warnings
 import zipfile
 from typing import Any
 
-from seasonal_jax.data.cells.options import MAX_BYTES, Reading, option, quoted
-from seasonal_jax.data.tables.grid import Grid, Row, as_cell, check_size, is_value
+from seasonal_jax.data.cells.options import MAX_BYTES, ReadOptions, option, quoted
+from seasonal_jax.data.tables.grid import Grid, TextRow, as_cell, check_size, is_value
 from seasonal_jax.errors import InputError, suggest
 
 
-def from_workbook(content: bytes, reading: Reading) -> Grid:
+def from_workbook(content: bytes, reading: ReadOptions) -> Grid:
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions
             sheets = _read_sheets(content, reading.sheet)
@@ -30,7 +30,7 @@ def from_workbook(content: bytes, reading: Reading) -> Grid:
     return Grid(sheets[tables[0]] if tables else [])
 
 
-def _read_sheets(content: bytes, wanted: str | None) -> dict[str, list[Row]]:
+def _read_sheets(content: bytes, wanted: str | None) -> dict[str, list[TextRow]]:
     import openpyxl
 
     # zipfile never unpacks more than a member declares, so the declared sizes can be trusted.
@@ -54,10 +54,10 @@ def _read_sheets(content: bytes, wanted: str | None) -> dict[str, list[Row]]:
                 check_size(cells := cells + len(values) + 1)
                 if any(value is not None for value in values):
                     texts = ["" if value is None else as_cell(value) for value in values]
-                    result[name].append(Row(line, texts))
+                    result[name].append(TextRow(line, texts))
         return result
 
 
-def _holds_table(rows: list[Row]) -> bool:
+def _holds_table(rows: list[TextRow]) -> bool:
     values = [sum(map(is_value, row.cells)) for row in rows[:200]]
     return sum(count for count in values if count >= 2) >= 4 or sum(values) >= 10

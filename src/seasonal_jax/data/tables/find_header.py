@@ -5,16 +5,16 @@ from collections import Counter
 
 from seasonal_jax.data.cells import vocabulary as words
 from seasonal_jax.data.cells.numbers import is_missing
-from seasonal_jax.data.cells.options import Reading, counted, listed
-from seasonal_jax.data.tables.grid import Grid, Row, check_size, is_value
-from seasonal_jax.data.tables.table import Table, filled_down
+from seasonal_jax.data.cells.options import ReadOptions, counted, listed
+from seasonal_jax.data.tables.grid import Grid, TextRow, check_size, is_value
+from seasonal_jax.data.tables.table import TextTable, filled_down
 from seasonal_jax.data.tables.wide_format import axis_unit
 from seasonal_jax.errors import InputError
 
 _SAMPLE_ROWS = 200
 
 
-def find_table(grid: Grid, reading: Reading) -> Table:
+def find_table(grid: Grid, reading: ReadOptions) -> TextTable:
     rows = [row for row in grid.rows if any(row.cells)]
     if not rows:
         raise InputError("there is no table here; it needs a column of dates and one of counts")
@@ -40,18 +40,18 @@ def find_table(grid: Grid, reading: Reading) -> Table:
         for index, name in enumerate(names)
     }
     title = "\n".join(" ".join(row.cells) for row in above)
-    return Table(columns, [row.line for row in body], title, grid.separator)
+    return TextTable(columns, [row.line for row in body], title, grid.separator)
 
 
-def _filled(row: Row) -> int:
+def _filled(row: TextRow) -> int:
     return sum(map(bool, row.cells))
 
 
-def _is_comment(row: Row) -> bool:
+def _is_comment(row: TextRow) -> bool:
     return row.cells[0].startswith(("#", "//")) and not re.match(r"#[A-Z/0]+[!?]?$", row.cells[0])
 
 
-def _turn_if_sideways(rows: list[Row], reading: Reading) -> list[Row]:
+def _turn_if_sideways(rows: list[TextRow], reading: ReadOptions) -> list[TextRow]:
     """Transpose a table whose first column reads `year`, `week`, `cases`."""
     widest = max(map(_filled, rows[:_SAMPLE_ROWS]))
     wide = [row for row in rows if _filled(row) > max(widest / 4, 2)]
@@ -69,11 +69,11 @@ def _turn_if_sideways(rows: list[Row], reading: Reading) -> list[Row]:
     width = max(len(row.cells) for row in wide)
     first = rows.index(wide[0])
     series = [row.cells + [""] * width for row in rows[first:] if _filled(row) > 1]
-    turned = [Row(index + 1, [cells[index] for cells in series]) for index in range(width)]
+    turned = [TextRow(index + 1, [cells[index] for cells in series]) for index in range(width)]
     return rows[:first] + [row for row in turned if any(row.cells)]
 
 
-def _dates_across_row(rows: list[Row]) -> int | None:
+def _dates_across_row(rows: list[TextRow]) -> int | None:
     """The first full row, if it is a run of dates, weeks, months or years."""
     sample = rows[:_SAMPLE_ROWS]
     widest = max(map(_filled, sample))
@@ -87,7 +87,7 @@ def _dates_across_row(rows: list[Row]) -> int | None:
     return None
 
 
-def _heading_row(rows: list[Row]) -> int | None:
+def _heading_row(rows: list[TextRow]) -> int | None:
     """The row that best covers, with text, the columns in which numbers and dates follow."""
     sample = rows[:_SAMPLE_ROWS]
     values = [{i for i, cell in enumerate(row.cells) if is_value(cell)} for row in sample]
@@ -117,7 +117,7 @@ def _heading_row(rows: list[Row]) -> int | None:
     return best
 
 
-def _without_comments(body: list[Row], reading: Reading) -> list[Row]:
+def _without_comments(body: list[TextRow], reading: ReadOptions) -> list[TextRow]:
     comments = [row.line for row in body if _is_comment(row)]
     if not comments or len(comments) == len(body):
         return body
@@ -125,7 +125,7 @@ def _without_comments(body: list[Row], reading: Reading) -> list[Row]:
     return [row for row in body if not _is_comment(row)]
 
 
-def _cover(headings: list[str], body: list[Row], separator: str) -> list[str]:
+def _cover(headings: list[str], body: list[TextRow], separator: str) -> list[str]:
     """Headings for every column. In text, a row with extra cells has been split wrongly."""
     width = len(headings)
     if not separator:

@@ -16,14 +16,14 @@ from seasonal_jax.data.cells.options import MAX_CELLS
 from seasonal_jax.errors import InputError
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
 
 
 @dataclass
 class Grid:
-    rows: list[Row]
+    rows: list[TextRow]
     separator: str = ""
     """Empty unless the source is a text file."""
 
@@ -72,9 +72,9 @@ def from_frame(frame: pd.DataFrame) -> Grid:
         named_twice = set(frame.index.names) <= set(frame.columns)
         frame = frame.reset_index(drop=named_twice, allow_duplicates=True)
     rows = [
-        Row(line, [as_cell(value) for value in values])
+        TextRow(line, [as_cell(value) for value in values])
         for line, values in enumerate(frame.itertuples(index=False, name=None))
     ]
     if list(frame.columns) != list(range(frame.shape[1])):
-        rows.insert(0, Row(-1, [as_cell(name) for name in frame.columns]))
+        rows.insert(0, TextRow(-1, [as_cell(name) for name in frame.columns]))
     return Grid(rows)

@@ -7,11 +7,11 @@ from typing import IO, Any
 
 import pandas as pd
 
-from seasonal_jax.data.cells.options import MAX_BYTES, Reading
+from seasonal_jax.data.cells.options import MAX_BYTES, ReadOptions
 from seasonal_jax.data.tables.delimited import from_text
 from seasonal_jax.data.tables.excel import from_workbook
 from seasonal_jax.data.tables.grid import Grid, from_frame
-from seasonal_jax.errors import InputError, blaming, suggest
+from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.files import first_bytes
 
 Source = str | os.PathLike[str] | IO[Any] | pd.DataFrame | pd.Series
@@ -24,7 +24,7 @@ _OTHER_FORMATS = {
 }
 
 
-def open_grid(source: Source, reading: Reading) -> Grid:
+def open_grid(source: Source, reading: ReadOptions) -> Grid:
     if isinstance(source, pd.Series):
         source = source.to_frame("cases" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
@@ -43,7 +43,7 @@ def open_grid(source: Source, reading: Reading) -> Grid:
 
 def naming(source: Source) -> contextlib.AbstractContextManager[None]:
     """Put the file's name, if it has one, before the message of any `InputError`."""
-    return blaming(f"{os.fspath(source)}: " if isinstance(source, str | os.PathLike) else "")
+    return error_prefix(f"{os.fspath(source)}: " if isinstance(source, str | os.PathLike) else "")
 
 
 def _example(name: str) -> bytes:

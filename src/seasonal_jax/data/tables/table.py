@@ -14,16 +14,16 @@ _SAMPLE_CELLS = 300
 
 
 @dataclass
-class Table:
+class TextTable:
     columns: dict[str, list[str]]
     lines: list[int]
     title: str
     """The text above the headings."""
     separator: str
-    whole: "Table | None" = None
+    whole: "TextTable | None" = None
     """The table that these rows were picked from: its other rows show how it spells things."""
 
-    def pick(self, rows: Sequence[int]) -> "Table":
+    def pick(self, rows: Sequence[int]) -> "TextTable":
         columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
         lines = [self.lines[row] for row in rows]
         return dataclasses.replace(self, columns=columns, lines=lines, whole=self.whole or self)

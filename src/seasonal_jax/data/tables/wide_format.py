@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from seasonal_jax.data.cells import vocabulary as words
 from seasonal_jax.data.cells.date_formats import is_day, spell, spell_code, split_range
 from seasonal_jax.data.cells.numbers import is_number, whole_number
-from seasonal_jax.data.cells.options import Reading, option, quoted
+from seasonal_jax.data.cells.options import ReadOptions, option, quoted
 from seasonal_jax.data.tables.grid import check_size, is_value
-from seasonal_jax.data.tables.table import Table, same_label
+from seasonal_jax.data.tables.table import TextTable, same_label
 from seasonal_jax.errors import InputError, suggest
 
 VALUES = "values across"
@@ -47,11 +47,11 @@ def axis_unit(headings: Sequence[str], below: Sequence[str]) -> str | None:
     return {12: "month", 52: "week", 53: "week"}.get(max(numbers), "time")
 
 
-def runs_across(table: Table) -> bool:
+def runs_across(table: TextTable) -> bool:
     return axis_unit(_headings(table), table.row(0)) is not None
 
 
-def stack(table: Table, reading: Reading) -> Table:
+def stack(table: TextTable, reading: ReadOptions) -> TextTable:
     """The chosen row (or rows, one a year) as an ordinary table, with its counts in `VALUES`."""
     unit = axis_unit(_headings(table), table.row(0)) or "period"
     if unit == "time" and (reading.weeks or words.mentions(table.title, words.WEEK)):
@@ -91,10 +91,10 @@ def stack(table: Table, reading: Reading) -> Table:
     )
     columns[VALUES] = [table.columns[name][row] for row in rows for name in axis]
     lines = [table.lines[row] for row in rows for _ in axis]
-    return Table(columns, lines, table.title, table.separator)
+    return TextTable(columns, lines, table.title, table.separator)
 
 
-def _headings(table: Table) -> list[str]:
+def _headings(table: TextTable) -> list[str]:
     return [re.sub(r" \(column \d+\)$", "", name) for name in table.columns]
 
 
@@ -108,7 +108,7 @@ def _is_spelt(heading: str) -> bool:
     return bool(spell(heading) or split_range(heading))
 
 
-def _is_clock(table: Table, name: str) -> bool:
+def _is_clock(table: TextTable, name: str) -> bool:
     """A column of years, weeks or months, which completes the times in the headings."""
     if words.names_only_time(name):
         return table.share(name, is_value) > 0.5
@@ -125,7 +125,9 @@ def _inside(name: str, names: dict[str, str], axis: list[str]) -> bool:
     return order.index(name) < order.index(axis[-1]) and not words.mentions(name, words.TOTAL)
 
 
-def _choose(table: Table, rows: list[int], labels: list[str], reading: Reading) -> list[int]:
+def _choose(
+    table: TextTable, rows: list[int], labels: list[str], reading: ReadOptions
+) -> list[int]:
     def label(row: int) -> list[str]:
         return [table.columns[name][row] for name in labels if table.columns[name][row]]
 

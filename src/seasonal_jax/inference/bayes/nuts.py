@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from seasonal_jax.errors import ComputationError
-from seasonal_jax.inference.bayes.preconditioner import Frame
+from seasonal_jax.inference.bayes.preconditioner import Preconditioner
 from seasonal_jax.inference.bayes.priors import Priors
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import Problem
-from seasonal_jax.inference.mle.objective import MOST_FORWARD
+from seasonal_jax.inference.mle.objective import MAX_FORWARD
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.progress import Announce
@@ -24,12 +24,12 @@ from seasonal_jax.progress import Announce
 # The relative error allowed in a step of the solver is the first of these that is good enough.
 _TOLERANCES = tuple(map(np.asarray, (1e-4, 1e-6, 1e-8)))
 _LOG_DENSITY_ERROR = 1e-3
-MOST_DEPTH = 10
+MAX_DEPTH = 10
 # Draws between two updates of the progress bar, and so between two chances to interrupt.
 _BLOCK = 25
 # The last draws of the warm-up tune the step alone.
 _SETTLING = 50
-_MOST_NEWTON_STEPS = 40
+_MAX_NEWTON_STEPS = 40
 
 
 class Plan(NamedTuple):
@@ -45,7 +45,7 @@ class Target(eqx.Module):
 
     problem: Problem
     priors: Priors
-    frame: Frame
+    frame: Preconditioner
     tolerance: Floats
 
     @property
@@ -54,7 +54,7 @@ class Target(eqx.Module):
 
     @property
     def forward(self) -> bool:
-        return self.size <= MOST_FORWARD
+        return self.size <= MAX_FORWARD
 
     def values(self, z: Array) -> tuple[Array, Array]:
         return self.priors.values(self.frame.point(z))
@@ -95,7 +95,7 @@ def _whitened(target: Target) -> Target:
     may be all that fixes a direction which the data leave flat.
     """
     size = target.size
-    for _ in range(_MOST_NEWTON_STEPS):
+    for _ in range(_MAX_NEWTON_STEPS):
         centre, axes = target.frame.centre, target.frame.axes
         value, slope = _probe(target, np.zeros(size))
         if value == np.inf:
@@ -115,7 +115,7 @@ def _whitened(target: Target) -> Target:
         step /= max(1, np.linalg.norm(axes @ step))
         shorter = (step / 2**halvings for halvings in range(12))
         step = next((z for z in shorter if _probe(target, z)[0] < value), 0 * step)
-        frame = Frame.straight(centre + axes @ step, axes @ basis)
+        frame = Preconditioner.straight(centre + axes @ step, axes @ basis)
         target = dataclasses.replace(target, frame=frame)
         if -step @ slope < 0.01 and np.allclose(basis.T @ basis, np.eye(size), atol=0.5):
             break
@@ -163,7 +163,7 @@ def _advance(
         adapt_mass_matrix=False,
         target_accept_prob=acceptance,
         trajectory_length=None,  # pyright: ignore[reportArgumentType]
-        max_tree_depth=MOST_DEPTH,
+        max_tree_depth=MAX_DEPTH,
         forward_mode_differentiation=target.forward,
         rng_key=key,
     )
@@ -197,7 +197,7 @@ def sample(
     problem: Problem, priors: Priors, estimates: Floats, plan: Plan, announce: Announce
 ) -> Chains:
     start, random = priors.point_near(estimates), np.random.default_rng(plan.seed)
-    frame = Frame.straight(start, 0.01 * np.eye(len(start)))
+    frame = Preconditioner.straight(start, 0.01 * np.eye(len(start)))
     target = _loosened(_whitened(Target(problem, priors, frame, _TOLERANCES[-1])))
     starts = _scattered(target, plan.chains, random)
     keys = random.integers(2**32, size=(plan.chains, 2), dtype=np.uint32)

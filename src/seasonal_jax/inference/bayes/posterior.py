@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from seasonal_jax.errors import InputError, ModelWarning
 from seasonal_jax.extras import require_extra
-from seasonal_jax.inference.bayes.nuts import MOST_DEPTH, Plan, sample
+from seasonal_jax.inference.bayes.nuts import MAX_DEPTH, Plan, sample
 from seasonal_jax.inference.bayes.priors import Priors, priors_of
 from seasonal_jax.inference.bayes.result import Posterior, import_arviz, variables_of
 from seasonal_jax.inference.likelihood.map_draws import in_blocks
@@ -21,12 +21,12 @@ from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.inference.mle.diagnostics import listed
 from seasonal_jax.inference.mle.result import Fit
 from seasonal_jax.inference.storage.save_fit import recorded
-from seasonal_jax.model.arguments import MOST_SEED, whole_number
+from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.progress import Announce, stages
 
-_MOST_NUMBERS = 20_000_000
-MOST_R_HAT, _LEAST_EFFECTIVE = 1.01, 400
+_MAX_NUMBERS = 20_000_000
+MAX_R_HAT, _LEAST_EFFECTIVE = 1.01, 400
 
 
 def posterior(
@@ -88,12 +88,12 @@ def _check(plan: Plan, free: int) -> None:
     whole_number(plan.chains, "chains", 64, least=2)
     whole_number(plan.draws, "draws", 100_000, least=10)
     whole_number(plan.warmup, "warmup", 100_000, least=50)
-    whole_number(plan.seed, "seed", MOST_SEED, least=0)
+    whole_number(plan.seed, "seed", MAX_SEED, least=0)
     if not (isinstance(plan.target_accept, float) and 0 < plan.target_accept < 1):
         raise InputError(f"target_accept must be between 0 and 1, not {plan.target_accept!r:.40}")
-    if plan.chains * (plan.warmup + plan.draws) * free > _MOST_NUMBERS:
+    if plan.chains * (plan.warmup + plan.draws) * free > _MAX_NUMBERS:
         raise InputError(
-            f"chains × draws × parameters is over the limit of {_MOST_NUMBERS:,}; take fewer draws"
+            f"chains × draws × parameters is over the limit of {_MAX_NUMBERS:,}; take fewer draws"
         )
 
 
@@ -127,9 +127,9 @@ def _doubts(result: Posterior) -> Iterator[str]:
     total = statistics["diverging"].size
     # An answer that no free parameter moves varies only by rounding.
     varied = [row for row in rows if row.prior or row.interval.high > 1.000001 * row.interval.low]
-    if unmixed := [row.title for row in varied if not row.r_hat < MOST_R_HAT]:
+    if unmixed := [row.title for row in varied if not row.r_hat < MAX_R_HAT]:
         yield (
-            f"the chains disagree on {listed(unmixed)} (R-hat is not below {MOST_R_HAT}), so do "
+            f"the chains disagree on {listed(unmixed)} (R-hat is not below {MAX_R_HAT}), so do "
             "not use these draws; take more, with a longer warm-up, or give tighter priors"
         )
     if few := [row.title for row in varied if row.effective < _LEAST_EFFECTIVE]:
@@ -142,9 +142,7 @@ def _doubts(result: Posterior) -> Iterator[str]:
             f"{result.divergences} of {total} draws diverged, so part of the posterior may be "
             "missed; raise the target acceptance towards 1, or bound what makes the model fail"
         )
-    if (
-        longest := int((statistics["n_steps"].to_numpy() >= 2**MOST_DEPTH - 1).sum())
-    ) > total / 100:
+    if (longest := int((statistics["n_steps"].to_numpy() >= 2**MAX_DEPTH - 1).sum())) > total / 100:
         yield (
             f"{longest} of {total} draws took the most steps allowed; give tighter priors to "
             "parameters that the data cannot tell apart"

@@ -21,7 +21,7 @@ _REACH = 4.0
 _MEMORY, _STIFFNESS = 5, 20
 
 
-class Frame(eqx.Module):
+class Preconditioner(eqx.Module):
     """point = centre + axes · y, where y = offset + root · z + bends · (products of earlier y)."""
 
     centre: Floats
@@ -31,7 +31,7 @@ class Frame(eqx.Module):
     bends: Floats  # (size, leads, leads); [k, i, j] is 0 unless k > i ≥ j
 
     @classmethod
-    def straight(cls, centre: Floats, axes: Floats) -> "Frame":
+    def straight(cls, centre: Floats, axes: Floats) -> "Preconditioner":
         size, leads = len(centre), min(_LEADS, len(centre))
         return cls(centre, axes, np.zeros(size), np.eye(size), np.zeros((size, leads, leads)))
 
@@ -46,7 +46,7 @@ class Frame(eqx.Module):
         straightened = y - np.tensordot(self.bends, _products(y, np), 2)
         return np.linalg.solve(self.root, straightened - self.offset)
 
-    def fitted_to(self, points: Floats) -> "Frame":
+    def fitted_to(self, points: Floats) -> "Preconditioner":
         """The frame of these draws, one a row. Where they are few it stays near this one."""
         (count, size), leads = points.shape, self.bends.shape[1]
         share, centre = count / (count + _MEMORY * size), points.mean(axis=0)
@@ -64,7 +64,7 @@ class Frame(eqx.Module):
             bends[k, i, j] = np.linalg.solve(normal, terms.T @ y[:, k])[: len(i)]
             straightened[:, k] -= np.tensordot(products, bends[k], 2)
         root = np.linalg.cholesky(share * _covariance(straightened) + (1 - share) * np.eye(size))
-        return Frame(centre, axes, straightened.mean(axis=0), root, bends)
+        return Preconditioner(centre, axes, straightened.mean(axis=0), root, bends)
 
 
 def _products(y: Any, xp: Any) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seasonal_jax.errors import InputError, blaming, suggest
+from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.extras import require_extra
 from seasonal_jax.inference.likelihood.parameter_names import resolve
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
@@ -117,7 +117,7 @@ def priors_of(fit: Fit, given: Mapping[str, Any] | None) -> list[Prior]:
     found = []
     for index, name in enumerate(free):
         own = next((asked[key] for key in specific if key.covers(name)), None)
-        with blaming(f"the prior of {space.names[index]}: "):
+        with error_prefix(f"the prior of {space.names[index]}: "):
             distribution, text = _distribution(_default(fit, index) if own is None else own)
             low, high = _range(distribution, space, index, fit._values[index])
         found.append(Prior(distribution, text + " (default)" * (own is None), low, high))

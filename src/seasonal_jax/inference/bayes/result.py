@@ -24,18 +24,18 @@ def import_arviz() -> ModuleType:
         return require_extra("arviz", "bayes")
 
 
-class Variable(NamedTuple):
+class PosteriorVariable(NamedTuple):
     name: str  # among the draws
     title: str
     fitted: Interval
     answer: tuple[str, int] | None  # its key in ANSWERS and its series; None for a parameter
 
 
-def variables_of(fit: Fit) -> list[Variable]:
+def variables_of(fit: Fit) -> list[PosteriorVariable]:
     """The free parameters in order, then the answers that the fit has."""
     # NetCDF forbids a slash, and the two dimensions have their names.
     found = [
-        Variable(name.replace("/", "∕") + "_" * (name in ("chain", "draw")), name, x, None)
+        PosteriorVariable(name.replace("/", "∕") + "_" * (name in ("chain", "draw")), name, x, None)
         for name, x in fit.parameters.items()
     ]
     runs = list(fit._answers.items())[: None if fit._problem.apart else 1]
@@ -45,11 +45,11 @@ def variables_of(fit: Fit) -> list[Variable]:
             taken = any(name.partition("@")[0] == key for name in fit.parameters)
             name = "derived_" * taken + key + whose.replace("/", "∕")
             if (fitted := answers[key]) is not None:
-                found.append(Variable(name, answer.title + whose, fitted, (key, index)))
+                found.append(PosteriorVariable(name, answer.title + whose, fitted, (key, index)))
     return found
 
 
-class Row(NamedTuple):
+class SummaryRow(NamedTuple):
     title: str
     draws: Floats  # chains × draws
     interval: Interval
@@ -118,7 +118,7 @@ class Posterior:
         own = (row for row in self._rows() if not row.prior and row.title == ANSWERS[key].title)
         return next((row.interval for row in own), None)
 
-    def _rows(self) -> list[Row]:
+    def _rows(self) -> list[SummaryRow]:
         rows, sampled = [], self.draws
         for name, title, fitted, answer in variables_of(self.fit):
             draws, attributes = (
@@ -132,14 +132,16 @@ class Posterior:
             effective = min(float(attributes["ess_bulk"]), float(attributes["ess_tail"]))
             prior = None if answer else str(attributes["prior"])
             rows.append(
-                Row(title, draws, interval, float(attributes["r_hat"]), effective, fitted, prior)
+                SummaryRow(
+                    title, draws, interval, float(attributes["r_hat"]), effective, fitted, prior
+                )
             )
         return rows
 
     def _summary(self) -> dict[str, Any]:
         """What the command prints as JSON."""
 
-        def plain(row: Row) -> dict[str, Any]:
+        def plain(row: SummaryRow) -> dict[str, Any]:
             ends = {key: getattr(row.interval, key) for key in ("value", "low", "high")}
             prior = {"prior": row.prior} if row.prior else {}
             return ends | {"r_hat": row.r_hat, "effective_draws": row.effective} | prior

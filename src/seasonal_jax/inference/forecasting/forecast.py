@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from seasonal_jax.errors import ComputationError, InputError, ModelWarning, blaming
+from seasonal_jax.errors import ComputationError, InputError, ModelWarning, error_prefix
 from seasonal_jax.inference.bayes.result import Posterior
 from seasonal_jax.inference.forecasting.horizon import extended
 from seasonal_jax.inference.forecasting.importance_sampling import NormalDraws
 from seasonal_jax.inference.forecasting.interventions import (
     Change,
-    Stage,
+    Intervention,
     models_of,
     staged_means,
     stages_of,
@@ -26,16 +26,16 @@ from seasonal_jax.inference.likelihood.distributions import GAUSSIAN, POISSON
 from seasonal_jax.inference.likelihood.map_draws import in_blocks
 from seasonal_jax.inference.likelihood.observation import diagnose_run
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
-from seasonal_jax.inference.likelihood.problem import Problem, Series
+from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem
 from seasonal_jax.inference.mle.result import Fit
 from seasonal_jax.inference.storage.save_fit import recorded
-from seasonal_jax.model.arguments import MOST_SEED, whole_number
+from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.model.seasons import Covariate
-from seasonal_jax.numerics.estimate import Status, poison
+from seasonal_jax.numerics.estimate import Status, nan_if_failed
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.progress import Announce, stages
 
-_MOST_NUMBERS = 20_000_000
+_MAX_NUMBERS = 20_000_000
 # The scatter of counts costs no run, so each run gets as many counts as make this many in all.
 _COUNTS = 8000
 _DECIDED = (Status.OK, Status.INVALID_MODEL)
@@ -69,10 +69,10 @@ def forecast(
     if not all(isinstance(change, Change) for change in changes):
         raise InputError('changes must be like [sj.Change("2025-03-01", scale={"vectors": 0.5})]')
     whole_number(draws, "draws", 100_000, least=100)
-    whole_number(seed, "seed", MOST_SEED, least=0)
+    whole_number(seed, "seed", MAX_SEED, least=0)
     problem, tables = extended(fit._request, fit._problem, until)
-    if draws * sum(map(len, tables)) > _MOST_NUMBERS:
-        raise InputError(f"draws × rows is over the limit of {_MOST_NUMBERS:,}; take fewer draws")
+    if draws * sum(map(len, tables)) > _MAX_NUMBERS:
+        raise InputError(f"draws × rows is over the limit of {_MAX_NUMBERS:,}; take fewer draws")
     staged, series = stages_of(fit._request, changes), problem.series_at(fit._values)
     for one in series:
         models_of(one, staged)  # refuses what the model cannot take
@@ -115,24 +115,26 @@ class _Runs(NamedTuple):
 
 
 @compiled
-def _run_block(problem: Problem, points: Any, staged: Sequence[Stage]) -> _Runs:
+def _run_block(problem: Problem, points: Any, staged: Sequence[Intervention]) -> _Runs:
     def at(values: Array) -> _Runs:
         series, means, status = staged_means(problem, values, staged)
         terms = [s.log_densities(m, s.noise).sum() for s, m in zip(series, means, strict=True)]
         numbers = means, [one.noise for one in series], jnp.stack(terms).sum()
-        return _Runs._make([*poison(numbers, status), status])
+        return _Runs._make([*nan_if_failed(numbers, status), status])
 
     return lax.map(at, points)
 
 
-def _run(problem: Problem, points: Floats, staged: Sequence[Stage], announce: Announce) -> _Runs:
+def _run(
+    problem: Problem, points: Floats, staged: Sequence[Intervention], announce: Announce
+) -> _Runs:
     return in_blocks(lambda block: _run_block(problem, block, staged), points, announce, "running")
 
 
 def _scenarios(
     source: Fit | Posterior,
     problem: Problem,
-    staged: list[Stage],
+    staged: list[Intervention],
     draws: int,
     random: np.random.Generator,
     announce: Announce,
@@ -158,7 +160,7 @@ def _scenarios(
     if usable.mean() < 0.5:
         for one in problem.series_at(np.median(points, axis=0)):
             for model in models_of(one, staged)[1:]:
-                with blaming("after the change, "):
+                with error_prefix("after the change, "):
                     diagnose_run(model)
         raise ComputationError(
             f"{np.sum(~usable)} of {len(usable)} runs failed; forecast over a shorter time, or "
@@ -183,7 +185,7 @@ def _scattered(family: str, means: Floats, noise: Floats, random: np.random.Gene
 
 
 def _bands(
-    one: Series,
+    one: ObservedSeries,
     table: pd.DataFrame,
     runs: dict[str, tuple[Floats, Floats]],
     random: np.random.Generator,
@@ -207,7 +209,7 @@ def _bands(
     return rows, totals if one.observed.accumulates else []
 
 
-def _about_inputs(series: Sequence[Series], runs: dict[str, _Runs]) -> Iterator[str]:
+def _about_inputs(series: Sequence[ObservedSeries], runs: dict[str, _Runs]) -> Iterator[str]:
     for one in series:
         for name, child in one.model.children().items():
             if isinstance(child, Covariate) and child.times[-1] < one.edges[-1]:

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.inference.likelihood.problem import Problem, Series
-from seasonal_jax.inference.likelihood.specification import Request
+from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem
+from seasonal_jax.inference.likelihood.specification import Specification
 
-_USUAL_ROWS, MOST_ROWS = 12, 2000
+_USUAL_ROWS, MAX_ROWS = 12, 2000
 
 
-def extended(request: Request, problem: Problem, until: Any) -> tuple[Problem, list[pd.DataFrame]]:
+def extended(
+    request: Specification, problem: Problem, until: Any
+) -> tuple[Problem, list[pd.DataFrame]]:
     """The problem with further rows, whose counts are missing, and the table of each series."""
     horizon = None if until is None else request.time_of(until, "until")
     series, tables = list(problem.series), []
@@ -26,16 +28,16 @@ def extended(request: Request, problem: Problem, until: Any) -> tuple[Problem, l
     if not added:
         end = request.label(min(one.edges[-1] for one in series if not one.is_survey))
         raise InputError(f"the data run until {end}; forecast until a later time")
-    if added > MOST_ROWS:
-        raise InputError(f"a forecast takes up to {MOST_ROWS:,} new rows; end it sooner")
+    if added > MAX_ROWS:
+        raise InputError(f"a forecast takes up to {MAX_ROWS:,} new rows; end it sooner")
     return dataclasses.replace(problem, series=tuple(series)), tables
 
 
-def _edges(request: Request, table: pd.DataFrame, horizon: float | None) -> tuple[Any, Any]:
+def _edges(request: Specification, table: pd.DataFrame, horizon: float | None) -> tuple[Any, Any]:
     """From the end of the last row, in rows as long as the last few, as dates and as times."""
     recent, clock = table.tail(5), request.clock
     start, end = recent["start"].to_numpy(), recent["end"].to_numpy()
-    steps = np.arange((_USUAL_ROWS if horizon is None else MOST_ROWS + 1) + 1)
+    steps = np.arange((_USUAL_ROWS if horizon is None else MAX_ROWS + 1) + 1)
     if clock is not None:
         # Calendar months and years differ in length.
         months = [side.astype("datetime64[M]") for side in (start, end)]
@@ -51,7 +53,7 @@ def _edges(request: Request, table: pd.DataFrame, horizon: float | None) -> tupl
     return edges[: rows + 1], times[: rows + 1]
 
 
-def _with_rows(series: Series, ends: Any) -> Series:
+def _with_rows(series: ObservedSeries, ends: Any) -> ObservedSeries:
     return dataclasses.replace(
         series,
         edges=np.append(series.edges, ends),

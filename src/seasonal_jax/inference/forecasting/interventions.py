@@ -14,8 +14,8 @@ from jax import Array, lax
 from seasonal_jax.errors import InputError
 from seasonal_jax.inference.likelihood.observation import run
 from seasonal_jax.inference.likelihood.parameter_names import Name, resolve
-from seasonal_jax.inference.likelihood.problem import Problem, Series, predict
-from seasonal_jax.inference.likelihood.specification import Request
+from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem, predict
+from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.flow_graph import initial_state
 from seasonal_jax.model.compartments.model import CompartmentModel
@@ -24,7 +24,7 @@ from seasonal_jax.model.seasons import Cosine, Covariate, Harmonics, Steps, Tabl
 from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.estimate import first_failure
 
-_MOST_CHANGES = 50
+_MAX_CHANGES = 50
 _TOLERANCE = 1e-7
 # The field of each kind of season to which its value is proportional.
 _SIZES = {Cosine: "mean", Harmonics: "mean", Steps: "levels", Table: "values", Covariate: "values"}
@@ -66,7 +66,7 @@ def _shown(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
 
 
-class Stage(NamedTuple):
+class Intervention(NamedTuple):
     """A `Change` with its names resolved, and its numbers as arrays."""
 
     time: Any
@@ -74,9 +74,9 @@ class Stage(NamedTuple):
     scale: list[tuple[Name, Any]]
 
 
-def stages_of(request: Request, changes: Sequence[Change]) -> list[Stage]:
-    if len(changes) > _MOST_CHANGES:
-        raise InputError(f"a forecast takes up to {_MOST_CHANGES} changes, not {len(changes)}")
+def stages_of(request: Specification, changes: Sequence[Change]) -> list[Intervention]:
+    if len(changes) > _MAX_CHANGES:
+        raise InputError(f"a forecast takes up to {_MAX_CHANGES} changes, not {len(changes)}")
 
     if changes and not isinstance(request.model, CompartmentModel):
         raise InputError("a change needs a model with compartments; forecast this one without it")
@@ -89,7 +89,7 @@ def stages_of(request: Request, changes: Sequence[Change]) -> list[Stage]:
         return sorted(pairs, key=lambda pair: pair[0].series is not None)
 
     found = [
-        Stage(
+        Intervention(
             np.float64(request.time_of(x.date, "the date of a change")),
             resolved(x.values),
             resolved(x.scale),
@@ -99,7 +99,7 @@ def stages_of(request: Request, changes: Sequence[Change]) -> list[Stage]:
     return sorted(found, key=lambda stage: stage.time)
 
 
-def models_of(series: Series, stages: Sequence[Stage]) -> list[Model]:
+def models_of(series: ObservedSeries, stages: Sequence[Intervention]) -> list[Model]:
     """The series' model before the first stage and after each, all of one form."""
     # A constant whose amplitude will change is a flat cosine from the beginning.
     models = [series.model]
@@ -139,8 +139,8 @@ def _like(model: Model, target: str, value: Any) -> Any:
 
 
 def staged_means(
-    problem: Problem, values: Array, stages: Sequence[Stage]
-) -> tuple[tuple[Series, ...], list[Array], Array]:
+    problem: Problem, values: Array, stages: Sequence[Intervention]
+) -> tuple[tuple[ObservedSeries, ...], list[Array], Array]:
     """The series at these values, the mean count of each of their rows, and a status."""
     series = problem.series_at(values)
     if not stages:

@@ -17,16 +17,21 @@ from seasonal_jax.inference.likelihood.parameter_names import (
     numbers_under,
     resolve,
 )
-from seasonal_jax.inference.likelihood.parameter_transforms import Axis, Free, Space, bounded
-from seasonal_jax.inference.likelihood.problem import Problem, Series
-from seasonal_jax.inference.likelihood.specification import Request, Serosurvey
+from seasonal_jax.inference.likelihood.parameter_transforms import (
+    Free,
+    ParameterRange,
+    Space,
+    bounded,
+)
+from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem
+from seasonal_jax.inference.likelihood.specification import Serosurvey, Specification
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import is_traced
 
-MOST_FREE = 500
+MAX_FREE = 500
 
 
-def pose(request: Request) -> Problem:
+def build_problem(request: Specification) -> Problem:
     values = {resolve(request, name): value for name, value in request.values.items()}
     if request.start is not None:
         values[Name("start", True, None)] = request.start
@@ -37,8 +42,8 @@ def pose(request: Request) -> Problem:
     values = dict(sorted(values.items(), key=lambda item: item[0].series is not None))
     series = [_series(request, name, values) for name in request.tables]
     names = _free_names(request, series, values)
-    if len(names) > MOST_FREE:
-        raise InputError(f"a fit takes up to {MOST_FREE} free parameters, not {len(names)}")
+    if len(names) > MAX_FREE:
+        raise InputError(f"a fit takes up to {MAX_FREE} free parameters, not {len(names)}")
 
     apart = len(series) > 1 and any(name.of_model and name.series for name in [*names, *values])
     groups = [(i,) if apart else tuple(range(len(series))) for i in range(len(series))]
@@ -68,7 +73,7 @@ def pose(request: Request) -> Problem:
     return Problem(tuple(series), Space(free, axes), tuple(openers), apart)
 
 
-def _series(request: Request, name: str, values: dict[Name, Any]) -> Series:
+def _series(request: Specification, name: str, values: dict[Name, Any]) -> ObservedSeries:
     own = {key: value for key, value in values.items() if key.series in (None, name)}
     model = request.model.replace({key.target: x for key, x in own.items() if key.of_model})
     table, family, clock = request.tables[name], request.likelihood[name], request.clock
@@ -91,7 +96,7 @@ def _series(request: Request, name: str, values: dict[Name, Any]) -> Series:
     if not is_traced(model):
         spelt = Name("population", False, None).spelt(model)
         _check_units(model, counts, given.get("population"), spelt, family)
-    return Series(
+    return ObservedSeries(
         name, observed, family, model, observation, edges, edges.searchsorted(begins), counts
     )
 
@@ -121,7 +126,9 @@ def _checked(target: str, value: Any) -> float:
     raise InputError(f"{target} must be a number, {wanted}, not {value!r:.40}")
 
 
-def _free_names(request: Request, series: list[Series], values: dict[Name, Any]) -> list[Name]:
+def _free_names(
+    request: Specification, series: list[ObservedSeries], values: dict[Name, Any]
+) -> list[Name]:
     """One name for each number to estimate."""
     several, models = len(series) > 1, {one.name: one.model for one in series}
     asked = [resolve(request, text) for text in request.free]
@@ -154,7 +161,9 @@ def _free_names(request: Request, series: list[Series], values: dict[Name, Any])
     return [name for name in dict.fromkeys(names) if name not in own]
 
 
-def _alike(series: list[Series], names: list[Name], values: dict[Name, Any]) -> list[Series]:
+def _alike(
+    series: list[ObservedSeries], names: list[Name], values: dict[Name, Any]
+) -> list[ObservedSeries]:
     """The series with models of one form: a constant becomes a flat cosine where one is free."""
     targets = [name.target for name in [*names, *values] if name.of_model]
     models = [one.model.replace({name: one.model.get(name) for name in targets}) for one in series]
@@ -164,7 +173,7 @@ def _alike(series: list[Series], names: list[Name], values: dict[Name, Any]) -> 
     return [dataclasses.replace(one, model=m) for one, m in zip(series, models, strict=True)]
 
 
-def _owner(request: Request, survey: Serosurvey, apart: bool) -> str:
+def _owner(request: Specification, survey: Serosurvey, apart: bool) -> str:
     if survey.series is None and apart:
         raise InputError("each series has its own run, so name the series of each serosurvey")
     owner = survey.series or next(iter(request.tables))
@@ -173,9 +182,9 @@ def _owner(request: Request, survey: Serosurvey, apart: bool) -> str:
     return owner
 
 
-def _survey(request: Request, survey: Serosurvey, model: Model) -> Series:
+def _survey(request: Specification, survey: Serosurvey, model: Model) -> ObservedSeries:
     time = request.time_of(survey.date, "the date of a serosurvey")
-    return Series(
+    return ObservedSeries(
         f"serosurvey of {request.label(time)}",
         observable(model, survey.compartments, share=True),
         BINOMIAL,
@@ -187,7 +196,9 @@ def _survey(request: Request, survey: Serosurvey, model: Model) -> Series:
     )
 
 
-def _free(request: Request, name: Name, series: list[Series], owners: list[str]) -> Free:
+def _free(
+    request: Specification, name: Name, series: list[ObservedSeries], owners: list[str]
+) -> Free:
     users = [
         index
         for index, one in enumerate(series)
@@ -198,8 +209,12 @@ def _free(request: Request, name: Name, series: list[Series], owners: list[str])
 
 
 def _axis(
-    request: Request, name: Name, users: list[Series], values: dict[Name, Any], bounds: Any
-) -> Axis:
+    request: Specification,
+    name: Name,
+    users: list[ObservedSeries],
+    values: dict[Name, Any],
+    bounds: Any,
+) -> ParameterRange:
     first, spelt = users[0], name.spelt(request.model)
     if name.target == "start":
         axis, firm = _start_axis(users, any(key.covers(name) for key in values)), False
@@ -222,7 +237,7 @@ def _axis(
     return axis
 
 
-def _bound(request: Request, name: Name, spelt: str, end: Any) -> float | None:
+def _bound(request: Specification, name: Name, spelt: str, end: Any) -> float | None:
     if end is None:
         return None
     if name.target == "start":
@@ -232,7 +247,7 @@ def _bound(request: Request, name: Name, spelt: str, end: Any) -> float | None:
     return float(end)
 
 
-def _start_axis(users: list[Series], given: bool) -> Axis:
+def _start_axis(users: list[ObservedSeries], given: bool) -> ParameterRange:
     """From a period before the first row until just before the first case must have happened."""
     rows = [one for one in users if not one.is_survey]
     opening = min(one.edges[0] - one.observation["reporting_delay"] for one in rows)
@@ -245,4 +260,4 @@ def _start_axis(users: list[Series], given: bool) -> Axis:
     )
     guess, period = float(rows[0].model.start if given else opening), float(rows[0].model.period)
     unit = min(period, max(one.edges[-1] - opening for one in rows)) / 16
-    return Axis(min(guess, latest), min(guess, opening) - period, latest, unit=unit)
+    return ParameterRange(min(guess, latest), min(guess, opening) - period, latest, unit=unit)

@@ -9,13 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.inference.likelihood.build import pose
+from seasonal_jax.inference.likelihood.build import build_problem
 from seasonal_jax.inference.likelihood.problem import Problem
-from seasonal_jax.inference.likelihood.specification import Request, Serosurvey
+from seasonal_jax.inference.likelihood.specification import Serosurvey, Specification
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.estimate import tolerance
-from seasonal_jax.numerics.implicit_diff import attach, frozen
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 
@@ -71,7 +71,9 @@ def _plain(arguments: tuple[Problem, Array], target: Array, mode: Mode) -> Array
 @compiled
 def _log_likelihood(problem: Problem, values: Array, target: Array) -> Array:
     arguments = (problem, values)
-    return attach(_plain(frozen(arguments), target, PLAIN), _plain, arguments, target)
+    return with_derivatives_of(
+        _plain(stop_gradient(arguments), target, PLAIN), _plain, arguments, target
+    )
 
 
 def log_likelihood(
@@ -96,7 +98,7 @@ def log_likelihood(
     >>> sj.log_likelihood(sj.load("chikungunya"), cases, ["vectors.amplitude"])
     LogLikelihood(vectors.amplitude, dispersion)
     """
-    request = Request.of(
+    request = Specification.of(
         model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
     )
-    return LogLikelihood(pose(request), tolerance(rtol))
+    return LogLikelihood(build_problem(request), tolerance(rtol))

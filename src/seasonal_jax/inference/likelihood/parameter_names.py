@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.inference.likelihood.parameter_transforms import Axis, plain_axis
-from seasonal_jax.inference.likelihood.specification import Request
+from seasonal_jax.inference.likelihood.parameter_transforms import ParameterRange, plain_axis
+from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.parameters import children_of
 from seasonal_jax.model.seasons import Cosine, Covariate, Harmonics, Periodic, Steps, Table
@@ -21,13 +21,13 @@ PREFIX = "observation."
 _POISSON_LIKE = 1e8
 
 OBSERVATION = {
-    "reporting": Axis(1.0, 0.0, 1.0),
-    "reporting_delay": Axis(0.0, 0.0, math.inf),
-    "background": Axis(0.0, 0.0, math.inf),
-    "population": Axis(1.0, 0.0, math.inf),
+    "reporting": ParameterRange(1.0, 0.0, 1.0),
+    "reporting_delay": ParameterRange(0.0, 0.0, math.inf),
+    "background": ParameterRange(0.0, 0.0, math.inf),
+    "population": ParameterRange(1.0, 0.0, math.inf),
     # Low, so that a poor first guess is still drawn towards the data.
-    "dispersion": Axis(2.0, 0.0, _POISSON_LIKE),
-    "sd": Axis(1.0, 0.0, math.inf),
+    "dispersion": ParameterRange(2.0, 0.0, _POISSON_LIKE),
+    "sd": ParameterRange(1.0, 0.0, math.inf),
 }
 
 # When a season is free as a whole, these stay: they say where it changes, not by how much.
@@ -49,7 +49,7 @@ class Name(NamedTuple):
         return PREFIX * hidden + self.target + (f"@{self.series}" if self.series else "")
 
 
-def resolve(request: Request, text: str) -> Name:
+def resolve(request: Specification, text: str) -> Name:
     target, at, series = (part.strip() for part in str(text).partition("@"))
     if at and series not in request.tables:
         raise InputError(f"{text}: no series {series!r}; {suggest(series, request.tables)}")
@@ -77,19 +77,19 @@ def _numbers(node: Any, name: str) -> list[str]:
     return [found for key, child in children.items() for found in _numbers(child, f"{name}.{key}")]
 
 
-def model_axis(model: Model, target: str) -> tuple[Axis, bool]:
+def model_axis(model: Model, target: str) -> tuple[ParameterRange, bool]:
     """The range of one number of a model, and whether that range is firm."""
     guess = float(model.get(target))
     owner_name, _, field = re.sub(r"(\.\d+)+$", "", target).rpartition(".")
     owner = model.get(owner_name) if owner_name else model
     if isinstance(owner, Cosine) and field == "amplitude":
-        return Axis(abs(guess), 0.0, 1.0, unit=0.5), True
+        return ParameterRange(abs(guess), 0.0, 1.0, unit=0.5), True
     if isinstance(owner, Cosine) and field == "peak":
-        return Axis(guess, -math.inf, math.inf, unit=0.125, wraps=True), False
+        return ParameterRange(guess, -math.inf, math.inf, unit=0.125, wraps=True), False
     if isinstance(owner, Harmonics) and field != "mean":
-        return Axis(guess, -math.inf, math.inf, unit=0.25), False
+        return ParameterRange(guess, -math.inf, math.inf, unit=0.25), False
     if isinstance(owner, Steps | Table | Periodic) and field in _POSITIONS:
-        return Axis(guess, 0.0, 1 - 1e-9, unit=0.0625), True
+        return ParameterRange(guess, 0.0, 1 - 1e-9, unit=0.0625), True
     if isinstance(owner, Covariate) and field in _POSITIONS:
-        return Axis(guess, -math.inf, math.inf, unit=float(model.period) / 16), False
+        return ParameterRange(guess, -math.inf, math.inf, unit=float(model.period) / 16), False
     return plain_axis(guess), False

@@ -33,7 +33,7 @@ class Free(NamedTuple):
     of_model: bool
 
 
-class Axis(NamedTuple):
+class ParameterRange(NamedTuple):
     """A first guess, its bounds and its scale."""
 
     guess: float
@@ -44,14 +44,16 @@ class Axis(NamedTuple):
     wraps: bool = False
 
 
-def plain_axis(guess: float) -> Axis:
+def plain_axis(guess: float) -> ParameterRange:
     """For a number of which only the sign is known."""
     if guess < 0:
-        return Axis(guess, -math.inf, math.inf, unit=-guess)
-    return Axis(guess, 0.0, math.inf, shift=0.0 if guess > 0 else _SHIFT)
+        return ParameterRange(guess, -math.inf, math.inf, unit=-guess)
+    return ParameterRange(guess, 0.0, math.inf, shift=0.0 if guess > 0 else _SHIFT)
 
 
-def bounded(axis: Axis, name: str, low: float | None, high: float | None, firm: bool) -> Axis:
+def bounded(
+    axis: ParameterRange, name: str, low: float | None, high: float | None, firm: bool
+) -> ParameterRange:
     """The axis within a user's bounds. They can widen it unless its own are `firm`."""
     if axis.wraps and (low is None or high is None):
         raise InputError(f"{name} wraps round, so give it both bounds, such as -0.1 and 0.2")
@@ -71,10 +73,10 @@ def bounded(axis: Axis, name: str, low: float | None, high: float | None, firm: 
         guess = middle if math.isfinite(width) else min(max(guess, low), high)
     if unit or low < 0:
         unit = min(unit or abs(guess) or 1.0, width / 2)
-        return Axis(guess, low, high, unit=2.0 ** round(math.log2(unit)))
+        return ParameterRange(guess, low, high, unit=2.0 ** round(math.log2(unit)))
     if shift and math.isfinite(high):
         shift *= high
-    return Axis(guess, low, high, shift=shift if low == 0 else 0.0)
+    return ParameterRange(guess, low, high, shift=shift if low == 0 else 0.0)
 
 
 class Space(eqx.Module):
@@ -88,9 +90,9 @@ class Space(eqx.Module):
     shift: Floats
     wraps: NDArray[np.bool_]
 
-    def __init__(self, free: Sequence[Free], axes: Sequence[Axis]) -> None:
+    def __init__(self, free: Sequence[Free], axes: Sequence[ParameterRange]) -> None:
         self.free = tuple(free)
-        columns = np.array(axes, float).reshape(-1, len(Axis._fields)).T
+        columns = np.array(axes, float).reshape(-1, len(ParameterRange._fields)).T
         self.guess, self.low, self.high, self.unit, self.shift = columns[:5]
         self.wraps = columns[5].astype(bool)
 

@@ -17,10 +17,16 @@ from seasonal_jax.inference.likelihood.observation import Observed, run
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.estimate import Status, first_failure, is_traced, poison, unless
+from seasonal_jax.numerics.estimate import (
+    Status,
+    first_failure,
+    is_traced,
+    nan_if_failed,
+    status_unless,
+)
 
 
-class Series(eqx.Module):
+class ObservedSeries(eqx.Module):
     """Rows of counts, with the model and the observation parameters that explain them."""
 
     name: str = eqx.field(static=True)
@@ -71,14 +77,14 @@ class Prediction(NamedTuple):
 class Problem(eqx.Module):
     """New values or counts cause no new trace; new names, kinds or numbers of rows do."""
 
-    series: tuple[Series, ...]
+    series: tuple[ObservedSeries, ...]
     space: Space
     # For each series, those whose first rows decide when its run begins; none if `start` does.
     openers: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     # Whether the series differ in their models, and are not views of one run.
     apart: bool = eqx.field(static=True)
 
-    def series_at(self, values: Any) -> tuple[Series, ...]:
+    def series_at(self, values: Any) -> tuple[ObservedSeries, ...]:
         """The series with these values of the free parameters, in the order of `space.names`."""
         changed = []
         for index, series in enumerate(self.series):
@@ -103,19 +109,19 @@ class Problem(eqx.Module):
         series = self.series_at(values)
         means, _, status = predict(series, tolerance, mode)
         inside = jnp.all((values >= self.space.low) & (values <= self.space.high))
-        status = first_failure(status, unless(inside, Status.INVALID_MODEL))
+        status = first_failure(status, status_unless(inside, Status.INVALID_MODEL))
         terms = [s.log_densities(m, s.noise).sum() for s, m in zip(series, means, strict=True)]
-        return poison(jnp.stack(terms).sum(), status)
+        return nan_if_failed(jnp.stack(terms).sum(), status)
 
 
 def predict(
-    series: Sequence[Series], tolerance: ArrayLike, mode: Mode, horizons: Any = None
+    series: Sequence[ObservedSeries], tolerance: ArrayLike, mode: Mode, horizons: Any = None
 ) -> Prediction:
     """The mean count of each row. Each run can be cut short at its own of `horizons`."""
     observed = list(dict.fromkeys(one.observed for one in series))
     longest = max(len(one.edges) for one in series)
 
-    def times_of(index: int, one: Series) -> Array:
+    def times_of(index: int, one: ObservedSeries) -> Array:
         edges = jnp.pad(one.edges, (0, longest - len(one.edges)), "edge")
         edges = edges if horizons is None else jnp.minimum(edges, horizons[index])
         return edges - one.observation["reporting_delay"]
@@ -132,7 +138,7 @@ def predict(
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
         readings = jax.lax.map(lambda one: read(*eqx.combine(one, static[0])), stacked)
 
-    def means_of(one: Series, values: Array) -> Array:
+    def means_of(one: ObservedSeries, values: Array) -> Array:
         rows = values[observed.index(one.observed)][one.first_edge + one.observed.accumulates]
         return one.means(rows)
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ONLY_SERIES = "cases"
-MOST_SERIES, MOST_ROWS = 50, 100_000
+MAX_SERIES, MAX_ROWS = 50, 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Serosurvey:
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class Specification:
     """The arguments that define a likelihood. `pose` makes the same `Problem` from them again."""
 
     model: Model
@@ -73,7 +73,7 @@ class Request:
         likelihood: Any,
         start: Any,
         serosurveys: Any,
-    ) -> "Request":
+    ) -> "Specification":
         if not isinstance(model, Model):
             raise InputError(f'model must be a model, such as sj.load("sir"), not {model!r:.40}')
         tables = _tables(cases)
@@ -142,15 +142,13 @@ def _tables(cases: Any) -> dict[str, "pd.DataFrame"]:
     if isinstance(cases, Sequence) and not isinstance(cases, str | os.PathLike):
         raise InputError("cases must be a table from read_cases, or a dict of them by series name")
     given = cases if isinstance(cases, Mapping) else {ONLY_SERIES: cases}
-    if not 0 < len(given) <= MOST_SERIES:
-        raise InputError(f"a fit takes 1 to {MOST_SERIES} series, not {len(given)}")
+    if not 0 < len(given) <= MAX_SERIES:
+        raise InputError(f"a fit takes 1 to {MAX_SERIES} series, not {len(given)}")
     tables = {str(name): read_cases(table) for name, table in given.items()}
     if len({table["start"].dtype.kind == "M" for table in tables.values()}) > 1:
         raise InputError("some series have dates and others model times; give all the same kind")
-    if sum(map(len, tables.values())) > MOST_ROWS:
-        raise InputError(
-            f"a fit takes up to {MOST_ROWS:,} rows; keep fewer, or add them up by week"
-        )
+    if sum(map(len, tables.values())) > MAX_ROWS:
+        raise InputError(f"a fit takes up to {MAX_ROWS:,} rows; keep fewer, or add them up by week")
     return tables
 
 

@@ -12,7 +12,7 @@ from seasonal_jax.inference.likelihood.observation import ANSWERS
 from seasonal_jax.inference.likelihood.parameter_names import OBSERVATION, PREFIX
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import Problem
-from seasonal_jax.inference.likelihood.specification import Request
+from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.inference.mle import diagnostics
 from seasonal_jax.inference.mle.covariance import covariance_at
 from seasonal_jax.inference.mle.derived_quantities import Quantity, answer_name, derived, parameter
@@ -20,16 +20,16 @@ from seasonal_jax.inference.mle.intervals import Interval, intervals
 from seasonal_jax.inference.mle.multistart import SAME, Searcher
 from seasonal_jax.inference.mle.profile_likelihood import CUT, Profiler, sufficient_tolerance
 from seasonal_jax.inference.mle.result import Fit
-from seasonal_jax.inference.mle.trust_region import Summit
+from seasonal_jax.inference.mle.trust_region import LocalOptimum
 from seasonal_jax.progress import Announce
 
-_MOST_RESTARTS = 4
+_MAX_RESTARTS = 4
 
 
-def conclude(
-    request: Request,
+def assemble_fit(
+    request: Specification,
     searcher: Searcher,
-    summits: list[Summit],
+    summits: list[LocalOptimum],
     profiled: Collection[str] | None,
     announce: Announce,
 ) -> Fit:
@@ -48,7 +48,7 @@ def conclude(
         answers, notes = _answers(problem, summit, covariance)
         quantities = [parameter(problem, index, at) for index in range(len(at))] + answers
         found = {q.name: Interval(q.natural(q.measure(at))) for q in quantities}
-        if not summit.converged or restart == _MOST_RESTARTS:
+        if not summit.converged or restart == _MAX_RESTARTS:
             summit = summit._replace(converged=False)
             break
         if profiled is None:
@@ -94,7 +94,7 @@ def _answer_name(problem: Problem, key: str, series: str) -> str:
 
 
 def _answers(
-    problem: Problem, summit: Summit, covariance: Floats
+    problem: Problem, summit: LocalOptimum, covariance: Floats
 ) -> tuple[list[Quantity], list[str]]:
     runs = [i for i, one in enumerate(problem.series) if not one.is_survey]
     found, lacking = [], {}
@@ -112,7 +112,7 @@ def _answers(
     return found, [f"no {' or '.join(titles)} is given: {why}" for why, titles in lacking.items()]
 
 
-def _warnings(fit: Fit, summit: Summit, summits: list[Summit]) -> Iterator[str]:
+def _warnings(fit: Fit, summit: LocalOptimum, summits: list[LocalOptimum]) -> Iterator[str]:
     if fit.converged:
         space = fit._problem.space
         yield from diagnostics.about_parameters(space, summit, fit._covariance, fit.parameters)

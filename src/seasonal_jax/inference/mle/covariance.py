@@ -3,8 +3,8 @@
 import numpy as np
 
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
-from seasonal_jax.inference.mle.objective import Surface
-from seasonal_jax.inference.mle.score_and_information import Point, Probe
+from seasonal_jax.inference.mle.objective import Objective
+from seasonal_jax.inference.mle.score_and_information import Point, Query
 
 # A direction that the data leave flat gets a standard error of 1000, and not a division by 0.
 _FLAT = 1e-6
@@ -13,7 +13,7 @@ _WEAK = 0.1
 _STEP = 5e-4
 
 
-def covariance_at(surface: Surface, summit: Point, box: Box) -> Floats:
+def covariance_at(surface: Objective, summit: Point, box: Box) -> Floats:
     """The inverse of minus the Hessian, in the coordinates of the search.
 
     The Hessian is a central difference of exact gradients, which needs no second program. Across a
@@ -29,7 +29,7 @@ def covariance_at(surface: Surface, summit: Point, box: Box) -> Floats:
         return expected
     lengths = np.minimum(_STEP, 0.01 * scales)
     moves = (axes * lengths).T
-    points = surface.evaluate([Probe(summit.at + move, curved=False) for move in [*moves, *-moves]])
+    points = surface.evaluate([Query(summit.at + move, curved=False) for move in [*moves, *-moves]])
     if any(point.value == -np.inf for point in points):
         return expected
     ahead, behind = np.split(np.array([point.gradient for point in points]), 2)

@@ -8,11 +8,11 @@ from scipy.special import chdtrc
 
 from seasonal_jax.inference.likelihood.distributions import FAMILIES, GAUSSIAN
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
-from seasonal_jax.inference.likelihood.problem import Series
+from seasonal_jax.inference.likelihood.problem import ObservedSeries
 from seasonal_jax.inference.mle.intervals import WIDE, Interval
 from seasonal_jax.inference.mle.multistart import SAME
 from seasonal_jax.inference.mle.profile_likelihood import CUT
-from seasonal_jax.inference.mle.trust_region import Summit
+from seasonal_jax.inference.mle.trust_region import LocalOptimum
 
 # Each test of the residuals speaks this often when the model is right.
 _FALSE_ALARMS, _FALSE_ALARM_DEVIATE = 0.005, 2.576
@@ -22,7 +22,7 @@ def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def about_starts(summits: Sequence[Summit], best: float) -> Iterator[str]:
+def about_starts(summits: Sequence[LocalOptimum], best: float) -> Iterator[str]:
     ends = [summit.point.value for summit in summits if summit.converged]
     lower = list(dict.fromkeys(f"{end:.2f}" for end in ends if end < best - SAME))
     agreeing = max(1, sum(summit.point.value >= best - SAME for summit in summits))
@@ -56,7 +56,7 @@ def entangled(information: Floats, covariance: Floats) -> list[list[int]]:
 
 
 def about_parameters(
-    space: Space, summit: Summit, covariance: Floats, found: Mapping[str, Interval]
+    space: Space, summit: LocalOptimum, covariance: Floats, found: Mapping[str, Interval]
 ) -> Iterator[str]:
     groups = entangled(summit.point.information, covariance)
     for group in groups:
@@ -95,7 +95,9 @@ def about_parameters(
         yield f"the data do not fix {listed(vague)}; read the interval and not the estimate"
 
 
-def about_residuals(series: Series, means: Floats, fitted: int, named: bool) -> Iterator[str]:
+def about_residuals(
+    series: ObservedSeries, means: Floats, fitted: int, named: bool
+) -> Iterator[str]:
     """`fitted` is the number of free parameters."""
     whose = f" of {series.name}" if named else ""
     variances = FAMILIES[series.family].variance(means, series.noise)

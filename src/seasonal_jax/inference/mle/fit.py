@@ -7,23 +7,23 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning, suggest
-from seasonal_jax.inference.likelihood.build import pose
+from seasonal_jax.inference.likelihood.build import build_problem
 from seasonal_jax.inference.likelihood.distributions import GAUSSIAN
 from seasonal_jax.inference.likelihood.observation import ANSWERS, diagnose_run
 from seasonal_jax.inference.likelihood.problem import Problem
-from seasonal_jax.inference.likelihood.specification import Request, Serosurvey
-from seasonal_jax.inference.mle.assemble_result import conclude
+from seasonal_jax.inference.likelihood.specification import Serosurvey, Specification
+from seasonal_jax.inference.mle.assemble_result import assemble_fit
 from seasonal_jax.inference.mle.derived_quantities import answer_name
 from seasonal_jax.inference.mle.multistart import Searcher
-from seasonal_jax.inference.mle.objective import Surface
+from seasonal_jax.inference.mle.objective import Objective
 from seasonal_jax.inference.mle.result import Fit
 from seasonal_jax.inference.mle.trust_region import OPTIMISERS
-from seasonal_jax.model.arguments import MOST_SEED, whole_number
+from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import Status, epsilon, is_traced
 from seasonal_jax.progress import stages
 
-_MOST_STARTS = 1000
+_MAX_STARTS = 1000
 
 
 def fit(
@@ -84,23 +84,23 @@ def fit(
         raise InputError(
             "a fit's intervals need float64; leave JAX_ENABLE_X64 unset, or set it to 1"
         )
-    request = Request.of(
+    request = Specification.of(
         model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
     )
-    problem = pose(request)
+    problem = build_problem(request)
     _check_search(starts, seed, optimiser)
     _check_rows(request, problem)
     if profile and not intervals:
         raise InputError("a profile gives intervals, so ask for one or turn them off, not both")
     profiled = _profiled(problem, profile) if intervals else None
     with stages(progress) as announce:
-        searcher = Searcher(Surface(problem), optimiser)
+        searcher = Searcher(Objective(problem), optimiser)
         if searcher.surface.first_guess.status == Status.INVALID_MODEL:
             _explain_failure(request, searcher.surface)
         summits = searcher.summits(starts, seed, announce)
         if summits[0].point.value == -np.inf:
             _explain_failure(request, searcher.surface)
-        result = conclude(request, searcher, summits, profiled, announce)
+        result = assemble_fit(request, searcher, summits, profiled, announce)
     for message in result.warnings:
         warnings.warn(message, ModelWarning, stacklevel=2)
     return result
@@ -108,13 +108,13 @@ def fit(
 
 def _check_search(starts: Any, seed: Any, optimiser: Any) -> None:
     if starts is not None:
-        whole_number(starts, "starts", _MOST_STARTS)
-    whole_number(seed, "seed", MOST_SEED, least=0)
+        whole_number(starts, "starts", _MAX_STARTS)
+    whole_number(seed, "seed", MAX_SEED, least=0)
     if optimiser not in OPTIMISERS:
         raise InputError(f"no optimiser {optimiser!r}; {suggest(str(optimiser), OPTIMISERS)}")
 
 
-def _check_rows(request: Request, problem: Problem) -> None:
+def _check_rows(request: Specification, problem: Problem) -> None:
     free = len(problem.space.free)
     rows = sum(int(np.isfinite(one.counts).sum()) for one in problem.series)
     if not free:
@@ -153,7 +153,7 @@ def _profiled(problem: Problem, profile: Any) -> list[str]:
     return [known[name] for name in names]
 
 
-def _explain_failure(request: Request, surface: Surface) -> NoReturn:
+def _explain_failure(request: Specification, surface: Objective) -> NoReturn:
     point, problem = surface.first_guess, surface.problem
     series = problem.series_at(problem.space.guess)
     if point.status == Status.INVALID_MODEL:

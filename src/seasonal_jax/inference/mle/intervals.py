@@ -9,7 +9,7 @@ import numpy as np
 
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.mle.derived_quantities import Quantity
-from seasonal_jax.inference.mle.objective import Surface
+from seasonal_jax.inference.mle.objective import Objective
 from seasonal_jax.inference.mle.profile_likelihood import CUT, Profiler
 from seasonal_jax.progress import Announce
 
@@ -53,7 +53,7 @@ class Interval:
 
 
 def intervals(
-    surface: Surface,
+    surface: Objective,
     profiler: Profiler,
     quantities: Sequence[Quantity],
     profiled: Collection[str],

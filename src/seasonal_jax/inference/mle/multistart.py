@@ -8,21 +8,21 @@ import numpy as np
 from seasonal_jax.inference.likelihood.distributions import NOISES
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import Problem
-from seasonal_jax.inference.mle.objective import BATCH, Search, Surface
+from seasonal_jax.inference.mle.objective import BATCH, Objective, Search
 from seasonal_jax.inference.mle.score_and_information import (
     FINE,
     ROUGH,
     Point,
-    Probe,
+    Query,
     estimates_scatter,
 )
-from seasonal_jax.inference.mle.trust_region import Ask, Summit, climb
+from seasonal_jax.inference.mle.trust_region import Ask, LocalOptimum, maximise
 from seasonal_jax.progress import Announce
 
 # Optima whose log-likelihoods differ by less than this are the same.
 SAME = 0.02
-MOST_BATCHES = 4
-_MOST_STEPS = 300
+MAX_BATCHES = 4
+_MAX_STEPS = 300
 # The first of the growing windows covers this many periods.
 _FIRST_WINDOW = 1.5
 # How far a start may drift, in the search's coordinates, for a loss of ½ while its windows grow.
@@ -32,7 +32,7 @@ _TETHERS = (0.2, 1.0, 0.2, None)
 
 def asking(tolerance: float = FINE, window: float = 1.0, lenient: bool = False) -> Ask:
     def ask(at: Floats, curved: bool) -> Search[Point]:
-        return (yield Probe(at, tolerance, window, lenient, curved))
+        return (yield Query(at, tolerance, window, lenient, curved))
 
     return ask
 
@@ -76,16 +76,16 @@ def _windows(problem: Problem) -> list[float]:
 
 @dataclasses.dataclass
 class Searcher:
-    surface: Surface
+    surface: Objective
     optimiser: str
     best: float = -np.inf
 
-    def summits(self, starts: int | None, seed: int, announce: Announce) -> list[Summit]:
+    def summits(self, starts: int | None, seed: int, announce: Announce) -> list[LocalOptimum]:
         """Where each start ends, best first. By default, more are tried until two agree."""
         problem, rng = self.surface.problem, np.random.default_rng(seed)
         guess = self.surface.first_guess.at
-        found: list[Summit] = []
-        for batch in range(MOST_BATCHES if starts is None else 1):
+        found: list[LocalOptimum] = []
+        for batch in range(MAX_BATCHES if starts is None else 1):
             own = [] if batch else [guess]
             points = own + starting_points(problem, (starts or BATCH) - len(own), rng)
             searches = list(map(self.ascend, points, itertools.cycle(_TETHERS)))
@@ -95,21 +95,21 @@ class Searcher:
                 break
         return found
 
-    def ascend(self, at: Floats, tether: float | None) -> Search[Summit]:
+    def ascend(self, at: Floats, tether: float | None) -> Search[LocalOptimum]:
         problem, guess = self.surface.problem, self.surface.first_guess.at
         box, lenient = problem.space.search_box(), not estimates_scatter(problem)
         # A start at which the model is invalid is drawn back towards the first guess.
         for _ in range(4):
-            if (yield Probe(at, ROUGH, lenient=True)).value > -np.inf:
+            if (yield Query(at, ROUGH, lenient=True)).value > -np.inf:
                 break
             at = (at + guess) / 2
         windows = [asking(ROUGH, window, lenient) for window in _windows(problem)]
         stages = [] if tether is None else [_tethered(ask, at, tether) for ask in windows]
         for ask in stages + [asking(ROUGH, lenient=True)] * lenient:
-            stage = yield from climb(ask, at, box, 0.1, 40, self.optimiser)
+            stage = yield from maximise(ask, at, box, 0.1, 40, self.optimiser)
             at = stage.point.at
-        summit = yield from climb(
-            asking(ROUGH), at, box, 1e-4, _MOST_STEPS, self.optimiser, self._hopeless
+        summit = yield from maximise(
+            asking(ROUGH), at, box, 1e-4, _MAX_STEPS, self.optimiser, self._hopeless
         )
         self.best = max(self.best, summit.point.value)
         return summit
@@ -118,11 +118,11 @@ class Searcher:
         """Whether a climb is too slow to catch up with the best that has ended."""
         return len(values) > 20 and self.best - values[-1] > 1 + 10 * (values[-1] - values[-20])
 
-    def polish(self, at: Floats, ceiling: Floats) -> Summit:
+    def polish(self, at: Floats, ceiling: Floats) -> LocalOptimum:
         """The maximum near a point, at full accuracy, with its amplitudes and peaks folded."""
         space = self.surface.problem.space
         box = (space.search_box()[0], ceiling)
-        search = climb(asking(), at, box, 1e-8, _MOST_STEPS, self.optimiser)
+        search = maximise(asking(), at, box, 1e-8, _MAX_STEPS, self.optimiser)
         (summit,) = self.surface.run([search])
-        (point,) = self.surface.evaluate([Probe(space.folded(summit.point.at))])
+        (point,) = self.surface.evaluate([Query(space.folded(summit.point.at))])
         return summit._replace(point=point, box=(space.box[0], summit.box[1]))

@@ -1,6 +1,6 @@
 """The log-likelihood with its slope and curvature, evaluated for many searches as one batch.
 
-A search is a generator that yields a `Probe` and is sent the `Point` there. It reads as plain
+A search is a generator that yields a `Query` and is sent the `Point` there. It reads as plain
 sequential code, while starts, Hessian and profiles all share one compiled program.
 """
 
@@ -15,17 +15,17 @@ import numpy as np
 from jax import Array, lax
 
 from seasonal_jax.inference.likelihood.problem import Problem
-from seasonal_jax.inference.mle.score_and_information import Point, Probe, score
+from seasonal_jax.inference.mle.score_and_information import Point, Query, score
 from seasonal_jax.numerics.xla.compiler_options import compiler_options
 
 T = TypeVar("T")
-Search = Generator[Probe, Point, T]
+Search = Generator[Query, Point, T]
 
 BATCH = 8
 # Forward mode gives the curvature too, and is the faster up to about this many parameters.
-MOST_FORWARD = 48
+MAX_FORWARD = 48
 # A run may take this many steps, or this many times those at the first guess.
-_EASY_STEPS, _MOST_SLOWING = 1500, 10
+_EASY_STEPS, _MAX_SLOWING = 1500, 10
 
 
 def _in_lockstep() -> bool:
@@ -38,7 +38,7 @@ def _in_lockstep() -> bool:
 
 
 def _points(
-    arrays: list[Array], probes: Probe, count: Array, form: Any, adjoint: bool, lockstep: bool
+    arrays: list[Array], probes: Query, count: Array, form: Any, adjoint: bool, lockstep: bool
 ) -> Point:
     """The points at the first `count` probes."""
     tree, constants = form
@@ -46,7 +46,7 @@ def _points(
     problem = jax.tree.unflatten(tree, leaves)
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def one(probe: Probe) -> Point:
+    def one(probe: Query) -> Point:
         return score(problem, probe, adjoint)
 
     def at(index: Any) -> Point:
@@ -66,7 +66,7 @@ def _program() -> Callable[..., Point]:
     return jax.jit(_points, static_argnums=(3, 4, 5), compiler_options=compiler_options())
 
 
-class Surface:
+class Objective:
     """Runs searches on one problem, side by side."""
 
     def __init__(self, problem: Problem) -> None:
@@ -77,18 +77,18 @@ class Surface:
         self._arrays = [jax.device_put(x) if eqx.is_array(x) else None for x in leaves]
         self._form = (tree, tuple(None if eqx.is_array(x) else x for x in leaves))
         self._step_budget = 1.0
-        (first,) = self.evaluate([Probe(problem.space.coordinates(problem.space.guess))])
-        self._step_budget = max(_EASY_STEPS, _MOST_SLOWING * first.effort)
+        (first,) = self.evaluate([Query(problem.space.coordinates(problem.space.guess))])
+        self._step_budget = max(_EASY_STEPS, _MAX_SLOWING * first.effort)
         self.first_guess = first._replace(effort=first.effort / self._step_budget)
 
-    def evaluate(self, probes: Sequence[Probe]) -> list[Point]:
+    def evaluate(self, probes: Sequence[Query]) -> list[Point]:
         points = {}
         for adjoint in (False, True):
             own = [i for i, probe in enumerate(probes) if self._by_adjoint(probe) == adjoint]
             for first in range(0, len(own), BATCH):
                 chunk = own[first : first + BATCH]
                 padded = [probes[i] for i in chunk + chunk[:1] * (BATCH - len(chunk))]
-                stacked = Probe._make(map(np.array, zip(*padded, strict=True)))
+                stacked = Query._make(map(np.array, zip(*padded, strict=True)))
                 layout = (self._form, adjoint, _in_lockstep())
                 batch = _program()(self._arrays, stacked, np.int32(len(chunk)), *layout)
                 fields = [None if field is None else np.asarray(field) for field in batch]
@@ -97,8 +97,8 @@ class Surface:
                     points[index] = _vetted(point._replace(effort=point.effort / self._step_budget))
         return [points[index] for index in range(len(probes))]
 
-    def _by_adjoint(self, probe: Probe) -> bool:
-        return not probe.curved and self.size > MOST_FORWARD
+    def _by_adjoint(self, probe: Query) -> bool:
+        return not probe.curved and self.size > MAX_FORWARD
 
     def run(
         self, searches: Sequence[Search[T]], finished: Callable[[], object] = lambda: None
@@ -106,7 +106,7 @@ class Surface:
         """The result of each search. A search takes a place in the batch as another leaves it."""
         results: dict[int, T] = {}
         answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
-        probes: dict[int, Probe] = {}
+        probes: dict[int, Query] = {}
         while answers or probes:
             for index, answer in answers.items():
                 try:

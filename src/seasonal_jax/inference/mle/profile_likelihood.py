@@ -9,9 +9,9 @@ from scipy.special import ndtri
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
 from seasonal_jax.inference.mle.derived_quantities import Quantity
 from seasonal_jax.inference.mle.multistart import asking
-from seasonal_jax.inference.mle.objective import Search, Surface
-from seasonal_jax.inference.mle.score_and_information import FINE, ROUGH, Point, Probe
-from seasonal_jax.inference.mle.trust_region import climb
+from seasonal_jax.inference.mle.objective import Objective, Search
+from seasonal_jax.inference.mle.score_and_information import FINE, ROUGH, Point, Query
+from seasonal_jax.inference.mle.trust_region import maximise
 from seasonal_jax.numerics.estimate import Status
 
 # An interval ends where the distance, √(2 × the fall in log-likelihood), reaches this.
@@ -21,10 +21,10 @@ _REACH = 12.0
 _LONGEST_STRIDE = 3.0
 
 
-def sufficient_tolerance(surface: Surface, summit: Point) -> float:
+def sufficient_tolerance(surface: Objective, summit: Point) -> float:
     """The loosest tried at which the solver's error is a tiny share of any standard error."""
     for tolerance in (ROUGH, ROUGH / 100):
-        (point,) = surface.evaluate([Probe(summit.at, tolerance)])
+        (point,) = surface.evaluate([Query(summit.at, tolerance)])
         drift = point.gradient - summit.gradient
         moved = drift @ np.linalg.solve(summit.information + np.eye(len(drift)), drift)
         if abs(point.value - summit.value) < 1e-4 and moved < 1e-6:
@@ -154,9 +154,9 @@ class Profiler:
 
         if quantity.index is not None:
             low[quantity.index] = high[quantity.index] = target
-        best = yield from climb(ask, start, (low, high), enough, 100)
+        best = yield from maximise(ask, start, (low, high), enough, 100)
         if best.point.value == -np.inf:
-            best = yield from climb(ask, safe, (low, high), enough, 100)
+            best = yield from maximise(ask, safe, (low, high), enough, 100)
         if best.point.value == -np.inf:
             return _Stop(target, target, np.inf, best.point)
         point = visited[best.point.at.tobytes()]

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.inference.likelihood.build import pose
+from seasonal_jax.inference.likelihood.build import build_problem
 from seasonal_jax.inference.likelihood.log_likelihood import LogLikelihood
 from seasonal_jax.inference.likelihood.observation import ANSWERS
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
-from seasonal_jax.inference.likelihood.problem import Problem, Series
-from seasonal_jax.inference.likelihood.specification import Request
+from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem
+from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.inference.mle.intervals import Interval
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import tolerance
@@ -51,21 +51,21 @@ class Fit:
     optima: tuple[float, ...]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
-    _request: Request
+    _request: Specification
     _answers: dict[str, dict[str, Interval | None]]  # by series, then by key of ANSWERS
     _means: Floats  # of all rows, series after series, serosurveys last
     _covariance: Floats  # in the coordinates of the problem's space; NaN unless converged
 
     @functools.cached_property
     def _problem(self) -> Problem:
-        return pose(self._request)
+        return build_problem(self._request)
 
     @property
     def _values(self) -> Floats:
         return np.array([estimate.value for estimate in self.parameters.values()])
 
     @functools.cached_property
-    def _fitted(self) -> list[tuple[Series, Floats]]:
+    def _fitted(self) -> list[tuple[ObservedSeries, Floats]]:
         """Each series and serosurvey at the estimates, with the means of its rows."""
         series = self._problem.series_at(self._values)
         ends = np.cumsum([len(one.counts) for one in series])

@@ -11,14 +11,14 @@ from jax import Array
 from seasonal_jax.inference.likelihood.distributions import FAMILIES, NEGATIVE_BINOMIAL
 from seasonal_jax.inference.likelihood.parameter_names import OBSERVATION
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
-from seasonal_jax.inference.likelihood.problem import Problem, Series, predict
+from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem, predict
 from seasonal_jax.numerics.batching import Mode, select
 
 # The relative error allowed in a step of the solver.
 ROUGH, FINE = 1e-4, 1e-9
 
 
-class Probe(NamedTuple):
+class Query(NamedTuple):
     at: Floats  # in the coordinates of the problem's space
     tolerance: float = FINE
     window: float = 1.0  # the share of each series' time, from its beginning, that counts
@@ -60,7 +60,9 @@ class _Scores(NamedTuple):
     noise_weight: Array
 
 
-def _scores(one: Series, family: str, counted: Array, means: Array, noise: Array) -> _Scores:
+def _scores(
+    one: ObservedSeries, family: str, counted: Array, means: Array, noise: Array
+) -> _Scores:
     one = dataclasses.replace(one, family=family, counts=jnp.where(counted, one.counts, jnp.nan))
     value, (by_mean, by_noise) = jax.value_and_grad(
         lambda means, log_noise: one.log_densities(means, jnp.exp(log_noise)).sum(), (0, 1)
@@ -75,7 +77,7 @@ def _scores(one: Series, family: str, counted: Array, means: Array, noise: Array
     return _Scores(value, by_mean, by_noise, weights, secants, noise_weight)
 
 
-def score(problem: Problem, probe: Probe, adjoint: bool) -> Point:
+def score(problem: Problem, probe: Query, adjoint: bool) -> Point:
     horizons = [
         one.edges[-1] - (1 - probe.window) * (one.edges[-1] - one.edges[0])
         for one in problem.series

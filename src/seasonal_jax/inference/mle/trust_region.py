@@ -14,7 +14,7 @@ import numpy as np
 import optax
 
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
-from seasonal_jax.inference.mle.objective import MOST_FORWARD, Search
+from seasonal_jax.inference.mle.objective import MAX_FORWARD, Search
 from seasonal_jax.inference.mle.score_and_information import Point
 
 OPTIMISERS = {
@@ -32,7 +32,7 @@ _STEPS_PER_WHITENING = 8
 Ask = Callable[[Floats, bool], Search[Point]]
 
 
-class Summit(NamedTuple):
+class LocalOptimum(NamedTuple):
     point: Point
     left: float  # the gain still expected
     converged: bool
@@ -49,7 +49,7 @@ def _update(optimiser: str, slope: Any, state: Any, position: Any) -> Any:
     return OPTIMISERS[optimiser].update(slope, state, position)
 
 
-class _Bowl:
+class _QuadraticModel:
     """The quadratic model of the surface, in the coordinates that can move."""
 
     def __init__(self, point: Point, metric: Floats, movable: Any) -> None:
@@ -103,14 +103,16 @@ def _blocked(at: Floats, direction: Floats, box: Box) -> Any:
     return ((at <= box[0]) & (direction <= 0)) | ((at >= box[1]) & (direction >= 0))
 
 
-def _whitening(here: Point, metric: Floats, bowl: _Bowl, box: Box, radius: float) -> Floats:
+def _whitening(
+    here: Point, metric: Floats, bowl: _QuadraticModel, box: Box, radius: float
+) -> Floats:
     """Coordinates on a bound stay there if the step, and not only the slope, leads outwards."""
     while True:
         whitening = bowl.whitening(radius)
         blocked = bowl.movable & _blocked(here.at, whitening @ (here.gradient @ whitening), box)
         if not blocked.any():
             return whitening
-        bowl = _Bowl(here, metric, bowl.movable & ~blocked)
+        bowl = _QuadraticModel(here, metric, bowl.movable & ~blocked)
 
 
 def _within(at: Floats, step: Floats, box: Box, radius: float) -> tuple[Floats, float]:
@@ -122,7 +124,7 @@ def _within(at: Floats, step: Floats, box: Box, radius: float) -> tuple[Floats, 
     return np.where(room <= share, wall, at + share * step), share
 
 
-def climb(
+def maximise(
     ask: Ask,
     start: Floats,
     box: Box,
@@ -130,17 +132,17 @@ def climb(
     most_steps: int,
     optimiser: str = "lbfgs",
     abandon: Callable[[list[float]], bool] = lambda _: False,
-) -> Search[Summit]:
+) -> Search[LocalOptimum]:
     """Climb until less than `enough` is left to gain, or `abandon(values so far)` holds."""
     here = yield from ask(np.clip(start, *box), True)
     if here.value == -np.inf:
-        return Summit(here, np.inf, False, box)
+        return LocalOptimum(here, np.inf, False, box)
     # With many parameters the metric costs many gradients, so it is renewed that much less often.
-    lasts = 1 if len(start) <= MOST_FORWARD else len(start) // 8
+    lasts = 1 if len(start) <= MAX_FORWARD else len(start) // 8
     metric, age, radius, values = here.metric, 0, 1.0, [here.value]
     leg, left = None, np.inf
     for _ in range(most_steps * lasts):
-        bowl = _Bowl(here, metric, ~_blocked(here.at, here.gradient, box))
+        bowl = _QuadraticModel(here, metric, ~_blocked(here.at, here.gradient, box))
         left = bowl.gain()
         if left < enough or radius < 1e-9 or abandon(values[::lasts]):
             break
@@ -174,4 +176,4 @@ def climb(
         if not gained > 0 or stale or leg.steps >= _STEPS_PER_WHITENING * lasts:
             leg = None
         values.append(here.value)
-    return Summit(here, left, left < max(enough, _NEGLIGIBLE), box)
+    return LocalOptimum(here, left, left < max(enough, _NEGLIGIBLE), box)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.inference.storage.fit_schema_v1 import Moment, Number, StoredModel, Value
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.io.model_file import model_text, parse_model
@@ -75,7 +75,7 @@ def write_value(name: str, value: Any) -> Value:
 
 
 def read_value(name: str, value: Value) -> Any:
-    with blaming(f"{name:.70}: "):
+    with error_prefix(f"{name:.70}: "):
         if not isinstance(value, dict):
             return _array(value) if isinstance(value, list) else read_moment(value)
         kind = _KINDS.get(str(value.get("kind")))

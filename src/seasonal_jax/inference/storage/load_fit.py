@@ -11,10 +11,10 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.files import as_path, first_bytes
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
-from seasonal_jax.inference.likelihood.specification import Request, Serosurvey
+from seasonal_jax.inference.likelihood.specification import Serosurvey, Specification
 from seasonal_jax.inference.mle.intervals import Interval
 from seasonal_jax.inference.mle.result import Fit
 from seasonal_jax.inference.storage import fit_schema_v1 as stored
@@ -28,7 +28,7 @@ from seasonal_jax.inference.storage.codecs import (
 from seasonal_jax.inference.storage.save_fit import RecordedFit, value_slopes
 from seasonal_jax.model.base import Model
 
-MOST_BYTES = 50 * 2**20
+MAX_BYTES = 50 * 2**20
 _REMEDY = "give a file that `seasonal-jax fit --save` or sj.save_fit wrote"
 
 
@@ -38,10 +38,10 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
     It also has the `command` and the `version` that made it. `model` is for a file that holds no
     equations: it takes the saved numbers, and must then give the saved log-likelihood.
     """
-    with blaming(f"{as_path(path)}: "):
-        content = first_bytes(path, MOST_BYTES + 1, _REMEDY)
-        if len(content) > MOST_BYTES:
-            raise InputError(f"is larger than the limit of {MOST_BYTES >> 20} MB; {_REMEDY}")
+    with error_prefix(f"{as_path(path)}: "):
+        content = first_bytes(path, MAX_BYTES + 1, _REMEDY)
+        if len(content) > MAX_BYTES:
+            raise InputError(f"is larger than the limit of {MAX_BYTES >> 20} MB; {_REMEDY}")
         return parse_fit(content, model)
 
 
@@ -135,14 +135,14 @@ def _interval(saved: stored.StoredInterval) -> Interval:
     return Interval(saved.value, read_number(saved.low), read_number(saved.high), saved.method)
 
 
-def _request(saved: stored.StoredFit, model: Model | None) -> Request:
+def _request(saved: stored.StoredFit, model: Model | None) -> Specification:
     asked, tables = saved.request, {one.name: _table(one) for one in saved.series}
     _require(len(tables) == len(saved.series), "two series have one name")
 
     def moment(x: stored.Moment | None) -> stored.Moment | None:
         return None if x is None else read_moment(x)
 
-    request = Request.of(
+    request = Specification.of(
         read_model(saved.model, model),
         tables,
         asked.free,

@@ -5,7 +5,7 @@ import os
 
 import xarray as xr
 
-from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.files import as_path, atomic_path, first_bytes
 from seasonal_jax.inference.bayes.result import Posterior
 from seasonal_jax.inference.mle.result import Fit
@@ -15,7 +15,7 @@ from seasonal_jax.model.base import Model
 
 _KIND, _FORMAT = "seasonal-jax posterior", 1
 _HDF5_MARK = b"\x89HDF"
-_MOST_BYTES = 2**30
+_MAX_BYTES = 2**30
 _REMEDY = "give a file that `seasonal-jax posterior --save` or sj.save_posterior wrote"
 
 
@@ -42,7 +42,7 @@ def load_posterior(path: str | os.PathLike[str], *, model: Model | None = None) 
     `model` is as for `load_fit`.
     """
     path = as_path(path)
-    with blaming(f"{path}: "):
+    with error_prefix(f"{path}: "):
         if not _is_netcdf(path):
             raise InputError(f"is not a saved posterior; {_REMEDY}")
         try:
@@ -57,7 +57,7 @@ def load_posterior(path: str | os.PathLike[str], *, model: Model | None = None) 
 def load_result(path: str) -> Fit | Posterior:
     """Whichever of the two a file holds."""
     source = as_path(path)
-    with blaming(f"{source}: "):
+    with error_prefix(f"{source}: "):
         # A pipe can be read only once, and HDF5 cannot read one.
         is_posterior = os.path.isfile(source) and _is_netcdf(source)
     return load_posterior(source) if is_posterior else load_fit(source)
@@ -76,7 +76,7 @@ def _posterior(tree: xr.DataTree, model: Model | None) -> Posterior:
             f"has format {about['format']!s:.20}, but this release reads format {_FORMAT}; "
             "upgrade seasonal-jax"
         )
-    if tree.nbytes > _MOST_BYTES:
+    if tree.nbytes > _MAX_BYTES:
         raise InputError(f"holds more than the limit of 1 GB; {_REMEDY}")
     groups = {name: tree[name].to_dataset().load() for name in ("posterior", "sample_stats")}
     doubts = tuple(map(str, json.loads(about["warnings"])))

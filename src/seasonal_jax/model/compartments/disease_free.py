@@ -11,18 +11,27 @@ from jax.typing import ArrayLike
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State, net_change
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.vector_field import Dynamics, steadied, subset, total
+from seasonal_jax.model.compartments.vector_field import (
+    Dynamics,
+    subset,
+    total,
+    with_stability_limit,
+)
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
-from seasonal_jax.numerics.implicit_diff import attach, frozen, refine
+from seasonal_jax.numerics.implicit_diff import (
+    implicit_newton_steps,
+    stop_gradient,
+    with_derivatives_of,
+)
 from seasonal_jax.numerics.ode.integrate import (
     Field,
-    Position,
+    ODEState,
     System,
-    advance,
-    begin,
     checkpoints_between,
+    init_state,
+    integrate_to,
 )
-from seasonal_jax.numerics.roots.fixed_point import Attractor, attractor
+from seasonal_jax.numerics.roots.fixed_point import FixedPoint, attracting_fixed_point
 
 # A compartment below this share of its population is held to an absolute error.
 _SMALL_SHARE = 1e-3
@@ -50,7 +59,7 @@ def _shared_out(structure: Structure, infected: State, y: State) -> State:
     return given
 
 
-def put_back(dynamics: Dynamics, y: State | None = None) -> State:
+def without_infection(dynamics: Dynamics, y: State | None = None) -> State:
     """`y`, by default the initial state, with its infected returned to where they came from."""
     y = dynamics.initial if y is None else y
     given = _shared_out(dynamics.structure, subset(y, dynamics.structure.infected), y)
@@ -72,39 +81,39 @@ def _uninfected_system(dynamics: Dynamics, y: State) -> System:
 
         def field(t: Array, moving: State) -> State:
             flows = filter(structure.runs_uninfected, flows_at(t, y | moving))
-            return net_change(flows, y, structure.moving)
+            return net_change(flows, y, structure.varying_uninfected)
 
         return field
 
-    return steadied(dynamics.system(field_on), subset(y, structure.moving))
+    return with_stability_limit(dynamics.system(field_on), subset(y, structure.varying_uninfected))
 
 
 def _one_period(
     dynamics: Dynamics, y: State, t: Array, point: Array, tolerance: Array, mode: Mode
 ) -> tuple[Array, tuple[Array, Array]]:
-    moving = ravel_pytree(subset(y, dynamics.structure.moving))[1](point)
-    system = _uninfected_system(dynamics, y | frozen(moving))
-    first = begin(dynamics.schedule, t, moving)
-    end = advance(system, first, t + dynamics.schedule.period, _MARGIN * tolerance, mode)
+    moving = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))[1](point)
+    system = _uninfected_system(dynamics, y | stop_gradient(moving))
+    first = init_state(dynamics.breakpoints, t, moving)
+    end = integrate_to(system, first, t + dynamics.breakpoints.period, _MARGIN * tolerance, mode)
     return ravel_pytree(end.y)[0], (end.error, end.status)
 
 
-def settle(
+def find_periodic_orbit(
     dynamics: Dynamics, y: State, t: Array, tolerance: Array, status: ArrayLike = 0
-) -> tuple[State, Attractor]:
+) -> tuple[State, FixedPoint]:
     """The state at `t` on the cycle that the disease-free state `y` leads to. No derivatives."""
     structure = dynamics.structure
-    origin, unravel = ravel_pytree(subset(y, structure.moving))
+    origin, unravel = ravel_pytree(subset(y, structure.varying_uninfected))
 
     def scale_of(point: Array) -> Array:
         both = jax.tree.map(jnp.maximum, y, y | unravel(point))
         floors = {
             name: jnp.full(structure.shapes[name], total(both, sorted(structure.joined_to([name]))))
-            for name in structure.moving
+            for name in structure.varying_uninfected
         }
         return point + _SMALL_SHARE * ravel_pytree(floors)[0] + jnp.finfo(point.dtype).tiny
 
-    found = attractor(
+    found = attracting_fixed_point(
         lambda point: _one_period(dynamics, y, t, point, tolerance, PLAIN),
         origin,
         scale_of,
@@ -116,26 +125,28 @@ def settle(
 
 def _refined(model: CompartmentModel, found: Any, mode: Mode) -> Array:
     (fixed, tolerance), dynamics = found, Dynamics(model)
-    y = put_back(dynamics)
-    origin = ravel_pytree(subset(y, dynamics.structure.moving))[0]
+    y = without_infection(dynamics)
+    origin = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))[0]
 
     def correct(point: Array) -> Array:
         image, _ = _one_period(dynamics, y, dynamics.start, point, tolerance, mode)
         return fixed.corrected(point, image, origin)
 
-    return refine(correct, fixed.point)
+    return implicit_newton_steps(correct, fixed.point)
 
 
 def find_cycle(model: CompartmentModel, tolerance: ArrayLike, status: ArrayLike = 0) -> Cycle:
     """The disease-free cycle at `start`, with derivatives. A failed `status` skips the search."""
     dynamics = Dynamics(model)
-    y = put_back(dynamics)
-    if not dynamics.structure.moving:
+    y = without_infection(dynamics)
+    if not dynamics.structure.varying_uninfected:
         return Cycle(y, jnp.zeros(()), jnp.asarray(status, jnp.int32))
-    fixed, tolerance = Dynamics(frozen(model), dynamics.structure), jnp.asarray(tolerance)
-    _, found = settle(fixed, frozen(y), fixed.start, frozen(tolerance), status)
-    point = attach(found.point, _refined, model, (found, tolerance))
-    unravel = ravel_pytree(subset(y, dynamics.structure.moving))[1]
+    fixed, tolerance = Dynamics(stop_gradient(model), dynamics.structure), jnp.asarray(tolerance)
+    _, found = find_periodic_orbit(
+        fixed, stop_gradient(y), fixed.start, stop_gradient(tolerance), status
+    )
+    point = with_derivatives_of(found.point, _refined, model, (found, tolerance))
+    unravel = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))[1]
     return Cycle(y | unravel(point), found.error, found.status)
 
 
@@ -145,17 +156,19 @@ def along_cycle(
     """The cycle that has `state` at `start`, at ascending times from then on, and a status."""
     times = jnp.asarray(times, float)
     states = {name: jnp.broadcast_to(y, times.shape + y.shape) for name, y in state.items()}
-    if not dynamics.structure.moving:
+    if not dynamics.structure.varying_uninfected:
         return states, jnp.int32(0)
     system = _uninfected_system(dynamics, state)
 
-    def reach(position: Position, time: Array) -> tuple[Position, State]:
-        position = advance(
+    def reach(position: ODEState, time: Array) -> tuple[ODEState, State]:
+        position = integrate_to(
             system, position, time, tolerance, mode, checkpoints=checkpoints_between(times)
         )
         return position, position.y
 
-    first = begin(dynamics.schedule, dynamics.start, subset(state, dynamics.structure.moving))
+    first = init_state(
+        dynamics.breakpoints, dynamics.start, subset(state, dynamics.structure.varying_uninfected)
+    )
     last, moving = lax.scan(reach, first, times)
     return states | moving, last.status
 
@@ -173,8 +186,10 @@ def cycle_at(
     dynamics: Dynamics, state: State, times: Array, tolerance: ArrayLike
 ) -> tuple[State, Array]:
     """`along_cycle` at any times in any order, with derivatives in every mode."""
-    if not dynamics.structure.moving:
+    if not dynamics.structure.varying_uninfected:
         return along_cycle(dynamics, state, times, tolerance, PLAIN)
     arguments = (dynamics.model, state, times)
-    states, status = sized_to_batch(_folded, *frozen((arguments, tolerance)))
-    return attach(states, lambda *given: _folded(*given)[0], arguments, tolerance), status
+    states, status = sized_to_batch(_folded, *stop_gradient((arguments, tolerance)))
+    return with_derivatives_of(
+        states, lambda *given: _folded(*given)[0], arguments, tolerance
+    ), status

@@ -84,7 +84,7 @@ class Structure:
         return tuple(name for name in self.shapes if name in joined)
 
     @property
-    def moving(self) -> tuple[str, ...]:
+    def varying_uninfected(self) -> tuple[str, ...]:
         """The uninfected compartments that can change while nobody is infected."""
         flows = filter(self.runs_uninfected, self.flows)
         ends = {end for flow in flows for end in (flow.source, flow.target)}

@@ -13,7 +13,13 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Flow, State, Transition, inflow, net_change
-from seasonal_jax.model.compartments.vector_field import Dynamics, FlowsAt, local, subset, total
+from seasonal_jax.model.compartments.vector_field import (
+    Dynamics,
+    FlowsAt,
+    subset,
+    total,
+    without_importations,
+)
 from seasonal_jax.numerics.ode.integrate import Field, System
 from seasonal_jax.numerics.ode.rescaling import within_range
 
@@ -27,7 +33,7 @@ class Rates(NamedTuple):
 class Linear(NamedTuple):
     """The state of `linear_system`."""
 
-    moving: State
+    uninfected: State
     infected: State
     cases: Any = None  # the running total, if it starts as a number
 
@@ -35,7 +41,9 @@ class Linear(NamedTuple):
 def linear_flows(flows_at: FlowsAt, t: Array, y: State, x: State) -> tuple[list[Flow], list[Flow]]:
     """The flows at the disease-free state `y`, and their derivative in the direction `x`."""
     nobody = jax.tree.map(jnp.zeros_like, x)
-    return jax.jvp(lambda infected: local(flows_at(t, y | infected)), (nobody,), (x,))
+    return jax.jvp(
+        lambda infected: without_importations(flows_at(t, y | infected)), (nobody,), (x,)
+    )
 
 
 def linear_rates(structure: Structure, flows_at: FlowsAt, t: Array, y: State, x: State) -> Rates:
@@ -44,7 +52,7 @@ def linear_rates(structure: Structure, flows_at: FlowsAt, t: Array, y: State, x:
     others = [flow for flow in slopes if not structure.is_case(flow)]
     others += [Transition(f"{f.source} ->", f.leaving(y)) for f in cases if f.source in x]
     return Rates(
-        net_change(filter(structure.runs_uninfected, flows), y, structure.moving),
+        net_change(filter(structure.runs_uninfected, flows), y, structure.varying_uninfected),
         {name: inflow(cases, y, name) for name in x},
         net_change(others, y, x),
     )
@@ -68,7 +76,7 @@ def linear_system(dynamics: Dynamics, y: State, weight: ArrayLike = 1.0) -> Syst
         flows_at = dynamics.flows_on(piece)
 
         def field(t: Array, now: Linear) -> Linear:
-            rates = linear_rates(dynamics.structure, flows_at, t, y | now.moving, now.infected)
+            rates = linear_rates(dynamics.structure, flows_at, t, y | now.uninfected, now.infected)
             change = dict(rates.others)
             for name in dynamics.structure.cases:
                 change[name] += weight * rates.cases[name]
@@ -77,8 +85,10 @@ def linear_system(dynamics: Dynamics, y: State, weight: ArrayLike = 1.0) -> Syst
 
         return field
 
-    def rescale(now: Linear, lifts: Array) -> tuple[Linear, Array]:
-        factor, lifts = within_range(total(now.infected), lifts)
-        return now._replace(infected=jax.tree.map(lambda x: factor * x, now.infected)), lifts
+    def rescale(now: Linear, scale_exponent: Array) -> tuple[Linear, Array]:
+        factor, scale_exponent = within_range(total(now.infected), scale_exponent)
+        return now._replace(
+            infected=jax.tree.map(lambda x: factor * x, now.infected)
+        ), scale_exponent
 
     return dynamics.system(field_on, rescale)

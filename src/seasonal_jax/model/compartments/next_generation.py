@@ -30,7 +30,7 @@ _MODE_SQUARINGS = 22
 
 def mean_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
     """Rough means of F and V over a period, in which no entry that is ever positive is 0."""
-    times = jnp.concatenate([dynamics.schedule.quadrature(16)[0], probe_times(dynamics)])
+    times = jnp.concatenate([dynamics.breakpoints.quadrature(16)[0], probe_times(dynamics)])
 
     def add(sums: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
         now = matrices(dynamics.structure, dynamics.flows_at, t, state)

@@ -28,23 +28,23 @@ _POINTS = 256
 def _names_time(model: Model) -> bool:
     """Whether some flow depends on the time other than through a season."""
     return isinstance(model, CompartmentModel) and eqx.filter_eval_shape(
-        lambda model: any(Dynamics(model).timed), model
+        lambda model: any(Dynamics(model).depends_on_t), model
     )
 
 
 def has_seasons(model: Model) -> bool:
-    """Whether `damped` has anything to weaken."""
+    """Whether `scale_seasonality` has anything to weaken."""
     return bool(seasons_in(model)) or _names_time(model)
 
 
-def damped(model: Model, strength: float) -> Model:
+def scale_seasonality(model: Model, strength: float) -> Model:
     """The model with each departure from a mean multiplied by `strength`.
 
     The four seasons keep their form, so that the model's compiled code serves every strength.
     """
     weaker = map_seasons(lambda season: _damped(season, strength), model)
     if _names_time(model):
-        return _DampedFormulas(weaker, strength, period=model.period, start=model.start)
+        return _ScaledFormulas(weaker, strength, period=model.period, start=model.start)
     return weaker
 
 
@@ -58,10 +58,10 @@ def _damped(season: Season, strength: float) -> Season:
         return Steps(season.breaks, mean + strength * season.levels)
     if isinstance(season, Table):
         return Table(season.phases, mean + strength * season.values)
-    return _DampedSeason(season, strength)
+    return _ScaledSeason(season, strength)
 
 
-class _DampedSeason(Season):
+class _ScaledSeason(Season):
     season: Season
     strength: Any
 
@@ -85,7 +85,7 @@ class _DampedSeason(Season):
         return lambda phase: self._weaken(smooth(phase))
 
 
-class _DampedFormulas(CompartmentModel):
+class _ScaledFormulas(CompartmentModel):
     """For flows that are formulas in t, each flow is drawn towards its own mean."""
 
     model: CompartmentModel

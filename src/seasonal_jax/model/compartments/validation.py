@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.model.compartments.disease_free import put_back
+from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.flows import Flow, Importation, State
 from seasonal_jax.model.compartments.linearisation import linear_flows
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.vector_field import Dynamics, local, total
+from seasonal_jax.model.compartments.vector_field import Dynamics, total, without_importations
 from seasonal_jax.model.parameters import Condition, all_hold, finite, require
 from seasonal_jax.model.seasons import seasons_in
-from seasonal_jax.numerics.estimate import Status, epsilon, unless
-from seasonal_jax.numerics.implicit_diff import frozen
+from seasonal_jax.numerics.estimate import Status, epsilon, status_unless
+from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # A formula in t is sampled this often in a period, and compared this many periods later.
@@ -27,9 +27,9 @@ _SHIFTS = np.array([*range(1, 21), 100, 1000])
 
 def probe_times(dynamics: Dynamics) -> Array:
     """Times at which each season is least and greatest, and a grid if flows use t itself."""
-    period = dynamics.schedule.period
+    period = dynamics.breakpoints.period
     times = [period * season.extremes() for season in seasons_in(dynamics.model)]
-    if any(dynamics.timed):
+    if any(dynamics.depends_on_t):
         times.append(dynamics.start + period * (np.arange(_SAMPLES) + 0.382) / _SAMPLES)
     return jnp.concatenate(times) if times else dynamics.start[None]
 
@@ -39,7 +39,7 @@ def probe_state(dynamics: Dynamics, infected: float = 0.0) -> State:
 
     `infected` scales the infected compartments, from 0 to that same small presence.
     """
-    structure, y = dynamics.structure, put_back(dynamics)
+    structure, y = dynamics.structure, without_infection(dynamics)
     probe = {}
     for name in y:
         joined = sorted(structure.joined_to([name]))
@@ -80,7 +80,9 @@ def _faults_at(dynamics: Dynamics, t: Array, periodic: bool) -> dict[str, Array]
         return found
 
     slopes = jax.tree.map(jnp.all, jax.vmap(along)(jnp.eye(flat.size)))
-    for flow, (positive, smooth, own) in zip(local(dynamics.flows_at(t, y)), slopes, strict=True):
+    for flow, (positive, smooth, own) in zip(
+        without_importations(dynamics.flows_at(t, y)), slopes, strict=True
+    ):
         if structure.runs_uninfected(flow):
             continue
         note(flow, undefined, finite(flow.rate))
@@ -100,10 +102,12 @@ def _repeats(dynamics: Dynamics) -> list[Condition]:
     y, times = probe_state(dynamics, infected=1.0), probe_times(dynamics)[-_SAMPLES:]
 
     def rates(shift: Array) -> list[Array]:
-        flows = jax.vmap(lambda t: dynamics.flows_at(t + shift * dynamics.schedule.period, y))(
+        flows = jax.vmap(lambda t: dynamics.flows_at(t + shift * dynamics.breakpoints.period, y))(
             times
         )
-        return [flow.rate for flow, timed in zip(flows, dynamics.timed, strict=True) if timed]
+        return [
+            flow.rate for flow, timed in zip(flows, dynamics.depends_on_t, strict=True) if timed
+        ]
 
     first = rates(jnp.zeros(()))
 
@@ -114,7 +118,9 @@ def _repeats(dynamics: Dynamics) -> list[Condition]:
     # Far shifts lose the phase to rounding in single precision.
     shifts = _SHIFTS[0.01 * epsilon() ** -0.5 > _SHIFTS]
     flows = [
-        flow for flow, timed in zip(dynamics.structure.flows, dynamics.timed, strict=True) if timed
+        flow
+        for flow, timed in zip(dynamics.structure.flows, dynamics.depends_on_t, strict=True)
+        if timed
     ]
     fault = (
         "does not repeat every period, as this answer needs; write it with a season or with "
@@ -144,12 +150,14 @@ def _conditions(model: CompartmentModel, periodic: bool) -> list[Condition]:
         return jnp.stack(list(holds.values()))
 
     found += zip(lax.map(at, probe_times(dynamics)).all(axis=0), messages, strict=True)
-    return found + (_repeats(dynamics) if periodic and any(dynamics.timed) else [])
+    return found + (_repeats(dynamics) if periodic and any(dynamics.depends_on_t) else [])
 
 
 def validity(model: CompartmentModel, periodic: bool = True) -> Array:
     """A status. With `periodic` false, only what a plain run needs is checked."""
-    return unless(all_hold(_conditions(frozen(model), periodic)), Status.INVALID_MODEL)
+    return status_unless(
+        all_hold(_conditions(stop_gradient(model), periodic)), Status.INVALID_MODEL
+    )
 
 
 @compiled

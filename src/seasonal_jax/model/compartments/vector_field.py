@@ -13,10 +13,10 @@ from jax.flatten_util import ravel_pytree
 from seasonal_jax.model.compartments.flow_graph import Structure, flows_of, initial_state
 from seasonal_jax.model.compartments.flows import Flow, Importation, State, inflow, net_change
 from seasonal_jax.model.compartments.model import CompartmentModel, stated_population
-from seasonal_jax.model.evaluate_seasons import at_time, on_pieces, schedule_of
+from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of, on_pieces
 from seasonal_jax.model.seasons import map_seasons, seasons_in
 from seasonal_jax.numerics.jaxpr_analysis import affected_by_arguments, operations_on_arguments
-from seasonal_jax.numerics.ode.breakpoints import Schedule
+from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.integrate import Field, System
 
 FlowsAt = Callable[[Array, State], list[Flow]]
@@ -34,7 +34,7 @@ class Dynamics:
     def __init__(self, model: CompartmentModel, structure: Structure | None = None) -> None:
         self.model = model
         self.structure = structure or Structure.of(model)
-        self.schedule = schedule_of(model)
+        self.breakpoints = breakpoints_of(model)
         self.start = jnp.asarray(model.start)
         self.initial = initial_state(model)
         self._on_piece = on_pieces(model)
@@ -64,7 +64,7 @@ class Dynamics:
         return jax.make_jaxpr(rates)(self.start, self.start, values).jaxpr
 
     @functools.cached_property
-    def timed(self) -> list[bool]:
+    def depends_on_t(self) -> list[bool]:
         """For each flow, whether it depends on the time other than through a season."""
         program = self._program
         return list(map(affected_by_arguments(program, slice(2)), program.outvars))
@@ -76,14 +76,14 @@ class Dynamics:
 
     def is_analytic(self) -> bool:
         """Whether the flows are known to be as smooth in time as their seasons are."""
-        return not any(self.timed) and self._operations_in_time <= _ANALYTIC
+        return not any(self.depends_on_t) and self._operations_in_time <= _ANALYTIC
 
     def system(self, field_on: Callable[[Array], Field], rescale: Any = None) -> System:
         """A system on this model's schedule."""
         kinked = bool(self._operations_in_time & _KINKED)
-        system = System(field_on, self.schedule, rescale, kinked=kinked)
+        system = System(field_on, self.breakpoints, rescale, kinked=kinked)
         # A formula in t declares no breaks, so only short steps can find a pulse in it.
-        return system._replace(longest_step=1 / 64) if any(self.timed) else system
+        return system._replace(longest_step=1 / 64) if any(self.depends_on_t) else system
 
     def incidence(self, flows: Iterable[Flow], y: State) -> State:
         """The new cases per unit of time, in each compartment of `cases`."""
@@ -102,7 +102,7 @@ class Dynamics:
         return {name: jnp.zeros(self.structure.shapes[name]) for name in self.structure.infected}
 
 
-def local(flows: Iterable[Flow]) -> list[Flow]:
+def without_importations(flows: Iterable[Flow]) -> list[Flow]:
     """The flows without importations."""
     return [flow for flow in flows if not isinstance(flow, Importation)]
 
@@ -116,21 +116,21 @@ def total(y: State, names: Iterable[str] | None = None) -> Array:
     return functools.reduce(jnp.add, sums) if sums else jnp.zeros(())
 
 
-def fastest_rate(field_on: Callable[[Array], Field], schedule: Schedule, y: Any) -> Array:
+def fastest_rate(field_on: Callable[[Array], Field], breakpoints: Breakpoints, y: Any) -> Array:
     """The fastest rate of decay of any component near `y`, over a period: see `System`."""
     flat, unravel = ravel_pytree(y)
 
     def at(t: Array) -> Array:
-        field = field_on(schedule.piece_at(t))
+        field = field_on(breakpoints.piece_at(t))
         rates = -jnp.diagonal(jax.jacfwd(lambda x: ravel_pytree(field(t, unravel(x)))[0])(flat))
         return jnp.max(jnp.where(jnp.isfinite(rates), rates, 0.0), initial=0.0)
 
-    return jax.lax.stop_gradient(jnp.max(jax.lax.map(at, schedule.quadrature(4)[0])))
+    return jax.lax.stop_gradient(jnp.max(jax.lax.map(at, breakpoints.quadrature(4)[0])))
 
 
-def steadied(system: System, y: Any) -> System:
+def with_stability_limit(system: System, y: Any) -> System:
     """The system with steps short enough to keep its derivatives right near `y`."""
-    return system._replace(fastest_rate=fastest_rate(system.field_on, system.schedule, y))
+    return system._replace(fastest_rate=fastest_rate(system.field_on, system.breakpoints, y))
 
 
 def people_per_unit(dynamics: Dynamics, population: Array | None) -> Array:

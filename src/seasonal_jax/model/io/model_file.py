@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.model.base import TIMES, Model
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.io.class_to_equations import equations_of
@@ -30,14 +30,14 @@ _TABLES = ("parameters", "definitions", "initial", *(kind.table for kind in KIND
 
 def read_model(path: str | os.PathLike[str]) -> Model:
     source = os.fspath(path)
-    with blaming(f"{source}: "):
+    with error_prefix(f"{source}: "):
         text = read_text(path)
     return parse_model(text, source)
 
 
 def parse_model(text: str, source: str = "model") -> Model:
     """The model that the text of a file describes. Messages name `source` as the file."""
-    with blaming(f"{source}: "):
+    with error_prefix(f"{source}: "):
         document = parse_toml(text)
         if not document:
             raise InputError("is empty; `seasonal-jax models sir` prints a file to start from")
@@ -53,7 +53,7 @@ def parse_model(text: str, source: str = "model") -> Model:
         _name_contact(document)
         parameters = {}
         for name, value in document.get("parameters", {}).items():
-            with blaming(f"[parameters] {name:.40}: "):
+            with error_prefix(f"[parameters] {name:.40}: "):
                 _refuse_formula(value)
                 parameters[name] = read_parameter(value)
             warn_of_peak(f"{source}: [parameters] {name:.40}", parameters[name])
@@ -117,7 +117,7 @@ def _times(document: dict[str, Any]) -> dict[str, float]:
         )
     times = {}
     for name in filter(document.__contains__, TIMES):
-        with blaming(f"{name}: "):
+        with error_prefix(f"{name}: "):
             times[name] = read_number(document[name])
     return times
 
@@ -163,7 +163,7 @@ def model_text(model: Model) -> str | None:
     document: dict[str, Any] = {"format": FORMAT} | {name: getattr(model, name) for name in TIMES}
     document["parameters"] = {}
     for name in names:
-        with blaming(f"{model.where}{name}: "):
+        with error_prefix(f"{model.where}{name}: "):
             document["parameters"][name] = write_parameter(model.get(name))
     return write_toml({key: item for key, item in (document | tables).items() if item is not None})
 

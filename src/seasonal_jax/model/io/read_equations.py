@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from seasonal_jax.errors import InputError, blaming, suggest
+from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.model.base import TIMES
 from seasonal_jax.model.compartments.flows import (
     Importation,
@@ -41,7 +41,7 @@ def read_equations(document: dict[str, Any], source: str) -> Equations:
     flows = []
     for kind in KINDS:
         for key, value in document.get(kind.table, {}).items():
-            with blaming(f"[{kind.table}] "):
+            with error_prefix(f"[{kind.table}] "):
                 arrow = write_arrow(*parse_arrow(key[:200]))
             if any(flow[:2] == (kind, arrow) for flow in flows):
                 raise InputError(f'[{kind.table}] "{arrow}" is there twice; add up the two rates')
@@ -101,7 +101,7 @@ def _expression(
     calls: tuple[str, ...] = (),
 ) -> Expression:
     """`barred` says why a name that the file has, but `known` lacks, cannot be used."""
-    with blaming(f"{key}: "):
+    with error_prefix(f"{key}: "):
         if isinstance(value, dict):
             raise InputError("must be a number or an expression; a season goes in [parameters]")
         expression = Expression.parse(

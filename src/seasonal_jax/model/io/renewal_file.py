@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from seasonal_jax.errors import InputError, blaming
+from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.model.io.compartment_file import FromFile, Named
 from seasonal_jax.model.io.expressions import Expression
 from seasonal_jax.model.io.values import check_keys
@@ -53,7 +53,7 @@ class RenewalEquation:
     ) -> "RenewalEquation":
         """From a `[renewal]` table. `parse` takes a value, its key and the calls allowed."""
         listed = table.get("compartments", {})
-        with blaming("[renewal] "):
+        with error_prefix("[renewal] "):
             check_keys(table, (*_EXAMPLES, *_HOSTS, "recovery", "compartments"))
             for key, example in _EXAMPLES.items():
                 if not isinstance(table.get(key), str):
@@ -169,7 +169,7 @@ class _Scope:
             self.names[name] = self.value(expression, f"[definitions] {name}", _ONE_SEASON)
 
     def value(self, expression: Expression, key: str, misuse: str) -> Any:
-        with blaming(f"{self.where}{key}: "):
+        with error_prefix(f"{self.where}{key}: "):
             try:
                 return expression(self.names, functions=self.functions)
             except InputError:
@@ -190,7 +190,7 @@ class _Scope:
         kernel = self.entry("kernel", self.equations.kernel)
         if not isinstance(contact, _Multiple):
             return contact, kernel
-        with blaming(f"{self.where}[renewal] "):
+        with error_prefix(f"{self.where}[renewal] "):
             return contact.season, kernel if contact.factor is None else kernel * contact.factor
 
 
@@ -201,7 +201,7 @@ class FileRenewal(FromFile, RenewalModel):
 
     def renewal_form(self) -> Renewal:
         contact, kernel = _Scope(self).transmission()
-        with blaming(f"{self.where}[renewal] "):
+        with error_prefix(f"{self.where}[renewal] "):
             return Renewal(contact, kernel, self.period, start=self.start, year=self.year)
 
     def conditions(self) -> list[Condition]:
@@ -225,5 +225,5 @@ class FileEpidemic(FileRenewal, RenewalEpidemicModel):
         listed = {
             name: scope.entry(f"compartments.{name}", x) for name, x in equations.compartments
         }
-        with blaming(f"{self.where}[renewal] "):
+        with error_prefix(f"{self.where}[renewal] "):
             return RenewalEpidemic(contact, kernel, self.period, compartments=listed, **outbreak)

@@ -8,7 +8,7 @@ from typing import Any
 
 import equinox as eqx
 
-from seasonal_jax.errors import InputError, ModelWarning, blaming, suggest
+from seasonal_jax.errors import InputError, ModelWarning, error_prefix, suggest
 from seasonal_jax.model.io.expressions import constant
 from seasonal_jax.model.seasons import Cosine, Harmonics, Season, Steps, Table
 
@@ -76,7 +76,7 @@ def build(kind: Any, table: dict[str, Any]) -> Any:
     arguments = {}
     for key, required in _fields(kind).items():
         if key in table:
-            with blaming(f"{key}: "):
+            with error_prefix(f"{key}: "):
                 item = table[key]
                 many = isinstance(item, list)
                 arguments[key] = [read_number(x) for x in item] if many else read_number(item)

@@ -7,7 +7,7 @@ import equinox as eqx
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import Condition, Parameterised
-from seasonal_jax.model.renewal.model import MOST_TYPES, RenewalModel, never_negative
+from seasonal_jax.model.renewal.model import MAX_TYPES, RenewalModel, never_negative
 
 
 class Link(Parameterised):
@@ -83,5 +83,5 @@ class DelaySystem(RenewalModel):
         return [
             *super().conditions(),
             (all(link.target for link in self.infections), "infections must each have a target"),
-            (len(names) <= MOST_TYPES, f"compartments number more than the limit of {MOST_TYPES}"),
+            (len(names) <= MAX_TYPES, f"compartments number more than the limit of {MAX_TYPES}"),
         ]

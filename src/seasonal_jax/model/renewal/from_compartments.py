@@ -25,15 +25,15 @@ from seasonal_jax.numerics.estimate import (
     epsilon,
     first_failure,
     is_traced,
-    poison,
+    nan_if_failed,
     raise_on_failure,
-    unless,
+    status_unless,
 )
 from seasonal_jax.numerics.perron import closure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
 
-MOST_STAGES = 16
+MAX_STAGES = 16
 _PHASES = (np.arange(16) + 0.3) / 16
 
 
@@ -54,7 +54,7 @@ def renewal_form(model: Model) -> RenewalModel:
     form, status = cyclic_form(model)
     failure = Estimate(form.period, form.period, status)
     raise_on_failure(failure, "the renewal form", lambda _: diagnose(model))
-    return poison(form, status)
+    return nan_if_failed(form, status)
 
 
 def cyclic_form(model: CompartmentModel) -> tuple[Renewal, Array]:
@@ -65,8 +65,8 @@ def cyclic_form(model: CompartmentModel) -> tuple[Renewal, Array]:
 
 def not_cyclic(model: CompartmentModel) -> str | None:
     """Why the model has no renewal form, as far as its values are known."""
-    if Structure.of(model).infected_size > MOST_STAGES:
-        return f"it needs one cycle of at most {MOST_STAGES} infected compartments"
+    if Structure.of(model).infected_size > MAX_STAGES:
+        return f"it needs one cycle of at most {MAX_STAGES} infected compartments"
     if is_traced(model):
         return None
     for holds, message in _fitted(model)[1]:
@@ -124,5 +124,5 @@ def _fitted(model: CompartmentModel) -> tuple[Renewal, list[Condition], Array]:
     return (
         form,
         conditions,
-        first_failure(status, unless(all_hold(conditions), Status.INVALID_MODEL)),
+        first_failure(status, status_unless(all_hold(conditions), Status.INVALID_MODEL)),
     )

@@ -9,10 +9,10 @@ from jax import Array
 
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.parameters import Condition
-from seasonal_jax.model.renewal.model import MOST_TYPES, RenewalModel
+from seasonal_jax.model.renewal.model import MAX_TYPES, RenewalModel
 from seasonal_jax.numerics.estimate import Status
 
-_MOST_PERIODS = 256
+_MAX_PERIODS = 256
 
 
 class MatrixKernel(RenewalModel):
@@ -85,19 +85,17 @@ class MatrixKernel(RenewalModel):
     def conditions(self) -> list[Condition]:
         if not callable(self.function):
             raise InputError(f"{self.where}function must be K(t, x), not {self.function!r:.40}")
-        if not isinstance(self.periods, int) or not 2 <= self.periods <= _MOST_PERIODS:
-            raise InputError(
-                f"{self.where}periods must be a whole number from 2 to {_MOST_PERIODS}"
-            )
+        if not isinstance(self.periods, int) or not 2 <= self.periods <= _MAX_PERIODS:
+            raise InputError(f"{self.where}periods must be a whole number from 2 to {_MAX_PERIODS}")
         for name in ("breaks", "ages"):
             value = getattr(self, name)
             if not eqx.is_inexact_array(value) or value.ndim != 1 or value.size > 64:
                 raise InputError(f"{self.where}{name} must be a list of at most 64 numbers")
         shape = self._shape()
-        if shape != (shape[0], shape[0]) or not 0 < shape[0] <= MOST_TYPES:
+        if shape != (shape[0], shape[0]) or not 0 < shape[0] <= MAX_TYPES:
             raise InputError(
                 f"{self.where}function returns shape {shape}; it must return a number, or a square "
-                f"matrix of at most {MOST_TYPES} types"
+                f"matrix of at most {MAX_TYPES} types"
             )
         within = ((self.breaks >= 0) & (self.breaks < 1)).all()
         return [

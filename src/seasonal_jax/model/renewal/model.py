@@ -15,7 +15,7 @@ from seasonal_jax.model.seasons import Cosine, Harmonics, Season
 from seasonal_jax.numerics.estimate import Status, epsilon
 
 # Of a `MatrixKernel` or a `DelaySystem`.
-MOST_TYPES = 12
+MAX_TYPES = 12
 
 
 class RenewalModel(Model):

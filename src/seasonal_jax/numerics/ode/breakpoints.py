@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from seasonal_jax.numerics.estimate import epsilon
 
 
-class Schedule(eqx.Module):
+class Breakpoints(eqx.Module):
     """Pieces are numbered by the breaks passed since time 0.
 
     A solver counts pieces and does not look them up by time. Breaks that coincide then still come

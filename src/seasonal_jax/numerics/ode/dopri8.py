@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seasonal_jax.numerics.xla.compiler_options import stored
+from seasonal_jax.numerics.xla.compiler_options import materialise
 
 # Diffrax's fourteenth stage serves only its interpolation.
 _STAGES = 13
@@ -36,11 +36,11 @@ def _combine(weights: np.ndarray, slopes: Sequence[Any]) -> Any:
 
 def _unrolled(field: Callable[[Array, Any], Any], t: Array, y: Any, h: Array) -> tuple[Any, Any]:
     def moved(weights: np.ndarray) -> Any:
-        return stored(jax.tree.map(lambda a, b: a + h * b, y, _combine(weights, slopes)), h)
+        return materialise(jax.tree.map(lambda a, b: a + h * b, y, _combine(weights, slopes)), h)
 
-    slopes = [stored(field(t, y), h)]
+    slopes = [materialise(field(t, y), h)]
     for node, weights in zip(_NODES[1:], _WEIGHTS[1:], strict=True):
-        slopes.append(stored(field(t + float(node) * h, moved(weights)), h))
+        slopes.append(materialise(field(t + float(node) * h, moved(weights)), h))
     return moved(_SOLUTION), jax.tree.map(lambda error: h * error, _combine(_ERROR, slopes))
 
 

@@ -17,18 +17,18 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from seasonal_jax.numerics.batching import Mode, select
-from seasonal_jax.numerics.estimate import Status, epsilon, poison
-from seasonal_jax.numerics.implicit_diff import frozen
-from seasonal_jax.numerics.ode.breakpoints import Schedule
+from seasonal_jax.numerics.estimate import Status, epsilon, nan_if_failed
+from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
-from seasonal_jax.numerics.xla.compiler_options import stored
+from seasonal_jax.numerics.xla.compiler_options import materialise
 from seasonal_jax.numerics.xla.reciprocals import with_reciprocals
 
 Field = Callable[[Array, Any], Any]
 
 MAX_STEPS = 200_000
 # Beyond this many scalars, unrolled code takes too long to compile.
-_MOST_UNROLLED = 16
+_MAX_UNROLLED = 16
 _CHECKPOINTS, _STEPS_PER_CHECKPOINT = 96, 512
 # Across a kink the method's estimate of its error can be too low by a factor of tens.
 _KINK_MARGIN = 300.0
@@ -38,8 +38,8 @@ class System(NamedTuple):
     """y′ = field_on(piece)(t, y), for any tree `y` of arrays."""
 
     field_on: Callable[[Array], Field]
-    schedule: Schedule
-    # (y, lifts) -> (y, lifts) after each step, to keep a state within the range of floats.
+    breakpoints: Breakpoints
+    # (y, scale_exponent) -> (y, scale_exponent) after each step, to keep a state within the range of floats.
     rescale: Callable[[Any, Array], tuple[Any, Array]] | None = None
     # A bound on the fastest rate of decay. At rest the error estimate sees nothing and lets steps
     # grow until the method is unstable, which ruins derivatives; this prevents that.
@@ -49,31 +49,31 @@ class System(NamedTuple):
     kinked: bool = False  # whether the field may have kinks that the schedule does not list
 
 
-class Position(NamedTuple):
+class ODEState(NamedTuple):
     """Where an integration has got to. Once `status` is a failure it moves no further."""
 
     t: Array
     y: Any
     step: Array  # the length to try next
     piece: Array
-    lifts: Array  # what `rescale` has counted
+    scale_exponent: Array  # what `rescale` has counted
     error: Array  # the sum over steps of the largest relative error in a component
     steps: Array
     status: Array
 
 
-Stop = Callable[[Position, Position], Array]
+Stop = Callable[[ODEState, ODEState], Array]
 
 
-def begin(schedule: Schedule, t: ArrayLike, y: Any) -> Position:
+def init_state(breakpoints: Breakpoints, t: ArrayLike, y: Any) -> ODEState:
     t = jnp.asarray(t, float)
     y = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), y)
-    zero, step = jnp.int32(0), lax.stop_gradient(schedule.period) / 64
-    return Position(t, y, step, schedule.piece_at(t), zero, jnp.zeros_like(t), zero, zero)
+    zero, step = jnp.int32(0), lax.stop_gradient(breakpoints.period) / 64
+    return ODEState(t, y, step, breakpoints.piece_at(t), zero, jnp.zeros_like(t), zero, zero)
 
 
 def checkpoints_between(times: ArrayLike) -> int:
-    """How many to give each `advance` of a scan over these times, which keeps them all."""
+    """How many to give each `integrate_to` of a scan over these times, which keeps them all."""
     return min(max(16 * _CHECKPOINTS // max(jnp.size(times), 1), 8), _CHECKPOINTS)
 
 
@@ -83,45 +83,45 @@ class _Stepper:
     def __init__(self, system: System, y: Any, until: ArrayLike, wide: bool) -> None:
         leaves = jax.tree.leaves(y)
         self.system, self.until = system, until
-        self.unrolled = wide and len(leaves) <= _MOST_UNROLLED and not any(x.ndim for x in leaves)
+        self.unrolled = wide and len(leaves) <= _MAX_UNROLLED and not any(x.ndim for x in leaves)
         self.unravel = (lambda y: y) if self.unrolled else ravel_pytree(y)[1]
         self.ravel = (lambda y: y) if self.unrolled else (lambda y: ravel_pytree(y)[0])
 
-    def target(self, now: Position) -> tuple[ArrayLike, ArrayLike]:
+    def target(self, now: ODEState) -> tuple[ArrayLike, ArrayLike]:
         """The next time to land on, and whether it is a break."""
-        schedule = self.system.schedule
-        if not schedule.size:
+        breakpoints = self.system.breakpoints
+        if not breakpoints.size:
             return self.until, False
-        at_break = schedule.end_of(now.piece) <= self.until + schedule.slack(self.until)
-        return jnp.where(at_break, schedule.end_of(now.piece), self.until), at_break
+        at_break = breakpoints.end_of(now.piece) <= self.until + breakpoints.slack(self.until)
+        return jnp.where(at_break, breakpoints.end_of(now.piece), self.until), at_break
 
-    def solve(self, now: Position, t: Array) -> tuple[Any, Any]:
+    def solve(self, now: ODEState, t: Array) -> tuple[Any, Any]:
         """The state at `t`, and its error."""
         field: Any = self.system.field_on(now.piece)
         field = with_reciprocals(field, now.t, now.y) if self.unrolled else field
         term = diffrax.ODETerm(lambda t, y, _: self.ravel(field(t, self.unravel(y))))
         return DormandPrince(self.unrolled).step(term, now.t, t, now.y, None, None, False)[:2]
 
-    def moved(self, now: Position, t: Array, y: Any, onto_break: Array) -> Position:
-        lifts = now.lifts
+    def moved(self, now: ODEState, t: Array, y: Any, onto_break: Array) -> ODEState:
+        scale_exponent = now.scale_exponent
         if self.system.rescale is not None:
-            y, lifts = self.system.rescale(self.unravel(y), lifts)
+            y, scale_exponent = self.system.rescale(self.unravel(y), scale_exponent)
             y = self.ravel(y)
-        return now._replace(t=t, y=y, piece=now.piece + onto_break, lifts=lifts)
+        return now._replace(t=t, y=y, piece=now.piece + onto_break, scale_exponent=scale_exponent)
 
-    def shown(self, now: Position) -> Position:
+    def shown(self, now: ODEState) -> ODEState:
         return now._replace(y=self.unravel(now.y))
 
 
-def advance(
+def integrate_to(
     system: System,
-    position: Position,
+    position: ODEState,
     until: ArrayLike,
     tolerance: ArrayLike,
     mode: Mode,
     stop: Stop | None = None,
     checkpoints: int = _CHECKPOINTS,
-) -> Position:
+) -> ODEState:
     """Integrate forward to `until`, or until `stop(before, after)` holds for an accepted step.
 
     `tolerance` bounds the relative error of each step. Derivatives are those of the steps taken,
@@ -135,29 +135,31 @@ def advance(
 
     # The backward pass runs stretches again, with other rounding. Steps chosen anew would not end
     # where the first ones did, and the gradient would be wrong, so they are chosen once.
-    def choose(first: Position) -> tuple[Position, Array, Array]:
+    def choose(first: ODEState) -> tuple[ODEState, Array, Array]:
         return _adapt(stepper, first, tolerance, stop, _STEPS_PER_CHECKPOINT * checkpoints)
 
-    chosen, lengths, count = frozen(eqx.filter_closure_convert(choose, first))(frozen(first))
+    chosen, lengths, count = stop_gradient(eqx.filter_closure_convert(choose, first))(
+        stop_gradient(first)
+    )
     end = _replay(stepper, first, lengths, count, checkpoints)
-    y = poison(end.y, chosen.status == int(Status.TOO_MANY_STEPS))
-    return stepper.shown(chosen._replace(t=end.t, y=y, lifts=end.lifts))
+    y = nan_if_failed(end.y, chosen.status == int(Status.TOO_MANY_STEPS))
+    return stepper.shown(chosen._replace(t=end.t, y=y, scale_exponent=end.scale_exponent))
 
 
 def _adapt(
-    stepper: _Stepper, first: Position, tolerance: ArrayLike, stop: Stop | None, room: int
-) -> tuple[Position, Array, Array]:
+    stepper: _Stepper, first: ODEState, tolerance: ArrayLike, stop: Stop | None, room: int
+) -> tuple[ODEState, Array, Array]:
     """The end; if there is `room`, what each attempt added to the time; and how many there were.
 
     An attempt that was rejected adds 0, and one that landed on its target is recorded as infinite.
     """
-    system, schedule = stepper.system, stepper.system.schedule
+    system, breakpoints = stepper.system, stepper.system.breakpoints
     tolerance = jnp.maximum(lax.stop_gradient(tolerance), 2 * epsilon())
     longest = lax.stop_gradient(
-        1 / jnp.maximum(1 / (system.longest_step * schedule.period), system.fastest_rate / 2)
+        1 / jnp.maximum(1 / (system.longest_step * breakpoints.period), system.fastest_rate / 2)
     )
 
-    def attempt(carry: tuple[Position, Array, Array, Array]) -> tuple[Any, ...]:
+    def attempt(carry: tuple[ODEState, Array, Array, Array]) -> tuple[Any, ...]:
         now, active, lengths, count = carry
         target, at_break = stepper.target(now)
         step = jnp.minimum(now.step, longest)
@@ -166,12 +168,12 @@ def _adapt(
         y, error = stepper.solve(now, t)
 
         taken = lax.stop_gradient(t - now.t)
-        shortest = lax.stop_gradient(schedule.slack(t))
-        brief = taken <= shortest + 0.01 * tolerance * schedule.period
+        shortest = lax.stop_gradient(breakpoints.slack(t))
+        brief = taken <= shortest + 0.01 * tolerance * breakpoints.period
         error = _relative_error(*lax.stop_gradient((now.y, y, error, tolerance * brief)))
         if system.kinked:
             error *= jnp.clip(tolerance / (100 * epsilon()), 1.0, _KINK_MARGIN)
-        error = stored(error, taken) if stepper.unrolled else error
+        error = materialise(error, taken) if stepper.unrolled else error
         accepted = active & (error <= tolerance)
         if room:
             length = jnp.where(accepted, jnp.where(lands, jnp.inf, taken), 0.0)
@@ -205,16 +207,16 @@ def _adapt(
 
 
 def _replay(
-    stepper: _Stepper, first: Position, lengths: Array, count: Array, checkpoints: int
-) -> Position:
-    def repeat(carry: tuple[Position, Array]) -> tuple[Position, Array]:
+    stepper: _Stepper, first: ODEState, lengths: Array, count: Array, checkpoints: int
+) -> ODEState:
+    def repeat(carry: tuple[ODEState, Array]) -> tuple[ODEState, Array]:
         now, index = carry
         (target, at_break), length = stepper.target(now), lengths[index].astype(now.t.dtype)
         t = jnp.where(length < jnp.inf, now.t + length, target)
         moved = stepper.moved(now, t, stepper.solve(now, t)[0], (length == jnp.inf) & at_break)
         return moved, index + 1
 
-    def unfinished(carry: tuple[Position, Array]) -> Array:
+    def unfinished(carry: tuple[ODEState, Array]) -> Array:
         return eqxi.unvmap_any(carry[1] < count)
 
     carry = (first, jnp.int32(0))

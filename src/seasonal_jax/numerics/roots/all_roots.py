@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
 
 _BATCH = 16
 _CAPACITY = 2048
@@ -37,7 +37,7 @@ class _Samples(NamedTuple):
     error: Array
 
 
-def every_root(
+def all_roots(
     function: Callable[[Array], tuple[Array, Array, Array]],
     low: ArrayLike,
     high: ArrayLike,
@@ -63,9 +63,9 @@ def every_root(
         wanted = jnp.isfinite(shares)
         points = place(jnp.where(wanted, shares, shares[0]))
         value, error, status = jax.vmap(function)(points)
-        status = first_failure(status, unless(jnp.isfinite(value), Status.NOT_FINITE))
+        status = first_failure(status, status_unless(jnp.isfinite(value), Status.NOT_FINITE))
         worst = jnp.argmax(status != 0)
-        room = unless(jnp.isinf(known.at[-_BATCH]), Status.NOT_CONVERGED)
+        room = status_unless(jnp.isinf(known.at[-_BATCH]), Status.NOT_CONVERGED)
         merged = jax.tree.map(jnp.append, known, _Samples(shares, value, error))
         order = jnp.argsort(merged.at)[:_CAPACITY]
         known = jax.tree.map(lambda column: column[order], merged)
@@ -96,7 +96,7 @@ def every_root(
         errors,
         slopes,
         count,
-        first_failure(status, unless(count <= most, Status.TRUNCATED)),
+        first_failure(status, status_unless(count <= most, Status.TRUNCATED)),
         failed_at,
     )
 

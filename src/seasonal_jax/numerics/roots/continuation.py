@@ -19,7 +19,7 @@ Residual = Callable[[Array, Array], Array]
 
 _FIRST_ITERATIONS = 40
 _ITERATIONS = 7
-_MOST_EVALUATIONS = 4000
+_MAX_EVALUATIONS = 4000
 _LONGEST_STEP = 3.0
 _SHORTEST_STEP = 1e-9
 # A step this short may pass a fold unexamined, or a sign change after interpolating it.
@@ -30,7 +30,7 @@ _STRAIGHT = 0.9
 RUNNING, ARRIVED, SIGN_CHANGED, LEFT_RANGE, LOST = range(5)
 
 
-class Route(NamedTuple):
+class ContinuationRange(NamedTuple):
     """Stop at s = `target`, or on leaving [`low`, `high`]. No step moves s beyond `stride`."""
 
     target: ArrayLike
@@ -39,15 +39,15 @@ class Route(NamedTuple):
     stride: ArrayLike = jnp.inf
 
 
-class Point(NamedTuple):
+class BranchPoint(NamedTuple):
     z: Array  # x, then s
     tangent: Array
     jacobian: Array  # of H in x
     test: Array
 
 
-class _Progress(NamedTuple):
-    last: Point
+class _ContinuationState(NamedTuple):
+    last: BranchPoint
     trial: Array
     step: Array
     landing: Array  # s is held, at the start or at the target
@@ -63,11 +63,11 @@ def follow(
     residual: Residual,
     z: Array,
     heading: Array,
-    route: Route,
+    route: ContinuationRange,
     tolerance: ArrayLike,
     test: Callable[[Array], Array] | None = None,
     skip: ArrayLike = False,
-) -> tuple[Point, Array]:
+) -> tuple[BranchPoint, Array]:
     """Solve for x near `z`, then follow the curve along `heading`; returns the end and why it is.
 
     With no heading (zeros) this is Newton's method alone. It stops early where `test(jacobian)`
@@ -78,7 +78,7 @@ def follow(
     def twice(z: Array) -> tuple[Array, Array]:
         return (value := residual(z[:-1], z[-1])), value
 
-    def iterate(now: _Progress) -> _Progress:
+    def iterate(now: _ContinuationState) -> _ContinuationState:
         last = now.last
         jacobian, value = jax.jacfwd(twice, has_aux=True)(now.trial)
         matrix = jnp.vstack([jacobian, jnp.where(now.landing, along_s, last.tangent)])
@@ -87,7 +87,7 @@ def follow(
         tangent /= jnp.linalg.norm(tangent) * jnp.where(tangent @ last.tangent < 0, -1, 1)
         square = jacobian[:, :-1]
         level = jnp.ones(()) if test is None else test(square)
-        new = Point(now.trial + move / jnp.maximum(size, 1), tangent, square, level)
+        new = BranchPoint(now.trial + move / jnp.maximum(size, 1), tangent, square, level)
 
         solved = size <= tolerance
         hopeless = ~jnp.isfinite(size) | jnp.where(
@@ -117,14 +117,14 @@ def follow(
                 accepted & now.landing & (now.started | ~heading.any()),
                 accepted & ((new.z[-1] < route.low) | (new.z[-1] > route.high)),
                 rejected & (~now.started | (step < _SHORTEST_STEP)),
-                now.evaluations >= _MOST_EVALUATIONS,
+                now.evaluations >= _MAX_EVALUATIONS,
             ],
             [SIGN_CHANGED, ARRIVED, LEFT_RANGE, LOST, LOST],
             RUNNING,
         )
         last, fresh = select(accepted, new, last), accepted | rejected
         trial, shortened, landing = _predict(last, step, route)
-        return _Progress(
+        return _ContinuationState(
             last,
             jnp.where(fresh, trial, new.z),
             jnp.where(fresh, shortened, step),
@@ -138,14 +138,16 @@ def follow(
         )
 
     yes, no, none, one = jnp.bool_(True), jnp.bool_(False), jnp.int32(0), jnp.ones(())
-    origin = Point(z, heading, jnp.eye(z.size - 1), one)
+    origin = BranchPoint(z, heading, jnp.eye(z.size - 1), one)
     outcome = jnp.where(skip, LOST, RUNNING).astype(jnp.int32)
-    first = _Progress(origin, z, one / 4, yes, no, no, none, one, none, outcome)
+    first = _ContinuationState(origin, z, one / 4, yes, no, no, none, one, none, outcome)
     end: Any = lax.while_loop(lambda now: now.outcome == RUNNING, iterate, first)
     return end.last, end.outcome
 
 
-def _predict(last: Point, step: Array, route: Route) -> tuple[Array, Array, Array]:
+def _predict(
+    last: BranchPoint, step: Array, route: ContinuationRange
+) -> tuple[Array, Array, Array]:
     """The next trial, the length of the step to it, and whether it lies on the target."""
     speed = last.tangent[-1]
     step = jnp.minimum(step, _LONGEST_STEP / jnp.max(abs(last.tangent)))

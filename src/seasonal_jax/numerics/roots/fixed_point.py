@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
 
-_MOST_ITERATIONS = 200
+_MAX_ITERATIONS = 200
 
 # point -> (image, (its relative error, a status))
 Map = Callable[[Array], tuple[Array, tuple[Array, Array]]]
 
 
-class Attractor(NamedTuple):
+class FixedPoint(NamedTuple):
     point: Array
     inverse: Array  # of 1 − Jacobian, in the directions that are forgotten
     conserved: Array  # the projector on the other directions; NaN unless they are plain totals
@@ -48,9 +48,9 @@ def _contracts(matrix: Array) -> Array:
     return jnp.max(abs(lax.fori_loop(0, 28, lambda _, power: power @ power, matrix))) < 1
 
 
-def attractor(
+def attracting_fixed_point(
     step: Map, origin: Array, scale_of: Callable[[Array], Array], tolerance: Array, status: Array
-) -> Attractor:
+) -> FixedPoint:
     """Where iterating `step` from `origin` ends. Errors are relative to `scale_of(point)`."""
     identity = jnp.eye(origin.size)
 
@@ -58,7 +58,7 @@ def attractor(
         image, (noise, status) = step(point)
         return image, (image, noise, status)
 
-    def improve(carry: tuple[Attractor, Array, Array]) -> tuple[Attractor, Array, Array]:
+    def improve(carry: tuple[FixedPoint, Array, Array]) -> tuple[FixedPoint, Array, Array]:
         (point, *_), _, count = carry
         jacobian, (image, noise, status) = jax.jacfwd(both, has_aux=True)(point)
         conserved = _projector(identity - jacobian)
@@ -68,7 +68,7 @@ def attractor(
         left = jnp.max((abs(jump) + abs(conserved @ (image - point))) / scale)
         # Elsewhere Newton's method could land on a fixed point that the map never reaches.
         trusted = totals & _contracts(jacobian - conserved) & jnp.all(point + jump > -1e-6 * scale)
-        found = Attractor(
+        found = FixedPoint(
             jnp.maximum(jnp.where(trusted, point + jump, image), 0.0),
             inverse,
             jnp.where(totals, conserved, jnp.nan),
@@ -77,9 +77,11 @@ def attractor(
         )
         return found, left <= tolerance, count + 1
 
-    def unsettled(carry: tuple[Attractor, Array, Array]) -> Array:
-        return ~carry[1] & (carry[0].status == 0) & (carry[2] < _MOST_ITERATIONS)
+    def unsettled(carry: tuple[FixedPoint, Array, Array]) -> Array:
+        return ~carry[1] & (carry[0].status == 0) & (carry[2] < _MAX_ITERATIONS)
 
-    first = Attractor(origin, identity, identity, jnp.zeros(()), status)
+    first = FixedPoint(origin, identity, identity, jnp.zeros(()), status)
     found, settled, _ = lax.while_loop(unsettled, improve, (first, jnp.bool_(False), jnp.int32(0)))
-    return found._replace(status=first_failure(found.status, unless(settled, Status.NO_CYCLE)))
+    return found._replace(
+        status=first_failure(found.status, status_unless(settled, Status.NO_CYCLE))
+    )

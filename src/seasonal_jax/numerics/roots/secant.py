@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seasonal_jax.numerics.estimate import Status, first_failure, unless
+from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
 
 _LONGEST_STEP = 2.0
 # The first step is at least this long, so that the slope is measured and not taken on trust.
@@ -19,7 +19,7 @@ _ROUGHEST = 2e-3
 _NOISE_SHARE = 0.7
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     value: Array
     noise: Array  # a bound on its error
     memory: Any  # whatever makes the next reading cheaper
@@ -27,7 +27,7 @@ class Reading(NamedTuple):
 
 
 # (z, the error allowed, memory, a status that skips the work if it is a failure) -> Reading
-Measure = Callable[[Array, Array, Any, Array], Reading]
+Measure = Callable[[Array, Array, Any, Array], Evaluation]
 
 
 class Root(NamedTuple):
@@ -37,11 +37,11 @@ class Root(NamedTuple):
     status: Array
 
 
-class _Search(NamedTuple):
+class _SecantState(NamedTuple):
     z: Array  # to be read next
     wanted: Array  # the error allowed in that reading, as a distance in z
     before: Array  # where `reading` was taken
-    reading: Reading
+    reading: Evaluation
     slope: Array
     slope_at: Array  # the middle of the chord that gave it; NaN until it is measured
     curvature: Array
@@ -69,13 +69,13 @@ def decreasing_root(
     root is `likely` to be at a known place, one rough reading beside it gives the slope.
     """
 
-    def searching(now: _Search) -> Array:
+    def searching(now: _SecantState) -> Array:
         return (
             (now.reading.status == 0) & ~(now.error <= tolerance) & (now.readings < most_readings)
         )
 
-    def improve(now: _Search) -> _Search:
-        idle = unless(searching(now), Status.NOT_CONVERGED)
+    def improve(now: _SecantState) -> _SecantState:
+        idle = status_unless(searching(now), Status.NOT_CONVERGED)
         last, new = now.reading, measure(now.z, -now.wanted * now.slope, now.reading.memory, idle)
         run, rise = now.z - now.before, new.value - last.value
         blur = (new.noise + last.noise) / abs(rise)
@@ -113,7 +113,7 @@ def decreasing_root(
         ripe = step * abs(run) * jnp.where(curved, 0.02, 0.3) < 10 * tolerance
         wanted = jnp.where(ripe | hinted, 0.0, step**2 / 2)
         wanted = jnp.clip(wanted, _NOISE_SHARE * tolerance, _ROUGHEST)
-        return _Search(
+        return _SecantState(
             z,
             wanted,
             now.z,
@@ -130,11 +130,13 @@ def decreasing_root(
 
     guess = jnp.where(jnp.isfinite(likely), likely + _FIRST_STEP / 2, guess)
     nan, inf = jnp.full_like(guess, jnp.nan), jnp.full_like(guess, jnp.inf)
-    nothing = Reading(nan, nan, memory, status)
+    nothing = Evaluation(nan, nan, memory, status)
     wanted, zero = jnp.full_like(guess, _ROUGHEST), jnp.zeros_like(guess)
-    first = _Search(
+    first = _SecantState(
         guess, wanted, nan, nothing, slope, nan, zero, inf, -inf, inf, inf, jnp.int32(0)
     )
     end = lax.while_loop(searching, improve, first)
-    status = first_failure(end.reading.status, unless(end.error <= tolerance, Status.NOT_CONVERGED))
+    status = first_failure(
+        end.reading.status, status_unless(end.error <= tolerance, Status.NOT_CONVERGED)
+    )
     return Root(end.z, end.error, end.reading.memory, status)

@@ -63,7 +63,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def stored(tree: Any, per_point: Array) -> Any:
+def materialise(tree: Any, per_point: Array) -> Any:
     """`tree` unchanged, but computed once and kept in memory.
 
     XLA on the CPU drops `optimization_barrier` before it fuses, and then recomputes early stages

@@ -25,7 +25,7 @@ _PLAIN = frozenset(
         *("stack", "transpose", "custom_jvp_call", "jit", "scan", "while"),
     }
 )
-_MOST_ELEMENTS = 2048
+_MAX_ELEMENTS = 2048
 
 
 def with_whole_loops(program: ClosedJaxpr) -> ClosedJaxpr:
@@ -72,6 +72,6 @@ def _is_plain(equation: JaxprEqn) -> bool:
     return (
         equation.primitive.name in _PLAIN
         and not equation.effects
-        and all(array.size <= _MOST_ELEMENTS for array in arrays)
+        and all(array.size <= _MAX_ELEMENTS for array in arrays)
         and all(_is_plain(x) for inner in jaxprs_in_params(equation.params) for x in inner.eqns)
     )

@@ -10,7 +10,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import probe_state, probe_times
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.parameters import Condition, all_hold
-from seasonal_jax.numerics.estimate import Status, unless
+from seasonal_jax.numerics.estimate import Status, status_unless
 from seasonal_jax.numerics.perron import closure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
@@ -79,7 +79,7 @@ def _conditions(dynamics: Dynamics) -> list[Condition]:
 
 def replenishment(dynamics: Dynamics) -> Array:
     """A status: a failure if births, lost immunity or importations go on feeding the cases."""
-    return unless(all_hold(_conditions(dynamics)), Status.REPLENISHED)
+    return status_unless(all_hold(_conditions(dynamics)), Status.REPLENISHED)
 
 
 @compiled

@@ -12,17 +12,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.model.compartments.disease_free import put_back, settle
+from seasonal_jax.model.compartments.disease_free import find_periodic_orbit, without_infection
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import Linear, linear_system
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset, total
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.estimate import Status, first_failure, unless
-from seasonal_jax.numerics.ode.integrate import Position, System, advance, begin
+from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
+from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.outbreak.ode.trajectory import prevalence, run_system, stays_positive
 
-MOST_PERIODS = 20_000
+MAX_PERIODS = 20_000
 _LOOK_AHEAD_TOLERANCE = 1e-3
 # The share of the tolerance that the cases after the end may take.
 _TAIL_SHARE = 0.2
@@ -39,37 +39,37 @@ def counting_system(dynamics: Dynamics) -> System:
     return run_system(dynamics, lambda flows, y: total(dynamics.incidence(flows, y)))
 
 
-def outset(dynamics: Dynamics) -> Position:
+def initial_counting_state(dynamics: Dynamics) -> ODEState:
     """The start of `counting_system`, with the initially infected hosts counted."""
     first = prevalence(dynamics, dynamics.initial)
-    return begin(dynamics.schedule, dynamics.start, (dynamics.initial, first))
+    return init_state(dynamics.breakpoints, dynamics.start, (dynamics.initial, first))
 
 
 def _look_ahead(
     dynamics: Dynamics, t: Array, y: State, x: State, status: Array, mode: Mode
 ) -> tuple[Array, Array]:
     """The cases C and growth ρ of one period, from the infected `x` in the disease-free `y`."""
-    first = Linear(subset(y, dynamics.structure.moving), x, jnp.zeros(()))
-    first = begin(dynamics.schedule, t, first)._replace(status=status)
-    until = t + dynamics.schedule.period
-    end = advance(linear_system(dynamics, y), first, until, _LOOK_AHEAD_TOLERANCE, mode)
+    first = Linear(subset(y, dynamics.structure.varying_uninfected), x, jnp.zeros(()))
+    first = init_state(dynamics.breakpoints, t, first)._replace(status=status)
+    until = t + dynamics.breakpoints.period
+    end = integrate_to(linear_system(dynamics, y), first, until, _LOOK_AHEAD_TOLERANCE, mode)
     before, after = ravel_pytree(x)[0], ravel_pytree(end.y.infected)[0]
     growth = jnp.max(jnp.where(after == 0, 0.0, after / abs(before)))
-    growth = jnp.exp(jnp.log(growth) + log_scale(end.lifts) + end.error)
+    growth = jnp.exp(jnp.log(growth) + log_scale(end.scale_exponent) + end.error)
     return end.y.cases * jnp.exp(end.error), jnp.where(end.status == 0, growth, jnp.inf)
 
 
-def _tail(dynamics: Dynamics, now: Position, mode: Mode) -> Array:
+def _tail(dynamics: Dynamics, now: ODEState, mode: Mode) -> Array:
     """A bound on all later cases; infinite unless the model is below threshold."""
     infected = subset(now.y[0], dynamics.structure.infected)
     size = total(infected)
     x = jax.tree.map(lambda people: people / jnp.where(size > 0, size, 1.0), infected)
-    y = put_back(dynamics, now.y[0])
-    if not dynamics.structure.moving:
+    y = without_infection(dynamics, now.y[0])
+    if not dynamics.structure.varying_uninfected:
         cases, growth = _look_ahead(dynamics, now.t, y, x, now.status, mode)
     else:
         # The uninfected are still on their way to a cycle, so both ends must be below threshold.
-        limit, found = settle(dynamics, y, now.t, jnp.asarray(1e-3), now.status)
+        limit, found = find_periodic_orbit(dynamics, y, now.t, jnp.asarray(1e-3), now.status)
         cases, growth = lax.map(
             lambda y: _look_ahead(dynamics, now.t, y, x, found.status, mode),
             jax.tree.map(lambda *both: jnp.stack(both), y, limit),
@@ -82,28 +82,28 @@ def run_to_end(
     dynamics: Dynamics, rtol: Array, step_tolerance: Array, status: Array, mode: Mode
 ) -> End:
     """Run until the cases still to come are well within `rtol` of those so far."""
-    system, period = counting_system(dynamics), dynamics.schedule.period
-    limit = dynamics.start + MOST_PERIODS * period
+    system, period = counting_system(dynamics), dynamics.breakpoints.period
+    limit = dynamics.start + MAX_PERIODS * period
 
-    def going(carry: tuple[Position, Array, Array, Array]) -> Array:
+    def going(carry: tuple[ODEState, Array, Array, Array]) -> Array:
         now, tail, *_ = carry
         return (now.status == 0) & ~(tail <= _TAIL_SHARE * rtol * now.y[1])
 
-    def go_on(carry: tuple[Position, Array, Array, Array]) -> tuple[Position, Array, Array, Array]:
+    def go_on(carry: tuple[ODEState, Array, Array, Array]) -> tuple[ODEState, Array, Array, Array]:
         now, _, rare, earliest = carry
 
-        def quiet(before: Position, after: Position) -> Array:
+        def quiet(before: ODEState, after: ODEState) -> Array:
             new, elapsed = after.y[1] - before.y[1], after.t - before.t
             negative = stays_positive(dynamics, after.y[0], step_tolerance) != 0
             return negative | (after.t >= earliest) & (new * period <= rare * after.y[1] * elapsed)
 
-        now = now._replace(status=unless(going(carry), Status.NOT_CONVERGED))
-        now = advance(system, now, limit, step_tolerance, mode, quiet)
+        now = now._replace(status=status_unless(going(carry), Status.NOT_CONVERGED))
+        now = integrate_to(system, now, limit, step_tolerance, mode, quiet)
         endless = (now.t >= limit) | (now.status == Status.TOO_MANY_STEPS) & (
             now.t > earliest + 50 * period
         )
         status = first_failure(
-            unless(~endless, Status.NEVER_ENDS),
+            status_unless(~endless, Status.NEVER_ENDS),
             now.status,
             stays_positive(dynamics, now.y[0], step_tolerance),
         )
@@ -113,7 +113,7 @@ def run_to_end(
         wait = jnp.where(tail < jnp.inf, period / 16, period) + (now.t - dynamics.start) / 8
         return now, tail, jnp.where(excess < 1e6, rare / (2 * excess), rare), now.t + wait
 
-    first = outset(dynamics)._replace(status=status)
+    first = initial_counting_state(dynamics)._replace(status=status)
     end, tail, *_ = lax.while_loop(
         going, go_on, (first, jnp.full_like(rtol, jnp.inf), rtol / 2, first.t + period / 64)
     )

@@ -9,16 +9,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.compartments.flows import Flow, State, net_change
-from seasonal_jax.model.compartments.vector_field import Dynamics, steadied, total
+from seasonal_jax.model.compartments.vector_field import Dynamics, total, with_stability_limit
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
 from seasonal_jax.numerics.ode.integrate import (
     Field,
-    Position,
+    ODEState,
     System,
-    advance,
-    begin,
     checkpoints_between,
+    init_state,
+    integrate_to,
 )
 from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
 
@@ -55,10 +55,10 @@ def run_system(dynamics: Dynamics, tally: Tally) -> System:
 
         return field
 
-    def rescale(now: tuple[State, Any], lifts: Array) -> tuple[tuple[State, Any], Array]:
+    def rescale(now: tuple[State, Any], scale_exponent: Array) -> tuple[tuple[State, Any], Array]:
         y, tallies = now
-        factor, lifts = above_underflow(total(y, infected), lifts)
-        return (y | {name: factor * y[name] for name in infected}, tallies), lifts
+        factor, scale_exponent = above_underflow(total(y, infected), scale_exponent)
+        return (y | {name: factor * y[name] for name in infected}, tallies), scale_exponent
 
     return dynamics.system(field_on, rescale)
 
@@ -69,7 +69,7 @@ def stays_positive(dynamics: Dynamics, y: State, tolerance: ArrayLike) -> Array:
     for name, size in y.items():
         scale = total(jax.tree.map(abs, y), sorted(dynamics.structure.joined_to([name])))
         holds &= ~jnp.any(size < -(tolerance + 16 * epsilon()) * scale)
-    return unless(holds, Status.NEGATIVE)
+    return status_unless(holds, Status.NEGATIVE)
 
 
 def trajectory(
@@ -90,19 +90,19 @@ def trajectory(
     nothing = jax.tree.map(
         jnp.zeros_like, tally(dynamics.flows_at(dynamics.start, initial), initial)
     )
-    system = steadied(run_system(dynamics, tally), (initial, nothing))
+    system = with_stability_limit(run_system(dynamics, tally), (initial, nothing))
     checkpoints = checkpoints_between(times)
 
-    def reach(position: Position, time: Array) -> tuple[Position, tuple[State, Any, Array]]:
+    def reach(position: ODEState, time: Array) -> tuple[ODEState, tuple[State, Any, Array]]:
         until = jnp.where(time >= dynamics.start, time, dynamics.start)
-        end = advance(system, position, until, tolerance, mode, checkpoints=checkpoints)
+        end = integrate_to(system, position, until, tolerance, mode, checkpoints=checkpoints)
         y, tallies = end.y
-        scale = jnp.exp(log_scale(end.lifts))
+        scale = jnp.exp(log_scale(end.scale_exponent))
         true = y | {name: scale * y[name] for name in dynamics.structure.infected}
         status = first_failure(end.status, stays_positive(dynamics, y, tolerance))
         return end._replace(y=(y, nothing), status=status), (true, tallies, end.error)
 
-    first = begin(dynamics.schedule, dynamics.start, (initial, nothing))
+    first = init_state(dynamics.breakpoints, dynamics.start, (initial, nothing))
     first = first._replace(status=jnp.asarray(status, jnp.int32))
     last, rows = lax.scan(reach, first, jnp.asarray(times, float))
     return Trajectory(*rows, last.status, last.steps)

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.model.compartments.flows import State
-from seasonal_jax.model.compartments.vector_field import Dynamics, steadied
+from seasonal_jax.model.compartments.vector_field import Dynamics, with_stability_limit
 from seasonal_jax.numerics.batching import PLAIN, Mode, select
-from seasonal_jax.numerics.estimate import Status, first_failure, unless
+from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
-from seasonal_jax.numerics.ode.integrate import MAX_STEPS, Position, advance, begin
+from seasonal_jax.numerics.ode.integrate import MAX_STEPS, ODEState, init_state, integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.outbreak.ode.trajectory import prevalence, run_system, stays_positive, trajectory
 
@@ -30,8 +30,8 @@ class Turn(NamedTuple):
     at_break: Array
 
 
-class _Search(NamedTuple):
-    now: Position
+class _TurningPointState(NamedTuple):
+    now: ODEState
     rising: Array
     low: Turn  # since the last wave
     high: Turn  # the peak since `low`, if one may be a wave; else its size is 0
@@ -44,7 +44,7 @@ def _slope(dynamics: Dynamics, piece: Array, t: Array, y: State) -> Array:
     return prevalence(dynamics, dynamics.field_on(piece)(t, y))
 
 
-def _recorded(search: _Search) -> _Search:
+def _recorded(search: _TurningPointState) -> _TurningPointState:
     found = jax.tree.map(
         lambda rows, *pair: rows.at[search.waves].set(jnp.stack(pair), mode="drop"),
         search.found,
@@ -58,7 +58,9 @@ def _recorded(search: _Search) -> _Search:
     )
 
 
-def _after_turn(search: _Search, turn: Turn, happens: Array, dip: Array) -> _Search:
+def _after_turn(
+    search: _TurningPointState, turn: Turn, happens: Array, dip: Array
+) -> _TurningPointState:
     """The search once prevalence has turned, from rising if `search.rising`."""
     size, dip = turn.log_size, jnp.log1p(-dip)
     search = select(happens & (size < search.high.log_size + dip), _recorded(search), search)
@@ -76,21 +78,23 @@ def find_waves(
     dynamics: Dynamics, until: Array, dip: Array, tolerance: Array, status: Array, most: int
 ) -> tuple[Turn, Array, Array]:
     """Each wave's trough and peak to within a step, their count, and a status. No derivatives."""
-    system = steadied(run_system(dynamics, lambda *_: ()), (dynamics.initial, ()))
+    system = with_stability_limit(run_system(dynamics, lambda *_: ()), (dynamics.initial, ()))
 
-    def log_size(at: Position) -> Array:
-        return jnp.log(jnp.maximum(prevalence(dynamics, at.y[0]), 0.0)) + log_scale(at.lifts)
+    def log_size(at: ODEState) -> Array:
+        return jnp.log(jnp.maximum(prevalence(dynamics, at.y[0]), 0.0)) + log_scale(
+            at.scale_exponent
+        )
 
-    def growth(piece: Array, at: Position) -> Array:
+    def growth(piece: Array, at: ODEState) -> Array:
         size, slope = prevalence(dynamics, at.y[0]), _slope(dynamics, piece, at.t, at.y[0])
         return jnp.where(size > 0, slope / size, slope)
 
-    def turned(search: _Search, rate: Array) -> Array:
+    def turned(search: _TurningPointState, rate: Array) -> Array:
         return jnp.where(search.rising, rate < 0, rate > 0)
 
-    def step(search: _Search) -> _Search:
+    def step(search: _TurningPointState) -> _TurningPointState:
         before = search.now
-        after = advance(system, before, until, tolerance, PLAIN, lambda *_: jnp.bool_(True))
+        after = integrate_to(system, before, until, tolerance, PLAIN, lambda *_: jnp.bool_(True))
         first, last, beyond = jax.vmap(growth)(
             jnp.stack([before.piece, before.piece, after.piece]),
             jax.tree.map(lambda a, b: jnp.stack([a, b, b]), before, after),
@@ -106,26 +110,28 @@ def find_waves(
         status = first_failure(
             after.status,
             stays_positive(dynamics, after.y[0], tolerance),
-            unless(search.waves <= most, Status.TRUNCATED),
-            unless(after.steps < 10 * MAX_STEPS, Status.TOO_MANY_STEPS),
+            status_unless(search.waves <= most, Status.TRUNCATED),
+            status_unless(after.steps < 10 * MAX_STEPS, Status.TOO_MANY_STEPS),
         )
         return search._replace(now=after._replace(status=status))
 
-    def going(search: _Search) -> Array:
-        return (search.now.status == 0) & (search.now.t < until - dynamics.schedule.slack(until))
+    def going(search: _TurningPointState) -> Array:
+        return (search.now.status == 0) & (search.now.t < until - dynamics.breakpoints.slack(until))
 
-    now = begin(dynamics.schedule, dynamics.start, (dynamics.initial, ()))._replace(status=status)
+    now = init_state(dynamics.breakpoints, dynamics.start, (dynamics.initial, ()))._replace(
+        status=status
+    )
     origin = Turn(now.t, log_size(now), now.piece, jnp.zeros(()), jnp.bool_(False))
     slots = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (most, 2)), origin)
     nothing = origin._replace(log_size=jnp.asarray(-jnp.inf, float))
     rising = growth(now.piece, now) > 0
-    first = _Search(now, rising, origin, nothing, nothing.log_size, slots, jnp.int32(0))
+    first = _TurningPointState(now, rising, origin, nothing, nothing.log_size, slots, jnp.int32(0))
     end = lax.while_loop(going, step, first)
     end = select(end.high.log_size > -jnp.inf, _recorded(end), end)
     return (
         end.found,
         end.waves,
-        first_failure(end.now.status, unless(end.waves <= most, Status.TRUNCATED)),
+        first_failure(end.now.status, status_unless(end.waves <= most, Status.TRUNCATED)),
     )
 
 
@@ -136,10 +142,10 @@ def polished(
 
     `turns.t` counts from the start. A turn at a break moves with the break.
     """
-    schedule = dynamics.schedule
+    breakpoints = dynamics.breakpoints
     times = dynamics.start + turns.t
-    if schedule.size:
-        times = jnp.where(turns.at_break, schedule.end_of(turns.piece), times)
+    if breakpoints.size:
+        times = jnp.where(turns.at_break, breakpoints.end_of(turns.piece), times)
     latest = times[jnp.maximum(used.sum() - 1, 0)]
     times = jnp.where(used, times, latest)
     run = trajectory(dynamics, times, tolerance, mode, lambda *_: (), status=status)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from seasonal_jax.numerics.ode.breakpoints import Schedule
+from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.outbreak.renewal.history import MEMORY, entry, written
-from seasonal_jax.outbreak.renewal.kernel_chains import Network
+from seasonal_jax.outbreak.renewal.kernel_chains import KernelChains
 
 # The echoes of a break in a higher derivative than this are left to the control of the error.
 _SMOOTHEST = 5
@@ -33,31 +33,33 @@ class Progress(NamedTuple):
 
 
 class Breaks:
-    def __init__(self, network: Network, schedule: Schedule, start: Array) -> None:
-        self.schedule, self.start = schedule, start
+    def __init__(self, network: KernelChains, breakpoints: Breakpoints, start: Array) -> None:
+        self.breakpoints, self.start = breakpoints, start
         jumps = jnp.array([*network.jumps, jnp.inf], float)
         order = jnp.argsort(jumps)
         self.jumps, self.ranks = jumps[order], jnp.argsort(order)
         never = (jnp.array([jnp.inf]), jnp.array([_SMOOTH]))
         lags, self.smoothing = map(jnp.concatenate, zip(never, *network.lags, strict=True))
-        self.lags = jnp.where(lags > schedule.slack(start), lags, jnp.inf)
+        self.lags = jnp.where(lags > breakpoints.slack(start), lags, jnp.inf)
 
     def first(self) -> Progress:
         """The introduced hosts are a break of order −1 at time 0."""
         zero, ring = jnp.int32(0), np.zeros(MEMORY)
         orders, echoed = np.full(MEMORY, -1, np.int32), np.zeros(self.lags.size, np.int32)
-        piece = self.schedule.piece_at(self.start)
+        piece = self.breakpoints.piece_at(self.start)
         return Progress(piece, zero, *map(jnp.asarray, (ring, orders, zero + 1, echoed)))
 
     def slack(self, time: Array) -> Array:
-        return self.schedule.slack(abs(self.start) + time)
+        return self.breakpoints.slack(abs(self.start) + time)
 
     def passed(self, now: Progress) -> Array:
         return self.ranks < now.jumps
 
     def _coming(self, now: Progress) -> tuple[Array, Array, Array]:
         """The next break of the season, the next jump, and the next echo of each lag."""
-        season = self.schedule.end_of(now.piece) - self.start if self.schedule.size else jnp.inf
+        season = (
+            self.breakpoints.end_of(now.piece) - self.start if self.breakpoints.size else jnp.inf
+        )
         echoes = jnp.where(
             now.echoed < now.total, entry(now.times, now.echoed) + self.lags, jnp.inf
         )

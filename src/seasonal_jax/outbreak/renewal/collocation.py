@@ -14,20 +14,20 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from seasonal_jax.model.evaluate_seasons import on_pieces, schedule_of
+from seasonal_jax.model.evaluate_seasons import breakpoints_of, on_pieces
 from seasonal_jax.model.parameters import all_hold
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.model.renewal.model import Renewal
 from seasonal_jax.numerics.batching import select
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
-from seasonal_jax.numerics.implicit_diff import frozen, refine
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.implicit_diff import implicit_newton_steps, stop_gradient
 from seasonal_jax.outbreak.renewal.breakpoints import Breaks, Progress
-from seasonal_jax.outbreak.renewal.convolution import Trial
+from seasonal_jax.outbreak.renewal.convolution import TrialStep
 from seasonal_jax.outbreak.renewal.history import ORDER, TO_LEGENDRE, WEIGHTS, History
-from seasonal_jax.outbreak.renewal.kernel_chains import CASES, Moment, Network, mixed
+from seasonal_jax.outbreak.renewal.kernel_chains import CASES, KernelChains, Moment, mixed
 
 # A run may do the work of this many steps, each of which costs as much as so many cells.
-MOST_STEPS, _CELLS = 300_000, 5
+MAX_STEPS, _CELLS = 300_000, 5
 _NEWTON_STEPS = 8
 # The recent size of a signal is forgotten at this rate, in units of its mean age.
 _FORGETTING = 10.0
@@ -53,7 +53,7 @@ class Panel(NamedTuple):
     unresolved: Array  # the relative errors beyond the tolerance that rounding forced, added up
 
 
-class Front(NamedTuple):
+class SolverState(NamedTuple):
     """Where a run has got to. Once `status` is a failure it moves no further."""
 
     panel: Panel
@@ -65,28 +65,30 @@ class Front(NamedTuple):
     status: Array
 
 
-class March:
+class CollocationStepper:
     """`tolerance` bounds the relative error on a panel. `watched` names compartments to keep."""
 
     def __init__(
         self, model: RenewalEpidemicModel, tolerance: ArrayLike, watched: Sequence[str] = ()
     ) -> None:
         self.form = form = model.epidemic_form()
-        self.validity = unless(all_hold(frozen(model).all_conditions()), Status.INVALID_MODEL)
-        self.tolerance = frozen(jnp.asarray(tolerance, float))
-        self.network = Network(form, watched)
+        self.validity = status_unless(
+            all_hold(stop_gradient(model).all_conditions()), Status.INVALID_MODEL
+        )
+        self.tolerance = stop_gradient(jnp.asarray(tolerance, float))
+        self.network = KernelChains(form, watched)
         linear = Renewal(form.contact, form.kernel, model.period)
         self.start, self.period = jnp.asarray(model.start), jnp.asarray(model.period)
-        self.breaks = Breaks(self.network, schedule_of(linear), self.start)
+        self.breaks = Breaks(self.network, breakpoints_of(linear), self.start)
         self._on_piece = on_pieces(linear)
         # At rest the error estimate sees nothing, and a wide panel could hide a season.
-        self._widest = frozen(jnp.minimum(self.period / 6, 4 * self.network.generation))
+        self._widest = stop_gradient(jnp.minimum(self.period / 6, 4 * self.network.generation))
 
-    def outset(self, status: ArrayLike = 0) -> Front:
+    def outset(self, status: ArrayLike = 0) -> SolverState:
         network, zero = self.network, jnp.zeros(())
         values = network.initial[:, None] * np.ones((1, ORDER))
-        levels = frozen(self.form.introduced * network.masses / network.ages)
-        return Front(
+        levels = stop_gradient(self.form.introduced * network.masses / network.ages)
+        return SolverState(
             Panel(zero, zero, values, levels, 0 * levels, zero, zero + self.form.introduced, zero),
             History.empty(len(values)),
             self.breaks.first(),
@@ -96,26 +98,28 @@ class March:
             first_failure(self.validity, status),
         )
 
-    def attempt(self, now: Front, active: Array) -> tuple[Front, Array]:
+    def attempt(self, now: SolverState, active: Array) -> tuple[SolverState, Array]:
         """Try one panel, and say whether it was accepted. Nothing moves unless `active`."""
         last, network = now.panel, self.network
         begin, target = last.end, self.breaks.next(now.progress)
-        room = frozen(target - begin)
+        room = stop_gradient(target - begin)
         lands = room <= 1.05 * now.width
         step = jnp.where(room < 2 * now.width, room / 2, now.width)
         end = jnp.where(lands, target + jnp.maximum(-room, 0.0), begin + step)
 
-        trial = Trial(now.history, begin, end, last.values, active)
-        moment = Moment(self.breaks.passed(now.progress), frozen(100 * last.cases / self.tolerance))
+        trial = TrialStep(now.history, begin, end, last.values, active)
+        moment = Moment(
+            self.breaks.passed(now.progress), stop_gradient(100 * last.cases / self.tolerance)
+        )
         maps, forgot, cells = network.on_panel(trial, moment)
         at = self._on_piece(now.progress.piece)
         contact = jax.vmap(lambda time: at(time).contact)(self.start + trial.times())
         cases, solved = self._cases(trial, maps, contact)
         values = jnp.stack(maps) @ jnp.append(cases, 1.0)
 
-        width = frozen(trial.width)
-        tails = abs(frozen(values) @ TO_LEGENDRE[-2:].T) @ np.array([0.2, 1.0])
-        error, allowed, levels = frozen(
+        width = stop_gradient(trial.width)
+        tails = abs(stop_gradient(values) @ TO_LEGENDRE[-2:].T) @ np.array([0.2, 1.0])
+        error, allowed, levels = stop_gradient(
             self._error(values, tails, contact, last.levels, width, end)
         )
         error = jnp.where(solved & (error < jnp.inf), error, jnp.inf)
@@ -130,10 +134,10 @@ class March:
         panel = Panel(begin, end, values, levels, tails, new, last.cases + new, unresolved)
         stuck = ~accepted & ~(width > 16 * epsilon() * end + negligible() ** 0.3 * self._widest)
         status = first_failure(
-            unless(~forgot & (now.work < MOST_STEPS * _CELLS), Status.TOO_MANY_STEPS),
-            unless(~stuck, Status.NOT_FINITE),
+            status_unless(~forgot & (now.work < MAX_STEPS * _CELLS), Status.TOO_MANY_STEPS),
+            status_unless(~stuck, Status.NOT_FINITE),
         )
-        moved = Front(
+        moved = SolverState(
             select(accepted, panel, last),
             now.history.extended(accepted, end, values),
             self.breaks.reached(now.progress, end, accepted & lands),
@@ -144,19 +148,19 @@ class March:
         )
         return moved, accepted
 
-    def _cases(self, trial: Trial, maps: list[Array], contact: Array) -> tuple[Array, Array]:
+    def _cases(self, trial: TrialStep, maps: list[Array], contact: Array) -> tuple[Array, Array]:
         """Solve cases = susceptible share × force of infection at the nodes, by Newton's method."""
         share = self.network.susceptible(maps) / self.form.population
         # A trickle that depends on the tolerance keeps the run from underflow. If it ever matters,
         # two runs differ, and so their error shows it.
         trickle = negligible() * self.tolerance * self.form.population / self.network.generation
         force = contact[:, None] * mixed(self.network.force, maps)
-        force += frozen(trickle) * np.eye(ORDER + 1)[-1:]
+        force += stop_gradient(trickle) * np.eye(ORDER + 1)[-1:]
 
         def residual(cases: Array, share: Array, force: Array) -> Array:
             return cases - _applied(share, cases) * _applied(force, cases)
 
-        fixed = frozen((share, force))
+        fixed = stop_gradient((share, force))
 
         def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             (cases, _, _, count), (share, force) = carry, fixed
@@ -165,14 +169,18 @@ class March:
             )
             inverse = jnp.linalg.inv(np.eye(ORDER) - slopes[:, :-1])
             change = inverse @ residual(cases, share, force)
-            solved = abs(change).max() <= epsilon() ** 0.4 * abs(cases).max() + frozen(trickle)
+            solved = abs(change).max() <= epsilon() ** 0.4 * abs(cases).max() + stop_gradient(
+                trickle
+            )
             return cases - change, inverse, solved, count + 1
 
         first = (jnp.zeros(ORDER), jnp.eye(ORDER), jnp.bool_(False), jnp.int32(0))
         root, inverse, solved, _ = lax.while_loop(
             lambda carry: trial.active & ~carry[2] & (carry[3] < _NEWTON_STEPS), improve, first
         )
-        return refine(lambda cases: cases - inverse @ residual(cases, share, force), root), solved
+        return implicit_newton_steps(
+            lambda cases: cases - inverse @ residual(cases, share, force), root
+        ), solved
 
     def _error(
         self, values: Array, tails: Array, contact: Array, levels: Array, width: Array, end: Array

@@ -24,7 +24,7 @@ from seasonal_jax.outbreak.renewal.history import (
 )
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """The panel being tried, and all that came before it."""
 
     history: History
@@ -61,7 +61,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return found, -found @ tangents[0] @ found
 
 
-def decaying(trial: Trial, rate: Array, own: int) -> Response:
+def decaying(trial: TrialStep, rate: Array, own: int) -> Response:
     """y′ = input − rate·y, where y is the signal `own`."""
     integral = trial.width * INTEGRAL
     damping = inverse(np.eye(ORDER) + rate * integral)
@@ -69,14 +69,14 @@ def decaying(trial: Trial, rate: Array, own: int) -> Response:
     return Response(damping @ integral, damping.sum(1) * before, jnp.bool_(False))
 
 
-def _split(trial: Trial, signal: int, panel: Array, weights: Array) -> tuple[Array, Array]:
+def _split(trial: TrialStep, signal: int, panel: Array, weights: Array) -> tuple[Array, Array]:
     """Weights on the nodes of each row's panel, as parts of `local` and `past`."""
     now = panel == trial.history.total
     past = jnp.sum(weights * trial.history.of(signal, panel), axis=1)
     return jnp.where(now[:, None], weights, 0.0), jnp.where(now, 0.0, past)
 
 
-def delayed(trial: Trial, signal: int, lag: Array) -> Response:
+def delayed(trial: TrialStep, signal: int, lag: Array) -> Response:
     """A signal as it was `lag` ago; its first value for times before the start."""
     times = trial.times(lag)
     panel = jnp.maximum(trial.history.panel_at(times), 0)
@@ -97,7 +97,7 @@ class _Walk(NamedTuple):
 
 
 def _integrate(
-    trial: Trial,
+    trial: TrialStep,
     signal: int,
     lag: Any,
     first_age: Any,
@@ -147,7 +147,7 @@ def _integrate(
     return lax.while_loop(lambda walk: walk.going.any(), cell, first).response
 
 
-def tabulated(trial: Trial, signal: int, lag: Any, ages: Array, values: Array) -> Response:
+def tabulated(trial: TrialStep, signal: int, lag: Any, ages: Array, values: Array) -> Response:
     """Through a stage that is linear between the points."""
     widths = jnp.diff(ages)
     slopes = jnp.diff(values) / jnp.where(widths > 0, widths, 1.0)
@@ -190,7 +190,7 @@ class GammaRule:
         log = (self.shape - 1) * jnp.log(jnp.where(base > 0, base, 1.0)) - self.rate * age
         return jnp.exp(jnp.where(base > 0, self.constant + log, -jnp.inf))
 
-    def __call__(self, trial: Trial, signal: int, lag: Any, weight: Array) -> Response:
+    def __call__(self, trial: TrialStep, signal: int, lag: Any, weight: Array) -> Response:
         """Older ages are left out once density × `weight` is below the integral so far."""
 
         def next_age(walk: _Walk) -> Array:

@@ -10,11 +10,11 @@ from jax import Array
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemic, stage_mass
 from seasonal_jax.model.renewal.kernel_algebra import Kernel, Scaled, Stage, Term
 from seasonal_jax.model.renewal.kernels import Exponential, Gamma, Tabulated, Window
-from seasonal_jax.numerics.implicit_diff import frozen
+from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.outbreak.renewal.convolution import (
     GammaRule,
     Response,
-    Trial,
+    TrialStep,
     decaying,
     delayed,
     tabulated,
@@ -35,13 +35,13 @@ Mix = list[tuple[int, Any]]
 class Moment(NamedTuple):
     """What stages need to know besides the panel."""
 
-    passed: Array  # for each of `Network.jumps`, whether it has happened
+    passed: Array  # for each of `KernelChains.jumps`, whether it has happened
     weight: Array  # all cases so far, over the share of an integral that may be left out
 
 
 class Signal(NamedTuple):
     source: int
-    respond: Callable[[Trial, Moment], Response]
+    respond: Callable[[TrialStep, Moment], Response]
     mass: Any  # its integral for one case
     age: Any  # the mean time since infection in it
     reach: Any  # how much of its source's past it depends on
@@ -65,7 +65,7 @@ def _points(stage: Stage) -> tuple[Array, Array]:
     return jnp.asarray(stage.ages), jnp.asarray(stage.values)
 
 
-class Network:
+class KernelChains:
     """The introduced hosts are a unit mass at time 0, which each first stage turns into a function.
 
     That is the only way in which a signal after the cases can jump. A delay is taken with the first
@@ -87,12 +87,16 @@ class Network:
 
         own = [self.signals[index - 2] for index, _ in self.force]
         shares = jnp.stack([s.mass * f for s, (_, f) in zip(own, self.force, strict=True)]) + 1e-30
-        self.generation = frozen(shares @ jnp.stack([s.age for s in own]) / shares.sum())
-        self.masses = frozen(jnp.array([1.0, 0.0, *(signal.mass for signal in self.signals)]))
+        self.generation = stop_gradient(shares @ jnp.stack([s.age for s in own]) / shares.sum())
+        self.masses = stop_gradient(
+            jnp.array([1.0, 0.0, *(signal.mass for signal in self.signals)])
+        )
         ages = [self.generation, self.generation, *(signal.age for signal in self.signals)]
         # No signal can be more accurate than the cases, so none forgets its size faster.
-        self.ages = frozen(jnp.maximum(jnp.array(ages), self.generation))
-        self.reach = frozen(jnp.array([signal.reach for signal in self.signals], float).max())
+        self.ages = stop_gradient(jnp.maximum(jnp.array(ages), self.generation))
+        self.reach = stop_gradient(
+            jnp.array([signal.reach for signal in self.signals], float).max()
+        )
         susceptible = form.population - form.immune - form.introduced
         unspent = susceptible + form.introduced * sum(factor for _, factor in self.held)
         self.initial = jnp.array([0.0, unspent, *(signal.initial for signal in self.signals)])
@@ -152,7 +156,7 @@ class Network:
             return own
         begun = self._jump(delay)
 
-        def respond(trial: Trial, moment: Moment) -> Response:
+        def respond(trial: TrialStep, moment: Moment) -> Response:
             local, past, forgot, _ = delayed(trial, own, delay)
             on = begun(moment)
             return Response(jnp.where(on, local, 0.0), jnp.where(on, past, 0.0), forgot)
@@ -162,7 +166,7 @@ class Network:
     def _gamma(self, source: int, delay: Any, stage: Gamma) -> int:
         rule, begun, lag = GammaRule(stage), self._jump(delay), 0.0 if delay is None else delay
 
-        def respond(trial: Trial, moment: Moment) -> Response:
+        def respond(trial: TrialStep, moment: Moment) -> Response:
             found = rule(trial, source, lag, moment.weight * self.masses[source])
             if source != CASES:
                 return found
@@ -180,7 +184,7 @@ class Network:
         self.lags.append((lag + ages, jnp.where(at_end & (values > 0), _JUMP, _KINK)))
         ends = [self._jump(lag + ages[end]) for end in (0, -1) if source == CASES]
 
-        def respond(trial: Trial, moment: Moment) -> Response:
+        def respond(trial: TrialStep, moment: Moment) -> Response:
             found = tabulated(trial, source, lag, ages, values)
             if not ends:
                 return found
@@ -190,7 +194,7 @@ class Network:
 
         return self._add(Signal(source, respond, mass, lag + age, lag + ages[-1]))
 
-    def on_panel(self, trial: Trial, moment: Moment) -> tuple[list[Array], Array, Any]:
+    def on_panel(self, trial: TrialStep, moment: Moment) -> tuple[list[Array], Array, Any]:
         """Each signal at the nodes, as a matrix that acts on (the cases at the nodes, 1).
 
         Also whether a forgotten panel was needed, and the cells that were integrated over.

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.implicit_diff import attach_forward, frozen
-from seasonal_jax.outbreak.renewal.trajectory import course
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
+from seasonal_jax.outbreak.renewal.trajectory import renewal_trajectory
 
 # The cases, the sum of some states, or their share of the hosts: by default, of all but S.
 Observed = tuple[Literal["cases", "flow", "level", "share"], tuple[str, ...]]
@@ -42,7 +42,7 @@ def readings(
 
     def read(arguments: Any, tolerance: ArrayLike) -> tuple[Array, Array, Array]:
         model, times = arguments
-        run = course(model, times, tolerance, sorted(wanted))
+        run = renewal_trajectory(model, times, tolerance, sorted(wanted))
         population = model.epidemic_form().population
 
         def row(kind: str, names: tuple[str, ...]) -> Array:
@@ -58,6 +58,8 @@ def readings(
     arguments, tolerance = (model, times), jnp.asarray(tolerance, float)
     if not mode.reverse:
         return read(arguments, tolerance)
-    values, steps, status = read(frozen(arguments), tolerance)
-    values = attach_forward(values, lambda *x: read(*x)[0], arguments, tolerance, serial=True)
+    values, steps, status = read(stop_gradient(arguments), tolerance)
+    values = with_forward_derivatives_of(
+        values, lambda *x: read(*x)[0], arguments, tolerance, serial=True
+    )
     return values, steps, status

@@ -8,11 +8,22 @@ from jax import Array, lax
 
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.batching import in_chunks
-from seasonal_jax.numerics.estimate import Status, first_failure, poison, raise_on_failure, unless
-from seasonal_jax.numerics.implicit_diff import attach_forward, frozen
+from seasonal_jax.numerics.estimate import (
+    Status,
+    first_failure,
+    nan_if_failed,
+    raise_on_failure,
+    status_unless,
+)
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.renewal.collocation import negligible
-from seasonal_jax.outbreak.renewal.trajectory import REASONS, Course, Outputs, course
+from seasonal_jax.outbreak.renewal.trajectory import (
+    REASONS,
+    Outputs,
+    RenewalTrajectory,
+    renewal_trajectory,
+)
 from seasonal_jax.outbreak.simulate import Run
 
 # The run is made twice, with these shares of rtol as the tolerance of a panel.
@@ -29,11 +40,15 @@ def run_with_delays(model: RenewalEpidemicModel, times: Any, target: Any) -> Run
     return Run(run.times, states, run.cases, run.error, run.status)
 
 
-def _course(model: RenewalEpidemicModel, times: Array, tolerance: Array, status: Array) -> Course:
-    return course(model, times, tolerance, model.epidemic_form().state_names, status)
+def _course(
+    model: RenewalEpidemicModel, times: Array, tolerance: Array, status: Array
+) -> RenewalTrajectory:
+    return renewal_trajectory(model, times, tolerance, model.epidemic_form().state_names, status)
 
 
-def _twice(model: RenewalEpidemicModel, times: Array, target: Array, status: Array) -> Course:
+def _twice(
+    model: RenewalEpidemicModel, times: Array, target: Array, status: Array
+) -> RenewalTrajectory:
     tolerances = target * jnp.array([_COARSE, _FINE])
     return lax.map(lambda tolerance: _course(model, times, tolerance, status), tolerances)
 
@@ -46,8 +61,10 @@ def _rerun(arguments: Any, found: tuple[Array, Array]) -> Outputs:
 @compiled
 def _simulate(model: RenewalEpidemicModel, times: Array, target: Array) -> Run:
     slack = 1e-11 * (abs(model.start) + model.period)
-    status = unless((jnp.diff(times, prepend=model.start - slack) >= 0).all(), Status.INVALID_MODEL)
-    fixed, target = frozen((model, times)), frozen(target)
+    status = status_unless(
+        (jnp.diff(times, prepend=model.start - slack) >= 0).all(), Status.INVALID_MODEL
+    )
+    fixed, target = stop_gradient((model, times)), stop_gradient(target)
     # Each point of a `vmap` has a long history to hold.
     both = in_chunks(_twice, *fixed, target, status, chunk=1)
     coarse, fine = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
@@ -64,6 +81,8 @@ def _simulate(model: RenewalEpidemicModel, times: Array, target: Array) -> Run:
     # What the march's trickle leaves of an outbreak that is over is shown as nothing.
     least = negligible() ** 0.5 * population
     outputs = jax.tree.map(lambda rows: jnp.where(rows < least, 0.0, rows), fine[:2])
-    outputs = attach_forward(outputs, _rerun, (model, times), (_FINE * target, status), serial=True)
-    states, cases = poison(outputs, status)
-    return Run(times, states, cases[1:], poison(error, status), status)
+    outputs = with_forward_derivatives_of(
+        outputs, _rerun, (model, times), (_FINE * target, status), serial=True
+    )
+    states, cases = nan_if_failed(outputs, status)
+    return Run(times, states, cases[1:], nan_if_failed(error, status), status)

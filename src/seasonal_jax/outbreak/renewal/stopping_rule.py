@@ -23,16 +23,21 @@ from seasonal_jax.numerics.estimate import (
     estimate,
     first_failure,
     raise_on_failure,
-    unless,
+    status_unless,
 )
-from seasonal_jax.numerics.implicit_diff import attach_forward, frozen
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size import Ending, agreeing_runs
-from seasonal_jax.outbreak.ode.stopping_rule import MOST_PERIODS, End
-from seasonal_jax.outbreak.renewal.collocation import Front, March, Panel, negligible
+from seasonal_jax.outbreak.ode.stopping_rule import MAX_PERIODS, End
+from seasonal_jax.outbreak.renewal.collocation import (
+    CollocationStepper,
+    Panel,
+    SolverState,
+    negligible,
+)
 from seasonal_jax.outbreak.renewal.history import MEMORY, NODES, WEIGHTS, basis, position_in
 from seasonal_jax.outbreak.renewal.kernel_chains import UNSPENT, mixed
-from seasonal_jax.outbreak.renewal.trajectory import REASONS, course
+from seasonal_jax.outbreak.renewal.trajectory import REASONS, renewal_trajectory
 
 # The share of the tolerance that the cases after the end may take.
 _TAIL_SHARE = 0.02
@@ -44,7 +49,7 @@ class _Stretch(NamedTuple):
     growth: Array  # the largest ratio so far of a signal to itself a period before
 
 
-_Carry = tuple[Front, Array, _Stretch, Array]
+_Carry = tuple[SolverState, Array, _Stretch, Array]
 
 
 def final_size_with_delays(model: RenewalEpidemicModel, rtol: ArrayLike) -> Estimate:
@@ -58,7 +63,7 @@ def final_size_with_delays(model: RenewalEpidemicModel, rtol: ArrayLike) -> Esti
     return result
 
 
-def _growth(march: March, now: Front) -> tuple[Array, Array]:
+def _growth(march: CollocationStepper, now: SolverState) -> tuple[Array, Array]:
     """The growth in one period on the last panel, and whether that period is still remembered."""
     panel, history = now.panel, now.history
     times = panel.begin - march.period + (panel.end - panel.begin) * NODES
@@ -73,7 +78,7 @@ def _growth(march: March, now: Front) -> tuple[Array, Array]:
     return jnp.where(panel.begin >= march.period, ratios.max(), jnp.inf), ~forgot.any()
 
 
-def _tail_in_any_season(march: March, panel: Panel, exerted: Array) -> Array:
+def _tail_in_any_season(march: CollocationStepper, panel: Panel, exerted: Array) -> Array:
     """A bound on all later cases, given the integral so far of the kernel's output."""
     network, season = march.network, as_season(march.form.contact)
     # The extremes of some seasons are only sought on a grid.
@@ -85,12 +90,12 @@ def _tail_in_any_season(march: March, panel: Panel, exerted: Array) -> Array:
 
 
 def _run_to_end(model: RenewalEpidemicModel, rtol: Array, tolerance: Array, status: Array) -> End:
-    march = March(model, tolerance)
+    march = CollocationStepper(model, tolerance)
     length = jnp.maximum(march.period, march.network.reach)
-    limit = MOST_PERIODS * jnp.maximum(march.period, march.network.generation)
+    limit = MAX_PERIODS * jnp.maximum(march.period, march.network.generation)
     trickle = negligible() ** 0.5 * march.form.population
 
-    def going(now: Front, tail: Array) -> Array:
+    def going(now: SolverState, tail: Array) -> Array:
         return (now.status == 0) & ~(tail <= _TAIL_SHARE * rtol * now.panel.cases)
 
     def step(carry: _Carry) -> _Carry:
@@ -109,8 +114,8 @@ def _run_to_end(model: RenewalEpidemicModel, rtol: Array, tolerance: Array, stat
         waiting = accepted & (panel.end > 8 * length) & ~remembered
         status = first_failure(
             now.status,
-            unless(~waiting, Status.TOO_MANY_STEPS),
-            unless(panel.end < limit, Status.NEVER_ENDS),
+            status_unless(~waiting, Status.TOO_MANY_STEPS),
+            status_unless(panel.end < limit, Status.NEVER_ENDS),
         )
         force = mixed(march.network.force, panel.values) @ WEIGHTS
         exerted += jnp.where(accepted, (panel.end - panel.begin) * force, 0.0)
@@ -129,7 +134,7 @@ def _run_to_end(model: RenewalEpidemicModel, rtol: Array, tolerance: Array, stat
 
 def _size_after(model: RenewalEpidemicModel, found: tuple[Array, Array, Array]) -> Array:
     (duration, tolerance, status), form = found, model.epidemic_form()
-    run = course(model, (model.start + duration)[None], tolerance, (), status)
+    run = renewal_trajectory(model, (model.start + duration)[None], tolerance, (), status)
     size = (form.introduced + run.cases[0]) / form.population
     return size * jnp.where(run.status == 0, 1.0, jnp.nan)
 
@@ -144,7 +149,7 @@ def _ending(model: RenewalEpidemicModel, rtol: Array) -> Ending:
 @compiled
 def _final_size(model: RenewalEpidemicModel, rtol: ArrayLike) -> Estimate:
     # Each point of a `vmap` has a long history to hold.
-    ending = in_chunks(_ending, *frozen((model, jnp.asarray(rtol, float))), chunk=1)
+    ending = in_chunks(_ending, *stop_gradient((model, jnp.asarray(rtol, float))), chunk=1)
     found = (ending.horizon, ending.step_tolerance, ending.status)
-    size = attach_forward(ending.size, _size_after, model, found, serial=True)
+    size = with_forward_derivatives_of(ending.size, _size_after, model, found, serial=True)
     return estimate("final size", size, ending.error, ending.status)

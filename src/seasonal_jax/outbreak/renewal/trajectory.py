@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.estimate import Status
-from seasonal_jax.outbreak.renewal.collocation import MOST_STEPS, Front, March
+from seasonal_jax.outbreak.renewal.collocation import MAX_STEPS, CollocationStepper, SolverState
 from seasonal_jax.outbreak.renewal.history import MEMORY, NODES, WEIGHTS, basis, position_in
 from seasonal_jax.outbreak.renewal.kernel_chains import CASES, UNSPENT, mixed
 
@@ -19,7 +19,7 @@ Outputs = tuple[dict[str, Array], Array]  # states and cases
 
 # The usual reasons speak of compartments and flows.
 REASONS = {
-    Status.TOO_MANY_STEPS: f"it needs the work of over {MOST_STEPS:,} steps, or over {MEMORY:,} "
+    Status.TOO_MANY_STEPS: f"it needs the work of over {MAX_STEPS:,} steps, or over {MEMORY:,} "
     "within the length of one stage (or of a period, for a final size); check the units, pass a "
     "larger rtol, or write a long stage as exponentials, which need no past",
     Status.NOT_FINITE: "the cases are too sharp to follow, as after a delay with a gamma shape "
@@ -27,7 +27,7 @@ REASONS = {
 }
 
 
-class Course(NamedTuple):
+class RenewalTrajectory(NamedTuple):
     """Each leaf but the last two has one row a time."""
 
     states: dict[str, Array]
@@ -39,28 +39,30 @@ class Course(NamedTuple):
     status: Array
 
 
-def course(
+def renewal_trajectory(
     model: RenewalEpidemicModel,
     times: Array,
     tolerance: ArrayLike,
     names: Sequence[str] = (),
     status: ArrayLike = 0,
-) -> Course:
+) -> RenewalTrajectory:
     """The cases and the states in `names`. Times before `start` hold the initial state."""
     listed = model.epidemic_form().compartments
     with_rest = "R" in names and "R" not in listed
-    march = March(model, tolerance, [name for name in listed if with_rest or name in names])
+    march = CollocationStepper(
+        model, tolerance, [name for name in listed if with_rest or name in names]
+    )
     network, population = march.network, march.form.population
 
-    def reach(carry: tuple[Front, Array, Array], time: Array) -> tuple[Any, Any]:
+    def reach(carry: tuple[SolverState, Array, Array], time: Array) -> tuple[Any, Any]:
         now, unread, before = carry
         time = jnp.where(time >= march.start, time - march.start, 0.0)
 
-        def short(now: Front) -> Array:
+        def short(now: SolverState) -> Array:
             # A state that jumps at this very time is read after its jump.
             return (now.status == 0) & (now.panel.end <= time + march.breaks.slack(time))
 
-        def step(carry: tuple[Front, Array]) -> tuple[Front, Array]:
+        def step(carry: tuple[SolverState, Array]) -> tuple[SolverState, Array]:
             now, accepted = march.attempt(carry[0], short(carry[0]))
             return now, carry[1] + jnp.where(accepted, now.panel.new, 0.0)
 
@@ -91,4 +93,4 @@ def course(
     (last, *_), rows = lax.scan(reach, first, jnp.asarray(times, float))
     states, cases = jax.tree.map(lambda x: x - lax.stop_gradient(jnp.minimum(x, 0.0)), rows[0])
     _, scales, errors, unresolved = rows
-    return Course(states, cases, scales, errors, unresolved, last.steps, last.status)
+    return RenewalTrajectory(states, cases, scales, errors, unresolved, last.steps, last.status)

@@ -18,20 +18,20 @@ from seasonal_jax.model.base import Model
 from seasonal_jax.model.renewal.model import Renewal, as_season, linear_form
 from seasonal_jax.model.seasons import Season
 from seasonal_jax.numerics.batching import in_chunks, redo_where
-from seasonal_jax.numerics.estimate import Status, is_traced, unless
+from seasonal_jax.numerics.estimate import Status, is_traced, status_unless
 from seasonal_jax.numerics.fourier import gauss_rule
 from seasonal_jax.numerics.spectral_elements import Mesh, log_sum, pieces
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.collocation.kernel_graph import network_of
 from seasonal_jax.threshold.collocation.next_generation_operator import floor
-from seasonal_jax.threshold.collocation.solver import March
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.collocation.solver import PeriodicCollocation
+from seasonal_jax.threshold.core.method import Quantity
 
 # Errors add up over the generations of a period, so each gets this share of the tolerance.
 _SHARE = 1e-3
 
 
-class Modes(NamedTuple):
+class RenewalEigenfunctions(NamedTuple):
     incidence: Array  # of mean 1
     reproductive_value: Array  # of mean 1 over the cases
     status: Array
@@ -56,7 +56,9 @@ class _Directed(Season):
         return jnp.sort(self.direction * self.season.knots() % 1)
 
 
-def renewal_modes(model: Model, phases: Array, question: Question, tolerance: ArrayLike) -> Modes:
+def renewal_modes(
+    model: Model, phases: Array, quantity: Quantity, tolerance: ArrayLike
+) -> RenewalEigenfunctions:
     """Both functions at these phases, to a relative tolerance. They have no derivatives."""
     form = linear_form(model)
     if not isinstance(form, Renewal):
@@ -64,7 +66,7 @@ def renewal_modes(model: Model, phases: Array, question: Question, tolerance: Ar
             f"{model.where}the eigenfunction and reproductive value need compartments or a "
             f"Renewal, not a {type(form).__name__}; it has R0, the growth rate and their gradients"
         )
-    given = (question, form, jnp.asarray(phases), jnp.asarray(tolerance, float))
+    given = (quantity, form, jnp.asarray(phases), jnp.asarray(tolerance, float))
     modes = _modes(32, *given)
     if is_traced(modes):
         return redo_where(modes.status != 0, modes, _modes, 128, *given, group=1)
@@ -72,28 +74,35 @@ def renewal_modes(model: Model, phases: Array, question: Question, tolerance: Ar
 
 
 @compiled
-def _modes(size: int, question: Question, form: Renewal, phases: Array, tolerance: Array) -> Modes:
+def _modes(
+    size: int, quantity: Quantity, form: Renewal, phases: Array, tolerance: Array
+) -> RenewalEigenfunctions:
     """The error is the difference between two meshes."""
 
-    def on_two_meshes(form: Renewal, phases: Array, tolerance: Array) -> Modes:
-        on_mesh = functools.partial(_logs, size, question, form, phases, _SHARE * tolerance)
+    def on_two_meshes(form: Renewal, phases: Array, tolerance: Array) -> RenewalEigenfunctions:
+        on_mesh = functools.partial(_logs, size, quantity, form, phases, _SHARE * tolerance)
         logs, other = lax.map(on_mesh, np.array([0.318309, 0.791288]))
         error = jnp.where(logs < floor() / 2, 0.0, abs(logs - other)).max()
         incidence = as_season(form.contact)(phases) * jnp.exp(logs[0])
-        return Modes(incidence, jnp.exp(logs[1]), unless(error <= tolerance, Status.NOT_CONVERGED))
+        return RenewalEigenfunctions(
+            incidence, jnp.exp(logs[1]), status_unless(error <= tolerance, Status.NOT_CONVERGED)
+        )
 
     return in_chunks(on_two_meshes, form, phases, tolerance, chunk=1)
 
 
 def _logs(
-    size: int, question: Question, form: Renewal, phases: Array, tolerance: Array, offset: Array
+    size: int, quantity: Quantity, form: Renewal, phases: Array, tolerance: Array, offset: Array
 ) -> Array:
     """The logs of incidence over contact, and of the reproductive value."""
-    contact, march = as_season(form.contact), March(size, everywhere=True, offset=offset)
+    contact, march = (
+        as_season(form.contact),
+        PeriodicCollocation(size, everywhere=True, offset=offset),
+    )
 
     def solve(direction: Array) -> tuple[Mesh, Array]:
         directed = eqx.tree_at(lambda x: x.contact, form, _Directed(contact, direction))
-        solution = march.search(question, directed, tolerance).memory
+        solution = march.solve(quantity, directed, tolerance).memory
         return march.mesh(network_of(directed), solution.free), solution.logs
 
     meshes, logs = lax.map(solve, np.array([1.0, -1.0]))

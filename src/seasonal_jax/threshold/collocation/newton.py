@@ -20,17 +20,17 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.spectral_elements import Mesh, lobatto, pieces
-from seasonal_jax.threshold.collocation.kernel_graph import Network
+from seasonal_jax.threshold.collocation.kernel_graph import KernelGraph
 from seasonal_jax.threshold.collocation.next_generation_operator import Image, floor, generation
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.spectral.euler_lotka import step_above
 
 # Newton steps: on broken lines, on each later mesh, and in all.
 _COARSE_STEPS, _MESH_STEPS, _ALL_STEPS = 30, 8, 90
-_MOST_STALLS = 3
+_MAX_STALLS = 3
 
 
-class Solution(NamedTuple):
+class CollocationSolution(NamedTuple):
     free: Array  # the edges that are not at kinks
     logs: Array
     z: Array
@@ -38,8 +38,8 @@ class Solution(NamedTuple):
     active: Array
 
 
-class _Search(NamedTuple):
-    now: Solution
+class _NewtonState(NamedTuple):
+    now: CollocationSolution
     error: Array
     coarse: Array
     steps: Array  # on this mesh
@@ -50,19 +50,19 @@ class _Search(NamedTuple):
 
 
 def iterate(
-    network: Network,
-    question: Question,
+    network: KernelGraph,
+    quantity: Quantity,
     mesh_with: Callable[[Array], Mesh],
     first: tuple[Array, Array, Array],
     allowed_at: Callable[[Array], Array],
     everywhere: bool,
-) -> tuple[Solution, Array]:
+) -> tuple[CollocationSolution, Array]:
     """The solution and the error of its z, from the `first` free edges, z and active types."""
     free, guess, active = first
 
-    def improve(search: _Search) -> _Search:
+    def improve(search: _NewtonState) -> _NewtonState:
         now, mesh = search.now, mesh_with(search.now.free)
-        image, factors = linearised(network, question, mesh, now, search.coarse)
+        image, factors = linearised(network, quantity, mesh, now, search.coarse)
         residual = image.logs - now.logs
         step = lu_solve(factors, residual.ravel()).reshape(residual.shape)
         even = jnp.full(step.size, 1 / step.size)
@@ -77,7 +77,7 @@ def iterate(
 
         change = step.mean()
         allowed, share = allowed_at(now.z), 1.0
-        if question is Question.GROWTH:
+        if quantity is Quantity.GROWTH:
             share = jnp.where(
                 change < 0, (step_above(now.z, change, network.abscissa) - now.z) / change, 1.0
             )
@@ -90,7 +90,7 @@ def iterate(
         spent = ~search.coarse & solved & (search.steps > 0)
         stalls = search.stalls + (spent & ~(error < 0.6 * search.least))
         least = jnp.where(spent, jnp.minimum(search.least, error), search.least)
-        going = ~done & jnp.isfinite(change) & (stalls + (least > 100 * allowed) < _MOST_STALLS)
+        going = ~done & jnp.isfinite(change) & (stalls + (least > 100 * allowed) < _MAX_STALLS)
         going &= search.total < _ALL_STEPS
 
         remesh = spent & going  # the last mesh must be the one that the weights belong to
@@ -100,26 +100,30 @@ def iterate(
         logs = jnp.where(remesh, pieces(logs).logs_at(mesh, nodes), logs)
 
         afresh = remesh | (search.coarse & smooth)
-        after = Solution(free, logs, now.z + share * change, weights, active)
+        after = CollocationSolution(free, logs, now.z + share * change, weights, active)
         steps = jnp.where(afresh, 0, search.steps + 1)
         coarse = search.coarse & ~smooth
-        return _Search(after, error, coarse, steps, least, stalls, search.total + 1, going)
+        return _NewtonState(after, error, coarse, steps, least, stalls, search.total + 1, going)
 
     mesh = mesh_with(free)
     flat = jnp.zeros((network.types, mesh.edges.size, mesh.degree + 1))
-    zero, true, level = jnp.int32(0), jnp.bool_(True), Solution(free, flat, guess, flat, active)
+    zero, true, level = (
+        jnp.int32(0),
+        jnp.bool_(True),
+        CollocationSolution(free, flat, guess, flat, active),
+    )
     far = jnp.asarray(jnp.inf, float)
-    start = _Search(level, far, true, zero, far, zero, zero, active.any())
+    start = _NewtonState(level, far, true, zero, far, zero, zero, active.any())
     end = lax.while_loop(lambda search: search.going, improve, start)
     return end.now, end.error
 
 
 def linearised(
-    network: Network, question: Question, mesh: Mesh, at: Solution, coarse: Any
+    network: KernelGraph, quantity: Quantity, mesh: Mesh, at: CollocationSolution, coarse: Any
 ) -> tuple[Image, Any]:
     """T(φ), and the factors of Newton's matrix. The mean of a step that it gives is that of z."""
     image, by_z = jax.jvp(
-        lambda z: generation(network, question, mesh, at.logs, z, at.active, coarse),
+        lambda z: generation(network, quantity, mesh, at.logs, z, at.active, coarse),
         (at.z,),
         (jnp.ones_like(at.z),),
     )

@@ -9,9 +9,9 @@ from jax import Array
 
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.spectral_elements import NOTHING, Mesh, inset, log_sum, pieces
-from seasonal_jax.threshold.collocation.kernel_graph import Network, Route
+from seasonal_jax.threshold.collocation.kernel_graph import KernelGraph, KernelTerm
 from seasonal_jax.threshold.collocation.quadrature import check_positions, integrate
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.core.method import Quantity
 
 
 class Image(NamedTuple):
@@ -26,7 +26,7 @@ def floor() -> float:
     return -(epsilon() ** -0.45)
 
 
-def mesh_of(network: Network, kinks: Array, free: Array, degree: int) -> Mesh:
+def mesh_of(network: KernelGraph, kinks: Array, free: Array, degree: int) -> Mesh:
     # Edges that coincide by chance are parted, or their derivatives would be confused.
     nudges = inset() / 2 * (np.arange(1, kinks.size + 1) * 0.6180339887 % 1)
     edges = jnp.sort(jnp.append((kinks + nudges) % 1, free))
@@ -34,7 +34,7 @@ def mesh_of(network: Network, kinks: Array, free: Array, degree: int) -> Mesh:
     return Mesh(edges, degree if kinks.size <= 100 or nodes <= 200 else 5 if nodes <= 400 else 3)
 
 
-def _along(route: Route, mesh: Mesh, logs: Array, coarse: Array | bool) -> Image:
+def _along(route: KernelTerm, mesh: Mesh, logs: Array, coarse: Array | bool) -> Image:
     """Here the logs include the checks, and the defects leave out those of the last leg."""
     nodes = mesh.degree + 1
 
@@ -58,8 +58,8 @@ def _floored(logs: Array) -> Array:
 
 
 def generation(
-    network: Network,
-    question: Question,
+    network: KernelGraph,
+    quantity: Quantity,
     mesh: Mesh,
     logs: Array,
     z: Array,
@@ -68,7 +68,7 @@ def generation(
 ) -> Image:
     """The next generation among the `active` types, where z is log R0 or the growth rate."""
     nodes, on = mesh.degree + 1, active[:, None, None]
-    growing = question is Question.GROWTH
+    growing = quantity is Quantity.GROWTH
     routes = network.routes(z if growing else jnp.zeros(()))
     logs = jnp.where(on, logs, NOTHING)
     images = [_along(route, mesh, logs[route.source], coarse) for route in routes]

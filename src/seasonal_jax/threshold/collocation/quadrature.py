@@ -14,7 +14,7 @@ from seasonal_jax.numerics.spectral_elements import Mesh, Pieces, lobatto, log_s
 _EARLY_AGES = np.append(0.0, 0.93 * 0.25 ** np.arange(1.0, 11))
 
 
-class Leg(NamedTuple):
+class ConvolutionStage(NamedTuple):
     """u ↦ ∫ kernel(t, x) u(t − delay − x) dx for x from 0 to 1. All times are in periods."""
 
     # (t, ages, whether to be less thorough) -> a factor and an exponent, each [to, from, *ages]
@@ -40,7 +40,7 @@ def _rules(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.where(checking[:, None, None], lesser, full), checking
 
 
-def integrate(leg: Leg, mesh: Mesh, source: Pieces) -> tuple[Array, Array]:
+def integrate(leg: ConvolutionStage, mesh: Mesh, source: Pieces) -> tuple[Array, Array]:
     """The logs of the integral at the nodes and checks, and the nodes' Jacobian by the source's."""
     kinds, elements, nodes = source.values.shape
     rise = jnp.where(source.linear, 0.0, source.values)[0]

@@ -12,19 +12,19 @@ from jax.scipy.linalg import lu_solve
 
 from seasonal_jax.model.renewal.model import Renewal, RenewalModel
 from seasonal_jax.numerics.batching import select
-from seasonal_jax.numerics.estimate import Status, first_failure, unless
-from seasonal_jax.numerics.implicit_diff import frozen, refine
+from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
+from seasonal_jax.numerics.implicit_diff import implicit_newton_steps, stop_gradient
 from seasonal_jax.numerics.perron import closure
 from seasonal_jax.numerics.spectral_elements import Mesh
-from seasonal_jax.threshold.collocation.kernel_graph import Network, kinks, network_of
-from seasonal_jax.threshold.collocation.newton import Solution, iterate, linearised
+from seasonal_jax.threshold.collocation.kernel_graph import KernelGraph, kinks, network_of
+from seasonal_jax.threshold.collocation.newton import CollocationSolution, iterate, linearised
 from seasonal_jax.threshold.collocation.next_generation_operator import generation, mesh_of
-from seasonal_jax.threshold.core.algorithm import Found, Tier, allowed_error
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution, allowed_error
+from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.spectral.euler_lotka import averaged_growth
 
 
-class March(Tier):
+class PeriodicCollocation(Algorithm):
     """`size` is the number of edges that are free to move."""
 
     degree: int = eqx.field(static=True, default=8)
@@ -33,17 +33,17 @@ class March(Tier):
     # Where the even edges of the first mesh begin: off any round phase, at which a knot may be.
     offset: Any = 0.318309
 
-    def mesh(self, network: Network, free: Array) -> Mesh:
+    def mesh(self, network: KernelGraph, free: Array) -> Mesh:
         return mesh_of(
             network, kinks(network, self._share(network, 32 + self.size // 2)), free, self.degree
         )
 
-    def _share(self, network: Network, edges: int) -> int:
+    def _share(self, network: KernelGraph, edges: int) -> int:
         return max(12, edges // -(-network.types // 2))
 
-    def search(self, question: Question, form: RenewalModel, tolerance: Array) -> Found:
+    def solve(self, quantity: Quantity, form: RenewalModel, tolerance: Array) -> RawSolution:
         network = network_of(form)
-        growing = question is Question.GROWTH
+        growing = quantity is Quantity.GROWTH
         averaged = (
             averaged_growth(form, tolerance) if growing and isinstance(form, Renewal) else None
         )
@@ -52,14 +52,18 @@ class March(Tier):
         free = (jnp.arange(count) + self.offset) / count
 
         def allowed_at(z: Array) -> Array:
-            return allowed_error(question, z, form.period, tolerance) if growing else tolerance
+            return allowed_error(quantity, z, form.period, tolerance) if growing else tolerance
 
-        def among(active: Array) -> Found:
+        def among(active: Array) -> RawSolution:
             first, mesh_with = (free, guess, active), functools.partial(self.mesh, network)
-            end, error = iterate(network, question, mesh_with, first, allowed_at, self.everywhere)
-            status = unless(network.complete(end.z if growing else guess), Status.NOT_CONVERGED)
+            end, error = iterate(network, quantity, mesh_with, first, allowed_at, self.everywhere)
+            status = status_unless(
+                network.complete(end.z if growing else guess), Status.NOT_CONVERGED
+            )
             value = end.z if growing else network.scale * jnp.exp(end.z)
-            return Found(value, error if growing else value * error, jnp.zeros(()), status, end)
+            return RawSolution(
+                value, error if growing else value * error, jnp.zeros(()), status, end
+            )
 
         if network.links is not None:
             return _strongest_part(among, network, growing)
@@ -73,41 +77,45 @@ class March(Tier):
             value=value, truncation=jnp.where(idle, averaged.truncation, found.truncation)
         )
 
-    def follow(self, question: Question, form: RenewalModel, found: Found, order: int) -> Array:
-        known: Solution = found.memory
+    def local_expansion(
+        self, quantity: Quantity, form: RenewalModel, found: RawSolution, order: int
+    ) -> Array:
+        known: CollocationSolution = found.memory
         network = network_of(form)
         mesh = self.mesh(network, known.free)
 
         def residual(logs: Array, z: Array) -> Array:
-            image = generation(network, question, mesh, logs, z, known.active)
+            image = generation(network, quantity, mesh, logs, z, known.active)
             return (image.logs - logs).ravel()
 
         if order == 1:
             change = known.weights.ravel() @ residual(known.logs, known.z)
             z = known.z + change - lax.stop_gradient(change)
         else:
-            fixed = network_of(frozen(form))
-            factors = linearised(fixed, question, frozen(mesh), known, False)[1]
+            fixed = network_of(stop_gradient(form))
+            factors = linearised(fixed, quantity, stop_gradient(mesh), known, False)[1]
 
             def correct(guess: tuple[Array, Array]) -> tuple[Array, Array]:
                 change = residual(*guess)
                 step = lu_solve(factors, change - lax.stop_gradient(change)).reshape(guess[0].shape)
                 return guess[0] + step - step.mean(), guess[1] + step.mean()
 
-            z = refine(correct, (known.logs, known.z), order)[1]
-        if question is Question.GROWTH:
+            z = implicit_newton_steps(correct, (known.logs, known.z), order)[1]
+        if quantity is Quantity.GROWTH:
             return z * jnp.where(known.active.any(), 1.0, jnp.nan)  # no root, so no derivative
         return jnp.where(known.active.any(), network.scale * jnp.exp(z), 0.0)
 
 
-def _strongest_part(among: Callable[[Array], Found], network: Network, growing: bool) -> Found:
+def _strongest_part(
+    among: Callable[[Array], RawSolution], network: KernelGraph, growing: bool
+) -> RawSolution:
     """Types that do not all reach each other are solved in groups that do."""
     feeds, infects, status = network.links()  # pyright: ignore[reportOptionalCall]
     reach = closure(feeds)
     groups = reach & reach.T
     loops = feeds if growing else infects
 
-    def compare(index: Array, best: Found) -> Found:
+    def compare(index: Array, best: RawSolution) -> RawSolution:
         group = groups[index]
         wanted = (
             (jnp.argmax(group) == index) & (loops & group & group[:, None]).any() & (status == 0)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from seasonal_jax.numerics.batching import Mode, in_chunks
-from seasonal_jax.numerics.estimate import Status, first_failure, unless
-from seasonal_jax.numerics.implicit_diff import HIGHEST_ORDER, attach, frozen
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
+from seasonal_jax.numerics.implicit_diff import HIGHEST_ORDER, stop_gradient, with_derivatives_of
+from seasonal_jax.threshold.core.method import Quantity
 
 
-class Found(NamedTuple):
+class RawSolution(NamedTuple):
     value: Array
     truncation: Array  # both errors are absolute
     rounding: Array
@@ -22,7 +22,7 @@ class Found(NamedTuple):
     memory: Any  # what the derivatives need
 
 
-class Solved(NamedTuple):
+class Solution(NamedTuple):
     """An answer before it is published. Where it failed, its derivatives are not NaN."""
 
     value: Array
@@ -30,17 +30,17 @@ class Solved(NamedTuple):
     status: Array
 
 
-class Task(NamedTuple):
+class ThresholdProblem(NamedTuple):
     form: Any  # what the tiers work on; it has a `period`
     tolerance: Any
-    reference: Solved | None = None  # an answer to measure the error against
+    reference: Solution | None = None  # an answer to measure the error against
 
 
-def allowed_error(question: Question, value: Array, period: Any, tolerance: Any) -> Array:
-    return tolerance * jnp.maximum(abs(value), 0.0 if question is Question.R0 else 1 / period)
+def allowed_error(quantity: Quantity, value: Array, period: Any, tolerance: Any) -> Array:
+    return tolerance * jnp.maximum(abs(value), 0.0 if quantity is Quantity.R0 else 1 / period)
 
 
-class Tier(eqx.Module):
+class Algorithm(eqx.Module):
     """If the user gave the size, the answer counts whatever its error."""
 
     size: int = eqx.field(static=True)
@@ -52,51 +52,59 @@ class Tier(eqx.Module):
         return 1
 
     @abc.abstractmethod
-    def search(self, question: Question, form: Any, tolerance: Array) -> Found:
+    def solve(self, quantity: Quantity, form: Any, tolerance: Array) -> RawSolution:
         """The answer. It need not be differentiable."""
 
     @abc.abstractmethod
-    def follow(self, question: Question, form: Any, found: Found, order: int) -> Array:
+    def local_expansion(
+        self, quantity: Quantity, form: Any, found: RawSolution, order: int
+    ) -> Array:
         """The answer, right to this order in the distance from where it was found."""
 
-    def slopes(self, question: Question, varied: Any, fixed: Any, found: Found) -> Any:
-        slopes = jax.grad(lambda x: self.follow(question, eqx.combine(x, fixed), found, 1))(varied)
+    def slopes(self, quantity: Quantity, varied: Any, fixed: Any, found: RawSolution) -> Any:
+        slopes = jax.grad(
+            lambda x: self.local_expansion(quantity, eqx.combine(x, fixed), found, 1)
+        )(varied)
         return jax.tree.map(lambda slope: self._if_sound(found, slope), slopes)
 
-    def solve(self, question: Question, task: Task) -> Solved:
-        def jacobian(varied: Any, fixed: Any, found: Found, _: Mode) -> Any:
-            return in_chunks(Tier.slopes, self, question, varied, fixed, found, chunk=self.chunk)
+    def solve_with_derivatives(self, quantity: Quantity, problem: ThresholdProblem) -> Solution:
+        def jacobian(varied: Any, fixed: Any, found: RawSolution, _: Mode) -> Any:
+            return in_chunks(
+                Algorithm.slopes, self, quantity, varied, fixed, found, chunk=self.chunk
+            )
 
-        def surrogate(form: Any, found: Found, _: Mode) -> Array:
-            return self._if_sound(found, self.follow(question, form, found, HIGHEST_ORDER))
+        def surrogate(form: Any, found: RawSolution, _: Mode) -> Array:
+            return self._if_sound(found, self.local_expansion(quantity, form, found, HIGHEST_ORDER))
 
-        found = in_chunks(judged, self, question, frozen(task), chunk=self.chunk)
-        value = attach(found.value, surrogate, task.form, found, jacobian)
-        return Solved(value, found.truncation + found.rounding, found.status)
+        found = in_chunks(check_tolerance, self, quantity, stop_gradient(problem), chunk=self.chunk)
+        value = with_derivatives_of(found.value, surrogate, problem.form, found, jacobian)
+        return Solution(value, found.truncation + found.rounding, found.status)
 
-    def _if_sound(self, found: Found, value: Array) -> Array:
+    def _if_sound(self, found: RawSolution, value: Array) -> Array:
         return value if self.given else jnp.where(found.status == 0, value, 0.0)
 
 
-def judged(tier: Tier, question: Question, task: Task) -> Found:
+def check_tolerance(
+    algorithm: Algorithm, quantity: Quantity, problem: ThresholdProblem
+) -> RawSolution:
     """What the tier finds, with a status that says whether it meets the tolerance."""
-    found = tier.search(question, task.form, task.tolerance)
-    allowed = allowed_error(question, found.value, task.form.period, task.tolerance)
+    found = algorithm.solve(quantity, problem.form, problem.tolerance)
+    allowed = allowed_error(quantity, found.value, problem.form.period, problem.tolerance)
     status = first_failure(
-        unless(jnp.isfinite(found.value), Status.NOT_CONVERGED),
-        unless(~(found.rounding > allowed), Status.ILL_CONDITIONED),
+        status_unless(jnp.isfinite(found.value), Status.NOT_CONVERGED),
+        status_unless(~(found.rounding > allowed), Status.ILL_CONDITIONED),
         found.status,
-        unless(found.truncation + found.rounding <= allowed, Status.NOT_CONVERGED),
+        status_unless(found.truncation + found.rounding <= allowed, Status.NOT_CONVERGED),
     )
-    if task.reference is None:
+    if problem.reference is None:
         return found._replace(status=status)
-    error = abs(found.value - task.reference.value) + task.reference.error
-    error = jnp.where(task.reference.status == 0, error, jnp.inf)
+    error = abs(found.value - problem.reference.value) + problem.reference.error
+    error = jnp.where(problem.reference.status == 0, error, jnp.inf)
     # The method's own verdict is kept only as the reason for a failure.
     reason = jnp.where(
         (status == 0) | (status == int(Status.NOT_CONVERGED)),
-        int(Status.TRUNCATED if tier.given else Status.NOT_CONVERGED),
+        int(Status.TRUNCATED if algorithm.given else Status.NOT_CONVERGED),
         status,
     )
-    status = first_failure(task.reference.status, jnp.where(error <= allowed, 0, reason))
-    return Found(found.value, error, jnp.zeros(()), status, found.memory)
+    status = first_failure(problem.reference.status, jnp.where(error <= allowed, 0, reason))
+    return RawSolution(found.value, error, jnp.zeros(()), status, found.memory)

@@ -14,7 +14,7 @@ from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import Estimate
 
 
-class Question(enum.Enum):
+class Quantity(enum.Enum):
     """What is asked. The value is the name of the answer."""
 
     R0 = "R0"
@@ -36,7 +36,7 @@ class Method(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:
+    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
         """The answer, which never raises on the model's values."""
 
 

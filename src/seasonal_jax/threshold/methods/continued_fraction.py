@@ -4,8 +4,12 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import Estimate
-from seasonal_jax.threshold.core.method import Method, Question, size_field
-from seasonal_jax.threshold.methods.renewal_algorithms import FRACTIONS, by_ladder, unless_separable
+from seasonal_jax.threshold.core.method import Method, Quantity, size_field
+from seasonal_jax.threshold.methods.renewal_algorithms import (
+    FRACTIONS,
+    solve_renewal_form,
+    unless_separable,
+)
 from seasonal_jax.threshold.spectral.continued_fraction import Fraction
 
 
@@ -26,6 +30,8 @@ class ContinuedFraction(Method):
     def obstacle(self, model: Model) -> str | None:
         return unless_separable(model, cosine=True)
 
-    def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:
-        tiers = FRACTIONS if self.depth is None else (Fraction(self.depth, given=True),)
-        return by_ladder(lambda _: tiers, model, question, tolerance, self.depth is not None)
+    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
+        algorithms = FRACTIONS if self.depth is None else (Fraction(self.depth, given=True),)
+        return solve_renewal_form(
+            lambda _: algorithms, model, quantity, tolerance, self.depth is not None
+        )

@@ -12,10 +12,10 @@ from seasonal_jax.model.renewal.kernel_algebra import INVERSION_TERMS, Convoluti
 from seasonal_jax.model.renewal.model import Renewal, factored
 from seasonal_jax.numerics.eigen import Eigen, eigenvalue_near, positive_eigenvalue
 from seasonal_jax.numerics.estimate import Estimate, epsilon
-from seasonal_jax.threshold.core.algorithm import Found
-from seasonal_jax.threshold.core.method import Method, Question, size_field
-from seasonal_jax.threshold.methods.renewal_algorithms import by_ladder, unless_separable
-from seasonal_jax.threshold.spectral.euler_lotka import Radius
+from seasonal_jax.threshold.core.algorithm import RawSolution
+from seasonal_jax.threshold.core.method import Method, Quantity, size_field
+from seasonal_jax.threshold.methods.renewal_algorithms import solve_renewal_form, unless_separable
+from seasonal_jax.threshold.spectral.euler_lotka import RadiusAlgorithm
 
 _SIZES = (64, 256, 1024)
 
@@ -36,10 +36,10 @@ class Discretisation(Method):
     def obstacle(self, model: Model) -> str | None:
         return unless_separable(model, cosine=False)
 
-    def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:
+    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
         sizes = _SIZES if self.points is None else (self.points,)
-        tiers = tuple(Rectangles(size, self.points is not None) for size in sizes)
-        return by_ladder(lambda _: tiers, model, question, tolerance, measured=True)
+        algorithms = tuple(Rectangles(size, self.points is not None) for size in sizes)
+        return solve_renewal_form(lambda _: algorithms, model, quantity, tolerance, measured=True)
 
 
 def _folded(term: Term, s: Any, period: Array, points: int) -> Array:
@@ -58,7 +58,7 @@ def _folded(term: Term, s: Any, period: Array, points: int) -> Array:
     return term.factor * jnp.roll(jnp.where(values > 0, values, 0.0), -1) / period
 
 
-class Rectangles(Radius):
+class Rectangles(RadiusAlgorithm):
     def _matrix(self, form: Renewal, s: Any) -> tuple[Array, Array]:
         """The averaged model's radius, and the matrix over that."""
         scale, shape = factored(form)
@@ -68,12 +68,12 @@ class Rectangles(Radius):
         contact = shape.contact(grid / self.size)
         return scale * mass, contact[:, None] * weights[(grid[:, None] - grid - 1) % self.size]
 
-    def find(self, form: Renewal, s: Any, tolerance: Array) -> Found:
+    def radius(self, form: Renewal, s: Any, tolerance: Array) -> RawSolution:
         scale, matrix = self._matrix(form, s)
         eigen = positive_eigenvalue(matrix)
         value = scale * eigen.value
-        return Found(value, jnp.zeros(()), 64 * epsilon() * value, jnp.int32(0), eigen)
+        return RawSolution(value, jnp.zeros(()), 64 * epsilon() * value, jnp.int32(0), eigen)
 
-    def near(self, form: Renewal, s: Any, memory: Eigen, order: int) -> Array:
+    def radius_expansion(self, form: Renewal, s: Any, memory: Eigen, order: int) -> Array:
         scale, matrix = self._matrix(form, s)
         return scale * eigenvalue_near(matrix, memory, order)

@@ -5,9 +5,9 @@ from jax.typing import ArrayLike
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.estimate import Estimate
-from seasonal_jax.threshold.core.method import Method, Question
+from seasonal_jax.threshold.core.method import Method, Quantity
 from seasonal_jax.threshold.methods.default import fastest
-from seasonal_jax.threshold.methods.renewal_algorithms import by_ladder, marches
+from seasonal_jax.threshold.methods.renewal_algorithms import collocation_chain, solve_renewal_form
 
 
 class Floquet(Method):
@@ -24,7 +24,7 @@ class Floquet(Method):
 
     name = "floquet"
 
-    def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:
+    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
         if isinstance(model, CompartmentModel):
-            return fastest(model, question, tolerance)
-        return by_ladder(marches, model, question, tolerance)
+            return fastest(model, quantity, tolerance)
+        return solve_renewal_form(collocation_chain, model, quantity, tolerance)

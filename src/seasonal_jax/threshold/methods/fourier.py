@@ -5,8 +5,8 @@ from jax.typing import ArrayLike
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.estimate import Estimate
-from seasonal_jax.threshold.core.method import Method, Question, size_field
-from seasonal_jax.threshold.methods.renewal_algorithms import by_ladder, unless_separable
+from seasonal_jax.threshold.core.method import Method, Quantity, size_field
+from seasonal_jax.threshold.methods.renewal_algorithms import solve_renewal_form, unless_separable
 from seasonal_jax.threshold.spectral.fourier_blocks import by_blocks, too_large
 from seasonal_jax.threshold.spectral.fourier_matrix import FourierMatrix
 
@@ -32,10 +32,10 @@ class Fourier(Method):
             return too_large(model, self.harmonics)
         return unless_separable(model, cosine=False)
 
-    def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:
+    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
         if isinstance(model, CompartmentModel):
-            return by_blocks(model, question, tolerance, self.harmonics)
+            return by_blocks(model, quantity, tolerance, self.harmonics)
         given = self.harmonics is not None
         sizes = _SIZES if self.harmonics is None else (self.harmonics,)
-        tiers = tuple(FourierMatrix(size, given) for size in sizes)
-        return by_ladder(lambda _: tiers, model, question, tolerance, given)
+        algorithms = tuple(FourierMatrix(size, given) for size in sizes)
+        return solve_renewal_form(lambda _: algorithms, model, quantity, tolerance, given)

@@ -21,50 +21,50 @@ from seasonal_jax.model.renewal.model import (
     linear_form,
 )
 from seasonal_jax.numerics.estimate import Estimate, epsilon
-from seasonal_jax.numerics.implicit_diff import frozen
-from seasonal_jax.threshold.collocation.solver import March
-from seasonal_jax.threshold.core.algorithm import Solved, Task, Tier
-from seasonal_jax.threshold.core.fallback import first_that_works, validity
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.threshold.collocation.solver import PeriodicCollocation
+from seasonal_jax.threshold.core.algorithm import Algorithm, Solution, ThresholdProblem
+from seasonal_jax.threshold.core.fallback import solve_with_fallback, validity
+from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.methods.default import fastest
 from seasonal_jax.threshold.spectral.continued_fraction import Fraction
-from seasonal_jax.threshold.spectral.continued_fraction_unrolled import QuickFraction
+from seasonal_jax.threshold.spectral.continued_fraction_unrolled import UnrolledFraction
 from seasonal_jax.threshold.spectral.fourier_matrix import FourierMatrix
 
-Ladder = tuple[Tier, ...]
+FallbackChain = tuple[Algorithm, ...]
 
-FRACTIONS: Ladder = (QuickFraction(12), Fraction(64), Fraction(2048))
+FRACTIONS: FallbackChain = (UnrolledFraction(12), Fraction(64), Fraction(2048))
 
 
-def marches(form: RenewalModel) -> Ladder:
+def collocation_chain(form: RenewalModel) -> FallbackChain:
     """A smooth solution repays a high degree; kinks and further types call for more elements."""
     if not isinstance(form, Renewal) or as_season(form.contact).knots().size:
-        return March(32), March(128)
+        return PeriodicCollocation(32), PeriodicCollocation(128)
     parts = jax.tree.leaves(form.kernel, is_leaf=lambda node: isinstance(node, Stage | Delay))
     if has_cosine(form) and all(isinstance(x, Exponential) for x in parts if isinstance(x, Kernel)):
         # With no fixed lag, the trough of the season has no echoes to resolve.
-        return (March(64),)
-    return March(28, degree=12), March(112, degree=16)
+        return (PeriodicCollocation(64),)
+    return PeriodicCollocation(28, degree=12), PeriodicCollocation(112, degree=16)
 
 
-def default_ladder(form: RenewalModel) -> Ladder:
+def default_chain(form: RenewalModel) -> FallbackChain:
     if has_cosine(form):
-        return FRACTIONS + marches(form)
+        return FRACTIONS + collocation_chain(form)
     if isinstance(form, Renewal) and not form.contact.knots().size:
-        return (FourierMatrix(24), *marches(form))
-    return marches(form)
+        return (FourierMatrix(24), *collocation_chain(form))
+    return collocation_chain(form)
 
 
-def reference_answer(model: Model, question: Question, tolerance: Any) -> Solved:
+def reference_answer(model: Model, quantity: Quantity, tolerance: Any) -> Solution:
     """The default method's answer, against which a cruder method's error is measured."""
-    found = fastest(frozen(model), question, jnp.clip(tolerance / 4, None, epsilon() ** 0.4))
-    return Solved(found.value, found.error, found.status)
+    found = fastest(stop_gradient(model), quantity, jnp.clip(tolerance / 4, None, epsilon() ** 0.4))
+    return Solution(found.value, found.error, found.status)
 
 
-def by_ladder(
-    ladder: Callable[[Any], Ladder],
+def solve_renewal_form(
+    chain: Callable[[Any], FallbackChain],
     model: Model,
-    question: Question,
+    quantity: Quantity,
     tolerance: ArrayLike,
     measured: bool = False,
 ) -> Estimate:
@@ -76,8 +76,10 @@ def by_ladder(
     else:
         form = linear_form(model)
         status = np.int32(0) if form is model else validity(model)
-    reference = reference_answer(model, question, tolerance) if measured else None
-    return first_that_works(ladder(form), question, Task(form, tolerance, reference), status)
+    reference = reference_answer(model, quantity, tolerance) if measured else None
+    return solve_with_fallback(
+        chain(form), quantity, ThresholdProblem(form, tolerance, reference), status
+    )
 
 
 def unless_separable(model: Model, cosine: bool) -> str | None:

@@ -17,15 +17,15 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.renewal.from_compartments import renewal_form
 from seasonal_jax.model.renewal.model import Renewal, as_season, factored
-from seasonal_jax.numerics.estimate import Estimate, Status, epsilon, poison, unless
-from seasonal_jax.numerics.implicit_diff import HIGHEST_ORDER, frozen
+from seasonal_jax.numerics.estimate import Estimate, Status, epsilon, nan_if_failed, status_unless
+from seasonal_jax.numerics.implicit_diff import HIGHEST_ORDER, stop_gradient
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.core.algorithm import Found, Tier
+from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution
 from seasonal_jax.threshold.core.fallback import validity
-from seasonal_jax.threshold.core.method import Method, Question, size_field
-from seasonal_jax.threshold.eigenfunction import question_of
+from seasonal_jax.threshold.core.method import Method, Quantity, size_field
+from seasonal_jax.threshold.eigenfunction import quantity_of
 from seasonal_jax.threshold.methods.registry import require_applicable
-from seasonal_jax.threshold.methods.renewal_algorithms import by_ladder, unless_separable
+from seasonal_jax.threshold.methods.renewal_algorithms import solve_renewal_form, unless_separable
 from seasonal_jax.threshold.r0 import r0
 from seasonal_jax.threshold.spectral.euler_lotka import (
     averaged_growth,
@@ -56,9 +56,9 @@ class Series(Method):
     def obstacle(self, model: Model) -> str | None:
         return unless_separable(model, cosine=True)
 
-    def solve(self, model: Model, question: Question, tolerance: ArrayLike) -> Estimate:
-        tier = PartialSum(_USUAL_ORDER) if self.order is None else PartialSum(self.order, True)
-        return by_ladder(lambda _: (tier,), model, question, tolerance, measured=True)
+    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
+        algorithm = PartialSum(_USUAL_ORDER) if self.order is None else PartialSum(self.order, True)
+        return solve_renewal_form(lambda _: (algorithm,), model, quantity, tolerance, measured=True)
 
     def coefficients(self, model: Model, *, of: Any = r0) -> Array:
         """ρ_0 to ρ_order, or with `of=sj.growth_rate` r_0 to r_order. The odd ones are 0.
@@ -69,39 +69,41 @@ class Series(Method):
         """
         if self.order is None:
             raise InputError("coefficients needs an order, as in Series(2).coefficients(model)")
-        question = question_of(of)
+        quantity = quantity_of(of)
         require_applicable(self, model)
-        return _coefficients(question, renewal_form(model), self.order)
+        return _coefficients(quantity, renewal_form(model), self.order)
 
 
 @compiled
-def _coefficients(question: Question, form: Any, order: int) -> Array:
-    terms = _terms(question, form, _origin(question, frozen(form)), 1.0, order, HIGHEST_ORDER)
-    return poison(terms, validity(form))
+def _coefficients(quantity: Quantity, form: Any, order: int) -> Array:
+    terms = _terms(
+        quantity, form, _origin(quantity, stop_gradient(form)), 1.0, order, HIGHEST_ORDER
+    )
+    return nan_if_failed(terms, validity(form))
 
 
-def _origin(question: Question, form: Renewal) -> Array:
+def _origin(quantity: Quantity, form: Renewal) -> Array:
     """The s at which the transforms are taken."""
-    if question is Question.R0:
+    if quantity is Quantity.R0:
         return jnp.zeros(())
     return averaged_growth(form, jnp.asarray(epsilon() ** 0.75)).value
 
 
 def _terms(
-    question: Question, form: Renewal, s: Array, amplitude: Any, order: int, derivatives: int
+    quantity: Quantity, form: Renewal, s: Array, amplitude: Any, order: int, derivatives: int
 ) -> Array:
     """The terms of the series, from order 0."""
     scale, shape = factored(form)
     half = order // 2 + 1
     turns = np.arange(half + 1.0)[:, None] / form.period
-    if question is Question.R0:
+    if quantity is Quantity.R0:
         transforms = shape.kernel.laplace(s, turns).joined()
         first = unit = scale * transforms[0, 0].real
         taylor = transforms / transforms[0, 0].real * (-1.0) ** np.arange(half + 1)
     else:
         first = root_near(averaged_radius, form, s, derivatives)
         slope = log_slope(lambda s: averaged_radius(form, s), s)[1]
-        unit = frozen(jnp.minimum((s - form.kernel.abscissa()) / 2, -1 / slope))
+        unit = stop_gradient(jnp.minimum((s - form.kernel.abscissa()) / 2, -1 / slope))
         # Taylor coefficients, by Cauchy's formula on a circle clear of every singularity.
         circle = unit * np.exp(2j * np.pi * np.arange(64 + 2 * half) / (64 + 2 * half))
         values = shape.kernel.laplace(first + circle.real, turns + circle.imag / math.tau)
@@ -138,25 +140,27 @@ def _expand(taylor: Array, amplitude: Any, order: int) -> Array:
     return lax.scan(step, first, jnp.arange(1, order + 1))[0][0][1]
 
 
-class PartialSum(Tier):
+class PartialSum(Algorithm):
     @property
     def chunk(self) -> int:
         return max(1, 512 // max(self.size, _JUDGED_ORDER))
 
-    def search(self, question: Question, form: Renewal, tolerance: Array) -> Found:
-        s, amplitude = _origin(question, form), as_season(form.contact).amplitude  # pyright: ignore
-        terms = _terms(question, form, s, amplitude, max(self.size, _JUDGED_ORDER), 1)
+    def solve(self, quantity: Quantity, form: Renewal, tolerance: Array) -> RawSolution:
+        s, amplitude = _origin(quantity, form), as_season(form.contact).amplitude  # pyright: ignore
+        terms = _terms(quantity, form, s, amplitude, max(self.size, _JUDGED_ORDER), 1)
         sizes = jnp.where(jnp.isnan(terms), jnp.inf, abs(terms))[2::2]
         ahead = jnp.stack([sizes[k : len(sizes) - _NEIGHBOURS + 1 + k] for k in range(_NEIGHBOURS)])
         ahead = ahead.max(axis=0)
         last = self.size if self.given else 2 * (jnp.argmin(ahead) + _NEIGHBOURS)
         value = jnp.sum(jnp.where(np.arange(len(terms)) <= last, terms, 0.0))
         shrinking = (ahead[-1] <= ahead[len(ahead) // 2]) | (ahead.min() <= tolerance * abs(value))
-        status = unless(shrinking, Status.DIVERGED)
-        return Found(value, jnp.zeros(()), jnp.zeros(()), status, (s, jnp.asarray(last)))
+        status = status_unless(shrinking, Status.DIVERGED)
+        return RawSolution(value, jnp.zeros(()), jnp.zeros(()), status, (s, jnp.asarray(last)))
 
-    def follow(self, question: Question, form: Renewal, found: Found, order: int) -> Array:
+    def local_expansion(
+        self, quantity: Quantity, form: Renewal, found: RawSolution, order: int
+    ) -> Array:
         s, last = found.memory
         amplitude = as_season(form.contact).amplitude  # pyright: ignore[reportAttributeAccessIssue]
-        terms = _terms(question, form, s, amplitude, self.size, order)
+        terms = _terms(quantity, form, s, amplitude, self.size, order)
         return jnp.sum(jnp.where(np.arange(len(terms)) <= last, terms, 0.0))

@@ -19,12 +19,12 @@ from seasonal_jax.model.compartments.linearisation import Linear, linear_rates, 
 from seasonal_jax.model.compartments.vector_field import Dynamics, total
 from seasonal_jax.model.seasons import Cosine, Harmonics, seasons_in
 from seasonal_jax.numerics.batching import Mode, select
-from seasonal_jax.numerics.ode.integrate import Position, System, advance, begin
-from seasonal_jax.threshold.monodromy.multiplier import Modes
+from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, integrate_to
+from seasonal_jax.threshold.monodromy.multiplier import FloquetVectors
 
 # A pass takes two times in each of these cells of the period, after a lead-in of this share of it.
 _CELLS, _LEAD_IN = 18, 1 / 3
-_MOST_HARMONICS, _MOST_PASSES = 6, 400
+_MAX_HARMONICS, _MAX_PASSES = 6, 400
 # The errors of the steps die away and do not add up, since only the solutions' directions count.
 _STEP_SLACK = 5
 
@@ -32,8 +32,8 @@ _STEP_SLACK = 5
 Setting = Callable[[Any], tuple[Dynamics, State]]
 
 
-class _Progress(NamedTuple):
-    position: Position
+class _QuadratureState(NamedTuple):
+    position: ODEState
     passes: Array  # in all
     counted: Array  # those in which both solutions had settled
     sums: Any  # of the slopes and the probes, on the present grid
@@ -45,10 +45,10 @@ def is_smooth(dynamics: Dynamics) -> bool:
     """Whether A(t) is known to be a smooth function of low harmonics, with no state of its own."""
     gentle = all(
         type(season) is Cosine
-        or (type(season) is Harmonics and max(season.cos.size, season.sin.size) <= _MOST_HARMONICS)
+        or (type(season) is Harmonics and max(season.cos.size, season.sin.size) <= _MAX_HARMONICS)
         for season in seasons_in(dynamics.model)
     )
-    return gentle and not dynamics.structure.moving and dynamics.is_analytic()
+    return gentle and not dynamics.structure.varying_uninfected and dynamics.is_analytic()
 
 
 def _dot(a: State, b: State) -> Array:
@@ -73,8 +73,8 @@ def _both_ways(dynamics: Dynamics, y: State, z: Array, origin: Array) -> System:
         transposed = jax.vjp(lambda x: product(origin - elapsed, x), now[0])[1]
         return product(origin + elapsed, now[0]), transposed(now[1])[0]
 
-    def rescale(now: tuple[State, State], lifts: Array) -> tuple[Any, Array]:
-        return tuple(_scaled(vector, total(vector)) for vector in now), lifts
+    def rescale(now: tuple[State, State], scale_exponent: Array) -> tuple[Any, Array]:
+        return tuple(_scaled(vector, total(vector)) for vector in now), scale_exponent
 
     return dynamics.system(lambda _: field, rescale)
 
@@ -91,24 +91,30 @@ def _grid(counted: Array) -> tuple[Array, Array, Array]:
     return shares.ravel().astype(float) / _CELLS, index == 0, index == size - 1
 
 
-def overlap_slopes(
-    setting: Setting, varied: Any, z: Array, modes: Modes, wanted: Array, status: Array, mode: Mode
+def adjoint_slopes(
+    setting: Setting,
+    varied: Any,
+    z: Array,
+    modes: FloquetVectors,
+    wanted: Array,
+    status: Array,
+    mode: Mode,
 ) -> tuple[Any, Array, Array]:
     """The slopes in `varied` and in z, and a factor for both that is NaN after a failure."""
     dynamics, y = setting(varied)
-    period, unravel = dynamics.schedule.period, ravel_pytree(dynamics.nobody_infected())[1]
+    period, unravel = dynamics.breakpoints.period, ravel_pytree(dynamics.nobody_infected())[1]
     system = _both_ways(dynamics, y, z, modes.t)
     # The index at which v passes the time of each index of x, and of x where v sets out.
     turn = round(2 * _CELLS * (1 - 2 * _LEAD_IN))
     mirror = (turn - 1 - np.arange(2 * _CELLS)) % (2 * _CELLS)
 
-    def reach(position: Position, elapsed: Array) -> tuple[Position, tuple[State, State]]:
-        position = advance(system, position, elapsed, _STEP_SLACK * wanted, mode)
+    def reach(position: ODEState, elapsed: Array) -> tuple[ODEState, tuple[State, State]]:
+        position = integrate_to(system, position, elapsed, _STEP_SLACK * wanted, mode)
         return position, position.y
 
     def overlap(varied: Any, z: Array, phases: Array, x: State, v: State) -> Array:
         dynamics, y = setting(varied)
-        length = dynamics.schedule.period
+        length = dynamics.breakpoints.period
         change = jax.vmap(_product(dynamics, y, z))(length * phases, x)
         return length * _dot(v, change) / phases.size
 
@@ -118,7 +124,7 @@ def overlap_slopes(
         cases, others = _dot(v, rates.cases), _dot(v, rates.others)
         return jnp.stack([cases, others, *(jnp.sum(v[name] * x[name]) for name in x)])
 
-    def one_pass(now: _Progress) -> _Progress:
+    def one_pass(now: _QuadratureState) -> _QuadratureState:
         shares, begins, completes = _grid(now.counted)
         turns = _LEAD_IN + now.passes + jnp.concatenate([jnp.zeros(1), shares, jnp.ones(1)])
         position, (x, v) = lax.scan(reach, now.position, period * turns)
@@ -145,13 +151,15 @@ def overlap_slopes(
         )
         return select(settled, counted, moved)
 
-    def going(now: _Progress) -> Array:
-        return ~now.done & (now.passes < _MOST_PASSES) & (now.position.status == 0)
+    def going(now: _QuadratureState) -> Array:
+        return ~now.done & (now.passes < _MAX_PASSES) & (now.position.status == 0)
 
-    first = begin(dynamics.schedule, 0.0, (unravel(modes.right), unravel(modes.left)))
+    first = init_state(dynamics.breakpoints, 0.0, (unravel(modes.right), unravel(modes.left)))
     probes, zero = jnp.zeros(2 + len(dynamics.structure.infected)), jnp.int32(0)
     sums = (jax.tree.map(jnp.zeros_like, (varied, z)), probes, jnp.ones(()))
-    first = _Progress(first._replace(status=status), zero, zero, sums, probes, jnp.bool_(False))
+    first = _QuadratureState(
+        first._replace(status=status), zero, zero, sums, probes, jnp.bool_(False)
+    )
     end = lax.while_loop(going, one_pass, first)
     (slopes, along_z), _, count = end.sums
     return slopes, along_z, jnp.where(end.done & (end.position.status == 0), 1 / count, jnp.nan)

@@ -17,10 +17,10 @@ from seasonal_jax.model.compartments.disease_free import find_cycle
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import Linear, linear_rates
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.vector_field import Dynamics, steadied, subset
+from seasonal_jax.model.compartments.vector_field import Dynamics, subset, with_stability_limit
 from seasonal_jax.numerics.batching import PLAIN, Mode
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
-from seasonal_jax.numerics.ode.integrate import Field, Position, System, advance, begin
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.ode.integrate import Field, ODEState, System, init_state, integrate_to
 from seasonal_jax.numerics.perron import perron
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.monodromy.multiplier import Linearised
@@ -45,7 +45,7 @@ def _system(dynamics: Dynamics, y: State, z: Array, rate: Array) -> System:
         flows_at = dynamics.flows_on(piece)
 
         def field(t: Array, now: Linear) -> Linear:
-            rates = linear_rates(dynamics.structure, flows_at, t, y | now.moving, now.infected)
+            rates = linear_rates(dynamics.structure, flows_at, t, y | now.uninfected, now.infected)
             cases = jax.tree.map(lambda new: jnp.exp(-z) * new, rates.cases)
             change = jax.tree.map(
                 lambda a, b, x: a + b - rate * x, cases, rates.others, now.infected
@@ -68,7 +68,7 @@ def _curves(
     status: Array,
 ) -> tuple[Curves, Array, Array]:
     """The curves, how far they are from closing after a period, and a status."""
-    period, nobody = dynamics.schedule.period, dynamics.nobody_infected()
+    period, nobody = dynamics.breakpoints.period, dynamics.nobody_infected()
     unravel = ravel_pytree(nobody)[1]
     matrix, _, ends = Linearised(dynamics, y, PLAIN).monodromy(z, tolerance, status)
     _, right, left = perron(jnp.maximum(matrix, 0.0))
@@ -76,26 +76,28 @@ def _curves(
         (times - dynamics.start) % period, period * jnp.linspace(0, 1, _RESCALINGS + 1)
     )
     order = jnp.argsort(stops)
-    first = Linear(subset(y, dynamics.structure.moving), unravel(right), nobody)
+    first = Linear(subset(y, dynamics.structure.varying_uninfected), unravel(right), nobody)
     # The adjoint has transients of its own, which only a bound on the steps resolves.
-    fastest = refinement * steadied(_system(dynamics, y, z, rate), first).fastest_rate
+    fastest = refinement * with_stability_limit(_system(dynamics, y, z, rate), first).fastest_rate
 
     def around(kicks: Array, z: Array) -> tuple[Array, Any]:
         system = _system(dynamics, y, z, rate)._replace(fastest_rate=fastest)
 
-        def reach(position: Position, stop: tuple[Array, Array]) -> tuple[Position, Any]:
+        def reach(position: ODEState, stop: tuple[Array, Array]) -> tuple[ODEState, Any]:
             until, kick = dynamics.start + stop[0], stop[1]
             # A total that set out from 0 where contact vanishes could have no relative accuracy.
             offset = lax.stop_gradient(position.y.infected)
             position = position._replace(y=position.y._replace(cases=offset))
-            end = advance(system, position, until, tolerance, Mode(reverse=True), checkpoints=16)
+            end = integrate_to(
+                system, position, until, tolerance, Mode(reverse=True), checkpoints=16
+            )
             x = ravel_pytree(end.y.infected)[0]
             size = lax.stop_gradient(x.sum())
-            now = Linear(end.y.moving, unravel(x / size + kick), nobody)
+            now = Linear(end.y.uninfected, unravel(x / size + kick), nobody)
             cases = (ravel_pytree(end.y.cases)[0] - ravel_pytree(offset)[0]) / size
-            return end._replace(y=now), (now.moving, x / size, jnp.log(size), cases)
+            return end._replace(y=now), (now.uninfected, x / size, jnp.log(size), cases)
 
-        position = begin(dynamics.schedule, dynamics.start, first)._replace(
+        position = init_state(dynamics.breakpoints, dynamics.start, first)._replace(
             status=ends.status.max()
         )
         last, rows = lax.scan(reach, position, (stops[order], kicks))
@@ -134,7 +136,7 @@ def linear_modes(
     """
     dynamics = Dynamics(model)
     cycle = find_cycle(model, jnp.maximum(tolerance, 1e5 * epsilon()), status)
-    status = first_failure(cycle.status, unless(jnp.isfinite(z + rate), Status.NOT_FINITE))
+    status = first_failure(cycle.status, status_unless(jnp.isfinite(z + rate), Status.NOT_FINITE))
     both, defect, statuses = lax.map(
         lambda fine: _curves(
             dynamics, cycle.state, times, z, rate, tolerance / 30**fine, 4 * 2**fine, status

@@ -16,39 +16,45 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.implicit_diff import attach, frozen, refine
+from seasonal_jax.numerics.implicit_diff import (
+    implicit_newton_steps,
+    stop_gradient,
+    with_derivatives_of,
+)
 from seasonal_jax.numerics.perron import log_radius
-from seasonal_jax.threshold.monodromy.adjoint_quadrature import is_smooth, overlap_slopes
-from seasonal_jax.threshold.monodromy.multiplier import Linearised, Modes
+from seasonal_jax.threshold.monodromy.adjoint_quadrature import adjoint_slopes, is_smooth
+from seasonal_jax.threshold.monodromy.multiplier import FloquetVectors, Linearised
 
-_MOST_PULLS = 400
+_MAX_PULLS = 400
 # Derivatives are held to this multiple of the value's tolerance.
 _SLACK = 10
 
 
-class Solved(NamedTuple):
+class MultiplierRoot(NamedTuple):
     z: Array
-    modes: Modes
+    modes: FloquetVectors
     tolerance: Array
     status: Array
 
 
-def with_derivatives(value: Array, arguments: Any, solved: Solved, root: bool) -> Array:
+def with_derivatives(value: Array, arguments: Any, solved: MultiplierRoot, root: bool) -> Array:
     """`value` is the log multiplier at `solved.z`, or with `root` the z at which that is 0.
 
     `arguments` are the model and its disease-free state.
     """
     surrogate, jacobian = (functools.partial(f, root=root) for f in (_by_matrix, _first_order))
-    return attach(value, surrogate, arguments, solved, jacobian)
+    return with_derivatives_of(value, surrogate, arguments, solved, jacobian)
 
 
 def _system(arguments: Any, z: Array, mode: Mode) -> Linearised:
     model, state = arguments
-    steady = Linearised(Dynamics(frozen(model)), frozen(state), mode).steadied(frozen(z))
+    steady = Linearised(
+        Dynamics(stop_gradient(model)), stop_gradient(state), mode
+    ).with_stability_limit(stop_gradient(z))
     return steady._replace(dynamics=Dynamics(model, steady.dynamics.structure), state=state)
 
 
-def _by_matrix(arguments: Any, solved: Solved, mode: Mode, root: bool) -> Array:
+def _by_matrix(arguments: Any, solved: MultiplierRoot, mode: Mode, root: bool) -> Array:
     def log_multiplier(arguments: Any, z: Array) -> Array:
         system = _system(arguments, solved.z, mode)
         matrix, common, _ = system.monodromy(z, solved.tolerance / 10, solved.status)
@@ -56,11 +62,11 @@ def _by_matrix(arguments: Any, solved: Solved, mode: Mode, root: bool) -> Array:
 
     if not root:
         return log_multiplier(arguments, solved.z)
-    slope = jax.jacfwd(lambda z: log_multiplier(frozen(arguments), z))(solved.z)
-    return refine(lambda z: z - log_multiplier(arguments, z) / slope, solved.z)
+    slope = jax.jacfwd(lambda z: log_multiplier(stop_gradient(arguments), z))(solved.z)
+    return implicit_newton_steps(lambda z: z - log_multiplier(arguments, z) / slope, solved.z)
 
 
-def _first_order(varied: Any, fixed: Any, solved: Solved, mode: Mode, root: bool) -> Any:
+def _first_order(varied: Any, fixed: Any, solved: MultiplierRoot, mode: Mode, root: bool) -> Any:
     structure = Structure.of(eqx.combine(varied, fixed)[0])
 
     def setting(varied: Any) -> tuple[Dynamics, State]:
@@ -69,21 +75,27 @@ def _first_order(varied: Any, fixed: Any, solved: Solved, mode: Mode, root: bool
 
     if is_smooth(setting(varied)[0]):
         given = (solved.z, solved.modes, 3 * _SLACK * solved.tolerance, solved.status, mode)
-        slopes, along_z, factor = overlap_slopes(setting, varied, *given)
+        slopes, along_z, factor = adjoint_slopes(setting, varied, *given)
     else:
         slopes, along_z, factor = _through_steps(varied, fixed, solved, mode)
     factor *= -1 / (factor * along_z) if root else 1.0
     return jax.tree.map(lambda slope: factor * slope, slopes)
 
 
-def _through_steps(varied: Any, fixed: Any, solved: Solved, mode: Mode) -> tuple[Any, Array, Array]:
-    """As `overlap_slopes`, for any model: reverse mode through the solver."""
+def _through_steps(
+    varied: Any, fixed: Any, solved: MultiplierRoot, mode: Mode
+) -> tuple[Any, Array, Array]:
+    """As `adjoint_slopes`, for any model: reverse mode through the solver."""
     right, wanted = solved.modes.right, _SLACK * solved.tolerance
 
     def one_period(varied: Any, z: Array, x: Array) -> tuple[Array, Array]:
         system = _system(eqx.combine(varied, fixed), z, mode._replace(reverse=True))
-        t = system.dynamics.start if system.dynamics.structure.moving else solved.modes.t
-        end = system.follow(z, t, x, 1.0, wanted, solved.status)
+        t = (
+            system.dynamics.start
+            if system.dynamics.structure.varying_uninfected
+            else solved.modes.t
+        )
+        end = system.propagate(z, t, x, 1.0, wanted, solved.status)
         return end.y, end.status
 
     end, pull, status = jax.vjp(one_period, varied, solved.z, right, has_aux=True)
@@ -96,7 +108,7 @@ def _through_steps(varied: Any, fixed: Any, solved: Solved, mode: Mode) -> tuple
         return pulled, tuple(slopes), change, count + 1
 
     def unsettled(carry: tuple[Array, Any, Array, Array]) -> Array:
-        return (carry[2] > wanted) & (carry[3] < _MOST_PULLS) & (status == 0)
+        return (carry[2] > wanted) & (carry[3] < _MAX_PULLS) & (status == 0)
 
     nothing = jax.tree.map(jnp.zeros_like, (varied, solved.z))
     first = (solved.modes.left, nothing, jnp.full_like(solved.z, jnp.inf), jnp.int32(0))

@@ -16,11 +16,11 @@ from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import Linear, linear_system
 from seasonal_jax.model.compartments.vector_field import Dynamics, fastest_rate, subset
 from seasonal_jax.numerics.batching import Mode, select
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, unless
-from seasonal_jax.numerics.ode.integrate import Position, advance, begin
+from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.ode.integrate import ODEState, init_state, integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.numerics.perron import perron
-from seasonal_jax.numerics.roots.secant import Reading
+from seasonal_jax.numerics.roots.secant import Evaluation
 
 _LOOSEST = 3e-4
 # From this many infected compartments on, a system is large: groups or patches.
@@ -34,7 +34,7 @@ _EXPONENT = 7 / 8
 _LEAD_IN_SLACK = 8.0
 
 
-class Modes(NamedTuple):
+class FloquetVectors(NamedTuple):
     """What is known of the dominant solution at time `t`."""
 
     t: Array
@@ -43,7 +43,7 @@ class Modes(NamedTuple):
     gain: Array  # the error of one period, over the tolerance of a step to the power _EXPONENT
 
     @classmethod
-    def unknown(cls, dynamics: Dynamics) -> "Modes":
+    def unknown(cls, dynamics: Dynamics) -> "FloquetVectors":
         ones = jnp.ones(dynamics.structure.infected_size)
         return cls(dynamics.start, ones / ones.size, ones, jnp.asarray(3.0, float))
 
@@ -58,35 +58,37 @@ class Linearised(NamedTuple):
 
     def _at(self, x: Array) -> Linear:
         unravel = ravel_pytree(self.dynamics.nobody_infected())[1]
-        return Linear(subset(self.state, self.dynamics.structure.moving), unravel(x))
+        return Linear(subset(self.state, self.dynamics.structure.varying_uninfected), unravel(x))
 
-    def steadied(self, z: Array) -> "Linearised":
+    def with_stability_limit(self, z: Array) -> "Linearised":
         """With steps short enough for derivatives."""
         system = linear_system(self.dynamics, self.state, jnp.exp(-z))
         x = jnp.zeros(self.dynamics.structure.infected_size)
         return self._replace(
-            fastest_rate=fastest_rate(system.field_on, system.schedule, self._at(x))
+            fastest_rate=fastest_rate(system.field_on, system.breakpoints, self._at(x))
         )
 
-    def follow(
+    def propagate(
         self, z: Array, t: Array, x: Array, periods: Array | float, tolerance: Array, status: Array
-    ) -> Position:
+    ) -> ODEState:
         """The solution from `x` at `t`, as a vector. If the cycle moves, `t` must be `start`."""
-        schedule = self.dynamics.schedule
+        breakpoints = self.dynamics.breakpoints
         system = linear_system(self.dynamics, self.state, jnp.exp(-z))
         system = system._replace(fastest_rate=self.fastest_rate)
-        first = begin(schedule, t, self._at(x))._replace(status=status)
-        end = advance(system, first, t + periods * schedule.period, tolerance, self.mode)
+        first = init_state(breakpoints, t, self._at(x))._replace(status=status)
+        end = integrate_to(system, first, t + periods * breakpoints.period, tolerance, self.mode)
         error = end.error + end.steps * epsilon()
         return end._replace(y=ravel_pytree(end.y.infected)[0], error=error)
 
-    def monodromy(self, z: Array, tolerance: Array, status: Array) -> tuple[Array, Array, Position]:
+    def monodromy(self, z: Array, tolerance: Array, status: Array) -> tuple[Array, Array, ODEState]:
         """The monodromy matrix at `start` over a common factor, its log, and each column's end."""
-        columns = jax.vmap(lambda x: self.follow(z, self.dynamics.start, x, 1.0, tolerance, status))
+        columns = jax.vmap(
+            lambda x: self.propagate(z, self.dynamics.start, x, 1.0, tolerance, status)
+        )
         size = self.dynamics.structure.infected_size
         background = _background(size)
         ends = columns(jnp.eye(size) + background)
-        scales = log_scale(ends.lifts)
+        scales = log_scale(ends.scale_exponent)
         common = lax.stop_gradient(jnp.max(scales + jnp.log(ends.y.sum(axis=1))))
         matrix = ends.y.T * jnp.exp(scales - common)
         if background:
@@ -100,7 +102,7 @@ def _background(size: int) -> float:
     return _BACKGROUND if size >= LARGE else 0.0
 
 
-def _step_tolerance(wanted: Array, modes: Modes) -> Array:
+def _step_tolerance(wanted: Array, modes: FloquetVectors) -> Array:
     return jnp.clip((wanted / (1.2 * modes.gain)) ** (1 / _EXPONENT), 2 * epsilon(), _LOOSEST)
 
 
@@ -108,21 +110,25 @@ def _gain(error: Array, tolerance: Array) -> Array:
     return jnp.maximum(error / tolerance**_EXPONENT, 1.0)
 
 
-def by_vector(system: Linearised, z: Array, wanted: Array, modes: Modes, status: Array) -> Reading:
+def by_vector(
+    system: Linearised, z: Array, wanted: Array, modes: FloquetVectors, status: Array
+) -> Evaluation:
     """Power iteration. The least and greatest growth of a component bracket the multiplier."""
-    size, moves = modes.right.size, bool(system.dynamics.structure.moving)
+    size, moves = modes.right.size, bool(system.dynamics.structure.varying_uninfected)
     tolerance, most_periods = _step_tolerance(wanted, modes), 6 + size // 4
     lead_in = 1.0 if moves else jnp.where(tolerance < 1e-7, 0.33, 0.25)
 
-    def extend(carry: tuple[Reading, Array, Array, Array]) -> tuple[Reading, Array, Array, Array]:
+    def extend(
+        carry: tuple[Evaluation, Array, Array, Array],
+    ) -> tuple[Evaluation, Array, Array, Array]:
         last, last_width, count, going = carry
         t, x = last.memory.t, last.memory.right
-        idle = first_failure(last.status, unless(going, Status.NOT_CONVERGED))
+        idle = first_failure(last.status, status_unless(going, Status.NOT_CONVERGED))
         loose = jnp.minimum(_LEAD_IN_SLACK * tolerance, _LOOSEST)
         periods, used = select(count == 0, (lead_in, loose), (1.0, tolerance))
-        end = system.follow(z, t, x, periods, used, idle)
+        end = system.propagate(z, t, x, periods, used, idle)
         right = end.y / end.y.sum()
-        value = jnp.log(end.y.sum()) + log_scale(end.lifts)
+        value = jnp.log(end.y.sum()) + log_scale(end.scale_exponent)
         width = jnp.maximum(jnp.max(right / x), jnp.max(x / right)) - 1
         width = jnp.where(jnp.min(right) > 0, width, jnp.inf)
 
@@ -130,23 +136,32 @@ def by_vector(system: Linearised, z: Array, wanted: Array, modes: Modes, status:
         done = (count > 0) & (width <= jnp.maximum(enough, end.error / 2))
         in_reach = width * jnp.minimum(width / last_width, 1.0) ** (most_periods - count) <= enough
         hopeful = done | (count < 2) | (in_reach & (count < most_periods))
-        status = first_failure(end.status, unless(hopeful, Status.NOT_CONVERGED))
-        memory = Modes(t if moves else end.t, right, modes.left, _gain(end.error, tolerance))
-        reading = Reading(value, end.error + width, memory, status)
+        status = first_failure(end.status, status_unless(hopeful, Status.NOT_CONVERGED))
+        memory = FloquetVectors(
+            t if moves else end.t, right, modes.left, _gain(end.error, tolerance)
+        )
+        reading = Evaluation(value, end.error + width, memory, status)
         return reading, width, count + 1, ~done & (status == 0)
 
     zero = jnp.zeros_like(z)
-    first = (Reading(zero, zero, modes, status), zero + jnp.inf, jnp.int32(size == 1), status == 0)
+    first = (
+        Evaluation(zero, zero, modes, status),
+        zero + jnp.inf,
+        jnp.int32(size == 1),
+        status == 0,
+    )
     return lax.while_loop(lambda carry: carry[3], extend, first)[0]
 
 
-def by_matrix(system: Linearised, z: Array, wanted: Array, modes: Modes, status: Array) -> Reading:
+def by_matrix(
+    system: Linearised, z: Array, wanted: Array, modes: FloquetVectors, status: Array
+) -> Evaluation:
     tolerance = _step_tolerance(wanted, modes)
     matrix, common, ends = system.monodromy(z, tolerance, status)
     radius, right, left = perron(jnp.maximum(matrix, 0.0))
     error = ends.error.max()
     if background := _background(right.size):
         error *= jnp.where(jnp.isfinite(z), 1 + 2 * background / (left @ right), 1.0)
-    status = first_failure(ends.status.max(), unless(radius > 0, Status.NOT_FINITE))
-    memory = Modes(system.dynamics.start, right, left, _gain(error, tolerance))
-    return Reading(jnp.log(radius) + common, error, memory, status)
+    status = first_failure(ends.status.max(), status_unless(radius > 0, Status.NOT_FINITE))
+    memory = FloquetVectors(system.dynamics.start, right, left, _gain(error, tolerance))
+    return Evaluation(jnp.log(radius) + common, error, memory, status)

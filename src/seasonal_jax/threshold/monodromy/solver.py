@@ -31,16 +31,16 @@ from seasonal_jax.numerics.estimate import (
     estimate,
     first_failure,
     is_traced,
-    unless,
+    status_unless,
 )
-from seasonal_jax.numerics.implicit_diff import frozen
-from seasonal_jax.numerics.roots.secant import Reading, Root, decreasing_root
+from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.roots.secant import Evaluation, Root, decreasing_root
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.monodromy.gradient import Solved, with_derivatives
+from seasonal_jax.threshold.monodromy.gradient import MultiplierRoot, with_derivatives
 from seasonal_jax.threshold.monodromy.multiplier import (
     LARGE,
+    FloquetVectors,
     Linearised,
-    Modes,
     by_matrix,
     by_vector,
 )
@@ -56,9 +56,9 @@ def _constant_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
     return matrices(steady.structure, steady.flows_at, steady.start, state)
 
 
-def _first_modes(dynamics: Dynamics, constant: Callable[[], tuple[Array, Array]]) -> Modes:
+def _first_modes(dynamics: Dynamics, constant: Callable[[], tuple[Array, Array]]) -> FloquetVectors:
     """Patches may take centuries to mix, so a large system sets out from the averaged one's mix."""
-    modes = Modes.unknown(dynamics)
+    modes = FloquetVectors.unknown(dynamics)
     if modes.right.size < LARGE:
         return modes
     right, left = constant_modes(*constant())
@@ -75,7 +75,7 @@ def _r0_by_vector(
         from seasonal_jax.threshold.monodromy.warm_start import hint
 
         likely = hint(dynamics, state, constant, tolerance)
-    status = first_failure(status, unless(jnp.isfinite(guess + slope), Status.NOT_CONVERGED))
+    status = first_failure(status, status_unless(jnp.isfinite(guess + slope), Status.NOT_CONVERGED))
     measure = functools.partial(by_vector, Linearised(dynamics, state, mode))
     modes = _first_modes(dynamics, lambda: constant)
     return decreasing_root(measure, guess, slope, modes, tolerance, status, 10, True, likely)
@@ -86,9 +86,9 @@ def _r0_by_matrix(
 ) -> Root:
     dynamics = Dynamics(model)
     measure = functools.partial(by_matrix, Linearised(dynamics, state, mode))
-    modes = Modes.unknown(dynamics)
+    modes = FloquetVectors.unknown(dynamics)
     without_cases = measure(jnp.asarray(jnp.inf, float), 100 * tolerance, modes, status)
-    dies_out = unless(without_cases.value < -without_cases.noise, Status.INFINITE)
+    dies_out = status_unless(without_cases.value < -without_cases.noise, Status.INFINITE)
     status = first_failure(without_cases.status, dies_out)
 
     constant = mean_matrices(dynamics, state)
@@ -96,7 +96,7 @@ def _r0_by_matrix(
     guess, slope = first_guess(*constant, model.period)
     sound = jnp.isfinite(guess + slope)
     guess, slope = jnp.where(sound, guess, 0.0), jnp.where(sound, slope, -1.0)
-    skip = first_failure(status, unless(spreads, Status.NO_ROOT))
+    skip = first_failure(status, status_unless(spreads, Status.NO_ROOT))
     root = decreasing_root(measure, guess, slope, modes, tolerance, skip, 60, smooth=False)
     return Root(
         jnp.where(spreads, root.z, -jnp.inf),
@@ -107,7 +107,7 @@ def _r0_by_matrix(
 
 
 def _log_multiplier(
-    measure: Callable[..., Reading],
+    measure: Callable[..., Evaluation],
     model: CompartmentModel,
     state: State,
     tolerance: Array,
@@ -116,23 +116,25 @@ def _log_multiplier(
 ) -> Root:
     dynamics = Dynamics(model)
 
-    def allowed(reading: Reading) -> Array:
+    def allowed(reading: Evaluation) -> Array:
         return tolerance * jnp.maximum(abs(reading.value), 1.0)
 
-    def unsure(carry: tuple[Reading, Array]) -> Array:
+    def unsure(carry: tuple[Evaluation, Array]) -> Array:
         reading, count = carry
         return (reading.status == 0) & ~(reading.noise <= allowed(reading)) & (count < 4)
 
-    def read(carry: tuple[Reading, Array]) -> tuple[Reading, Array]:
+    def read(carry: tuple[Evaluation, Array]) -> tuple[Evaluation, Array]:
         last, count = carry
-        idle = unless(unsure(carry), Status.NOT_CONVERGED)
+        idle = status_unless(unsure(carry), Status.NOT_CONVERGED)
         system, wanted = Linearised(dynamics, state, mode), 0.7 * allowed(last)
         return measure(system, jnp.zeros(()), wanted, last.memory, idle), count + 1
 
     modes = _first_modes(dynamics, lambda: _constant_matrices(dynamics, state))
-    nothing = Reading(jnp.zeros(()), jnp.asarray(jnp.inf, float), modes, status)
+    nothing = Evaluation(jnp.zeros(()), jnp.asarray(jnp.inf, float), modes, status)
     end, _ = lax.while_loop(unsure, read, (nothing, jnp.int32(0)))
-    status = first_failure(end.status, unless(end.noise <= allowed(end), Status.NOT_CONVERGED))
+    status = first_failure(
+        end.status, status_unless(end.noise <= allowed(end), Status.NOT_CONVERGED)
+    )
     return Root(end.value, end.noise, end.memory, status)
 
 
@@ -141,14 +143,16 @@ def _solve(
 ) -> tuple[Array, Array, Array, Array]:
     """The value with derivatives, its error, the relative error of the cycle, and a status."""
     cycle = find_cycle(model, _CYCLE_SHARE * tolerance, validity(model))
-    share = _SEARCH_SHARE if Structure.of(model).moving else 1.0
-    given = frozen((model, cycle.state, share * tolerance, cycle.status))
+    share = _SEARCH_SHARE if Structure.of(model).varying_uninfected else 1.0
+    given = stop_gradient((model, cycle.state, share * tolerance, cycle.status))
     found = sized_to_batch(quick, *given)
     if robust is not None:
         failed = (found.status != 0) & (cycle.status == 0)
         found = redo_where(failed, found, robust, *given, PLAIN)
-    status = first_failure(found.status, unless(cycle.error <= tolerance / 5, Status.NOT_CONVERGED))
-    solved = Solved(found.z if root else jnp.zeros(()), found.memory, tolerance, status)
+    status = first_failure(
+        found.status, status_unless(cycle.error <= tolerance / 5, Status.NOT_CONVERGED)
+    )
+    solved = MultiplierRoot(found.z if root else jnp.zeros(()), found.memory, tolerance, status)
     value = with_derivatives(found.z, (model, cycle.state), solved, root)
     return value, found.error, cycle.error, status
 

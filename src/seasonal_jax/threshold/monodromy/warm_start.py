@@ -14,16 +14,18 @@ from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.renewal.from_compartments import cycle_kernel, exits_and_links
 from seasonal_jax.model.renewal.model import Renewal
 from seasonal_jax.model.seasons import Cosine, seasons_in
-from seasonal_jax.threshold.spectral.continued_fraction_unrolled import QuickFraction
+from seasonal_jax.threshold.spectral.continued_fraction_unrolled import UnrolledFraction
 
-_MOST_STAGES = 8
+_MAX_STAGES = 8
 
 
 def hint(dynamics: Dynamics, state: State, mean: tuple[Array, Array], tolerance: Array) -> Array:
     """log R0, or NaN. `mean` holds F and V of the averaged model."""
-    structure, period = dynamics.structure, dynamics.schedule.period
+    structure, period = dynamics.structure, dynamics.breakpoints.period
     season, *others = seasons_in(dynamics.model) or [None]
-    simple = not others and not structure.moving and structure.infected_size <= _MOST_STAGES
+    simple = (
+        not others and not structure.varying_uninfected and structure.infected_size <= _MAX_STAGES
+    )
     if not (simple and isinstance(season, Cosine) and not season.amplitude.ndim + season.peak.ndim):
         return jnp.asarray(jnp.nan, float)
 
@@ -37,6 +39,6 @@ def hint(dynamics: Dynamics, state: State, mean: tuple[Array, Array], tolerance:
     one_link = jnp.all(top_exits == exits) & (abs(swing - season.amplitude) < tolerance)
 
     form = Renewal(Cosine(level, season.amplitude), cycle_kernel(exits), period)
-    found = QuickFraction(12).find(form, 0.0, tolerance)
+    found = UnrolledFraction(12).radius(form, 0.0, tolerance)
     close = found.truncation <= 2 * tolerance * found.value
     return jnp.where(one_cycle & one_link & close, jnp.log(found.value), jnp.nan)

@@ -18,11 +18,11 @@ import numpy as np
 from jax import Array, lax
 
 from seasonal_jax.model.renewal.model import Renewal, as_season
-from seasonal_jax.numerics.estimate import Status, epsilon, unless
-from seasonal_jax.numerics.implicit_diff import frozen, refine
+from seasonal_jax.numerics.estimate import Status, epsilon, status_unless
+from seasonal_jax.numerics.implicit_diff import implicit_newton_steps, stop_gradient
 from seasonal_jax.numerics.xla.complex_pairs import Pair
-from seasonal_jax.threshold.core.algorithm import Found
-from seasonal_jax.threshold.spectral.euler_lotka import Radius
+from seasonal_jax.threshold.core.algorithm import RawSolution
+from seasonal_jax.threshold.spectral.euler_lotka import RadiusAlgorithm
 
 
 class Spectrum(NamedTuple):
@@ -71,14 +71,14 @@ def errors(mu: Array, tail: Array, sizes: Array) -> tuple[Array, Array]:
     return 4 * tail, 16 * epsilon() * (1 + mu) * sizes
 
 
-class Fraction(Radius):
+class Fraction(RadiusAlgorithm):
     """To any depth `size`, by Newton's method inside a bracket."""
 
     @property
     def chunk(self) -> int:
         return max(1, 2048 // max(self.size, 4))
 
-    def find(self, form: Renewal, s: Any, tolerance: Array) -> Found:
+    def radius(self, form: Renewal, s: Any, tolerance: Array) -> RawSolution:
         spectrum = spectrum_of(form, s, self.size)
 
         def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -95,16 +95,20 @@ class Fraction(Radius):
         unseen = Inspection(one, one, true, one, one)
         first = (one, 0 * one, one + 2 * abs(spectrum.half), true, jnp.int32(0), unseen)
         mu, *_, seen = lax.while_loop(lambda carry: carry[3] & (carry[4] < 64), improve, first)
-        status = unless(seen.positive | (spectrum.scale == 0), Status.NOT_CONVERGED)
+        status = status_unless(seen.positive | (spectrum.scale == 0), Status.NOT_CONVERGED)
         truncation = spectrum.scale * (seen.truncation + abs(seen.step))
-        return Found(spectrum.scale * mu, truncation, spectrum.scale * seen.rounding, status, mu)
+        return RawSolution(
+            spectrum.scale * mu, truncation, spectrum.scale * seen.rounding, status, mu
+        )
 
-    def near(self, form: Renewal, s: Any, memory: Any, order: int) -> Array:
+    def radius_expansion(self, form: Renewal, s: Any, memory: Any, order: int) -> Array:
         spectrum = spectrum_of(form, s, self.size)
-        fixed = frozen(spectrum)
+        fixed = stop_gradient(spectrum)
         _, left, right, slope = _harmonics(fixed, memory)
         if order > 1:
-            mu = refine(lambda mu: mu - _descend(spectrum, mu)[0] / slope, memory, order)
+            mu = implicit_newton_steps(
+                lambda mu: mu - _descend(spectrum, mu)[0] / slope, memory, order
+            )
             return spectrum.scale * mu
         # From the eigenvectors, which is much cheaper than differentiating the fraction.
         by_ratios = 2 * memory * jnp.sum((left * left * (spectrum.ratios - fixed.ratios)).re)

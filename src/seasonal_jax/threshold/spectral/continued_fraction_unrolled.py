@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from seasonal_jax.model.renewal.model import Renewal
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.implicit_diff import frozen
-from seasonal_jax.numerics.xla.compiler_options import stored
+from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.xla.compiler_options import materialise
 from seasonal_jax.numerics.xla.complex_pairs import Pair
-from seasonal_jax.threshold.core.algorithm import Found
+from seasonal_jax.threshold.core.algorithm import RawSolution
 from seasonal_jax.threshold.spectral.continued_fraction import (
     Fraction,
     Spectrum,
@@ -29,18 +29,18 @@ from seasonal_jax.threshold.spectral.continued_fraction import (
 
 # The first steps are far from the root, and need only this much of the fraction.
 _ROUGH_DEPTHS = (3, 5, 8)
-_MOST_STEPS = 5
+_MAX_STEPS = 5
 _HALF_GRID = 8
 
 
-class QuickFraction(Fraction):
+class UnrolledFraction(Fraction):
     """Newton's method from the averaged model. It has no bracket, so a lesser root fails."""
 
     @property
     def chunk(self) -> int:
         return 512
 
-    def find(self, form: Renewal, s: Any, tolerance: Array) -> Found:
+    def radius(self, form: Renewal, s: Any, tolerance: Array) -> RawSolution:
         spectrum = spectrum_of(form, s, self.size)
         last = mu = jnp.ones_like(spectrum.scale)
         for depth in _ROUGH_DEPTHS:
@@ -57,27 +57,27 @@ class QuickFraction(Fraction):
         def unsettled(carry: tuple[Array, ...]) -> Array:
             mu, _, left, error, count = carry
             going = (left > tolerance * mu / 16) & (error < 1e3 * tolerance)
-            return (count == 0) | (eqxi.unvmap_any(going) & (count < _MOST_STEPS))
+            return (count == 0) | (eqxi.unvmap_any(going) & (count < _MAX_STEPS))
 
         first = (mu, abs(mu - last), 0 * mu, 0 * mu, jnp.int32(0))
         mu, _, left, error, _ = lax.while_loop(unsettled, improve, first)
         error = jnp.where(spectrum.scale == 0, 0.0, spectrum.scale * (error + left))
-        return Found(spectrum.scale * mu, error, jnp.zeros(()), jnp.int32(0), mu)
+        return RawSolution(spectrum.scale * mu, error, jnp.zeros(()), jnp.int32(0), mu)
 
-    def near(self, form: Renewal, s: Any, memory: Any, order: int) -> Array:
+    def radius_expansion(self, form: Renewal, s: Any, memory: Any, order: int) -> Array:
         """As in `Fraction`, with the levels unrolled."""
         if order > 1:
-            return super().near(form, s, memory, order)
+            return super().radius_expansion(form, s, memory, order)
         scale, half, ratio = spectrum_parts(form, s)
         ratios = [ratio(k / form.period) for k in range(1, self.size + 1)]
-        fixed, fixed_half = stored(frozen(ratios), memory), frozen(half)
+        fixed, fixed_half = materialise(stop_gradient(ratios), memory), stop_gradient(half)
         below, inverses = Pair(0.0, 0.0), []
         for g in reversed(fixed):
-            inverses.append(stored((-(g * (below + 1)) + memory).inverse(), memory))
+            inverses.append(materialise((-(g * (below + 1)) + memory).inverse(), memory))
             below = g * inverses[-1] * fixed_half**2
         above, slope, change = Pair(1.0, 0.0), 1.0, 0.0
         for moved, g in zip(ratios, fixed, strict=True):
-            left = stored(above * inverses.pop() * fixed_half, memory)
+            left = materialise(above * inverses.pop() * fixed_half, memory)
             right = left * g
             change += 2 * memory * (left * left * (moved - g)).re
             change += 4 * (right * above).re * (half - fixed_half)

@@ -15,38 +15,40 @@ from jax import Array, lax
 
 from seasonal_jax.model.renewal.model import Renewal, as_season
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.implicit_diff import frozen, refine
-from seasonal_jax.threshold.core.algorithm import Found, Tier, allowed_error
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.numerics.implicit_diff import implicit_newton_steps, stop_gradient
+from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution, allowed_error
+from seasonal_jax.threshold.core.method import Quantity
 
-_MOST_STEPS = 60
+_MAX_STEPS = 60
 
 
-class Radius(Tier):
+class RadiusAlgorithm(Algorithm):
     """A tier that finds spectral radii."""
 
     @abc.abstractmethod
-    def find(self, form: Renewal, s: Any, tolerance: Array) -> Found:
+    def radius(self, form: Renewal, s: Any, tolerance: Array) -> RawSolution:
         """The radius. It need not be differentiable."""
 
     @abc.abstractmethod
-    def near(self, form: Renewal, s: Any, memory: Any, order: int) -> Array:
+    def radius_expansion(self, form: Renewal, s: Any, memory: Any, order: int) -> Array:
         """The radius, right to this order in the distance from where it was found."""
 
-    def search(self, question: Question, form: Renewal, tolerance: Array) -> Found:
-        def read(s: Array) -> tuple[Found, Array]:
-            found = self.find(form, s, tolerance)
-            return found, log_slope(lambda s: self.near(form, s, found.memory, 1), s)[1]
+    def solve(self, quantity: Quantity, form: Renewal, tolerance: Array) -> RawSolution:
+        def read(s: Array) -> tuple[RawSolution, Array]:
+            found = self.radius(form, s, tolerance)
+            return found, log_slope(lambda s: self.radius_expansion(form, s, found.memory, 1), s)[1]
 
-        if question is Question.R0:
-            return self.find(form, 0.0, tolerance)
+        if quantity is Quantity.R0:
+            return self.radius(form, 0.0, tolerance)
         return unit_radius(read, form, averaged_growth(form, tolerance).value, tolerance)
 
-    def follow(self, question: Question, form: Renewal, found: Found, order: int) -> Array:
-        if question is Question.R0:
-            return self.near(form, 0.0, found.memory, order)
+    def local_expansion(
+        self, quantity: Quantity, form: Renewal, found: RawSolution, order: int
+    ) -> Array:
+        if quantity is Quantity.R0:
+            return self.radius_expansion(form, 0.0, found.memory, order)
         return root_near(
-            lambda x, s: self.near(x, s, found.memory, order), form, found.value, order
+            lambda x, s: self.radius_expansion(x, s, found.memory, order), form, found.value, order
         )
 
 
@@ -56,15 +58,18 @@ def step_above(s: Array, step: Array, abscissa: Array) -> Array:
 
 
 def unit_radius(
-    read: Callable[[Array], tuple[Found, Array]], form: Renewal, guess: Array, tolerance: Array
-) -> Found:
+    read: Callable[[Array], tuple[RawSolution, Array]],
+    form: Renewal,
+    guess: Array,
+    tolerance: Array,
+) -> RawSolution:
     """The s at which the radius is 1. `read(s)` gives it, and the slope of its log.
 
     The log is convex and decreasing, so Newton's method converges.
     """
     abscissa = form.kernel.abscissa()
 
-    def improve(carry: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+    def improve(carry: tuple[RawSolution, Array, Array]) -> tuple[RawSolution, Array, Array]:
         s, count = carry[0].value, carry[2]
         found, slope = read(s)
         log = jnp.log(found.value)
@@ -72,19 +77,19 @@ def unit_radius(
         truncation, rounding = (
             jnp.where(found.value == 0, 0.0, abs(x / found.value / slope)) for x in found[1:3]
         )
-        allowed = allowed_error(Question.GROWTH, s, form.period, tolerance)
+        allowed = allowed_error(Quantity.GROWTH, s, form.period, tolerance)
         # Newton's step is short beside the abscissa too, so the log must also be small.
         left = jnp.where(abs(log) < 1e-2, abs(moved - s), jnp.inf)
         cornered = (log < -1e-2) & (s - abscissa < allowed / 8)
         truncation = jnp.where(cornered, s - abscissa, truncation + left)
         rounding = jnp.where(cornered, 0.0, rounding) + epsilon() * abs(s)
         going = ~cornered & (left > allowed / 8 + rounding) & jnp.isfinite(moved)
-        return Found(moved, truncation, rounding, *found[3:]), going, count + 1
+        return RawSolution(moved, truncation, rounding, *found[3:]), going, count + 1
 
     shapes = eqx.filter_eval_shape(read, guess)[0]
     first = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)._replace(value=guess)
     carry = (first, jnp.bool_(True), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_STEPS), improve, carry)[0]
+    return lax.while_loop(lambda carry: carry[1] & (carry[2] < _MAX_STEPS), improve, carry)[0]
 
 
 def averaged_radius(form: Renewal, s: Any) -> Array:
@@ -97,17 +102,17 @@ def log_slope(radius: Callable[[Array], Array], s: Array) -> tuple[Array, Array]
     return value, slope / value
 
 
-def averaged_growth(form: Renewal, tolerance: Array) -> Found:
+def averaged_growth(form: Renewal, tolerance: Array) -> RawSolution:
     """The root of the Euler–Lotka equation, for the mean contact rate."""
 
-    def read(s: Array) -> tuple[Found, Array]:
+    def read(s: Array) -> tuple[RawSolution, Array]:
         value, slope = log_slope(lambda s: averaged_radius(form, s), s)
-        return Found(value, 0 * value, 8 * epsilon() * value, jnp.int32(0), None), slope
+        return RawSolution(value, 0 * value, 8 * epsilon() * value, jnp.int32(0), None), slope
 
     return unit_radius(read, form, jnp.zeros(()), tolerance)
 
 
 def root_near(radius: Callable[[Any, Array], Array], problem: Any, s: Array, order: int) -> Array:
     """The s at which `radius(problem, s)` is 1, right to this order near a known one."""
-    slope = frozen(log_slope(lambda s: radius(frozen(problem), s), s)[1])
-    return refine(lambda s: s - jnp.log(radius(problem, s)) / slope, s, order)
+    slope = stop_gradient(log_slope(lambda s: radius(stop_gradient(problem), s), s)[1])
+    return implicit_newton_steps(lambda s: s - jnp.log(radius(problem, s)) / slope, s, order)

@@ -11,20 +11,20 @@ from jax.typing import ArrayLike
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.next_generation import sampled_matrices
-from seasonal_jax.model.evaluate_seasons import schedule_of
+from seasonal_jax.model.evaluate_seasons import breakpoints_of
 from seasonal_jax.model.parameters import Parameterised
 from seasonal_jax.numerics.eigen import best_eigenvalue, eigenvalue_near
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.fourier import coefficients, harmonic_rule, toeplitz
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.core.algorithm import Found, Task, Tier
-from seasonal_jax.threshold.core.fallback import first_that_works
-from seasonal_jax.threshold.core.method import Question
+from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution, ThresholdProblem
+from seasonal_jax.threshold.core.fallback import solve_with_fallback
+from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.methods.renewal_algorithms import reference_answer
 
 _SIZES = (8, 24, 64)
 # The rows of a matrix that the method chooses by itself, and of any matrix.
-_USUAL_ROWS, _MOST_ROWS = 600, 2100
+_USUAL_ROWS, _MAX_ROWS = 600, 2100
 
 
 class Spectra(Parameterised):
@@ -44,13 +44,13 @@ def _sizes(model: CompartmentModel, harmonics: int | None) -> list[int]:
 
 def too_large(model: CompartmentModel, harmonics: int | None) -> str | None:
     rows = (2 * _sizes(model, harmonics)[0] + 1) * Structure.of(model).infected_size
-    if rows > _MOST_ROWS:
-        return f"its matrix would have {rows:,} rows, and the limit is {_MOST_ROWS:,}"
+    if rows > _MAX_ROWS:
+        return f"its matrix would have {rows:,} rows, and the limit is {_MAX_ROWS:,}"
     return None
 
 
 def by_blocks(
-    model: CompartmentModel, question: Question, tolerance: ArrayLike, harmonics: int | None
+    model: CompartmentModel, quantity: Quantity, tolerance: ArrayLike, harmonics: int | None
 ) -> Estimate:
     """The error is measured against Floquet's method.
 
@@ -58,22 +58,22 @@ def by_blocks(
     """
     sizes = _sizes(model, harmonics)
     series, status = _series(model, 2 * sizes[-1])
-    task = Task(series, tolerance, reference_answer(model, question, tolerance))
-    tiers = tuple(FourierBlocks(size, harmonics is not None) for size in sizes)
-    return first_that_works(tiers, question, task, status)
+    problem = ThresholdProblem(series, tolerance, reference_answer(model, quantity, tolerance))
+    algorithms = tuple(FourierBlocks(size, harmonics is not None) for size in sizes)
+    return solve_with_fallback(algorithms, quantity, problem, status)
 
 
 @compiled
 def _series(model: CompartmentModel, highest: int) -> tuple[Spectra, Array]:
-    phases, weights = harmonic_rule(schedule_of(model).phases, highest)
+    phases, weights = harmonic_rule(breakpoints_of(model).phases, highest)
     cases, others, status = sampled_matrices(model, model.period * phases)
     found = coefficients(jnp.stack([cases, others], axis=1), phases, weights, highest)
     parts = jnp.stack([found.real, found.imag])
     return Spectra(parts[:, :, 0], parts[:, :, 1], model.period), status
 
 
-class FourierBlocks(Tier):
-    def _matrix(self, question: Question, series: Spectra) -> Array:
+class FourierBlocks(Algorithm):
+    def _matrix(self, quantity: Quantity, series: Spectra) -> Array:
         """F (V + d/dt)⁻¹ for R0, and F − V − d/dt for the growth rate."""
 
         def assembled(parts: Array) -> Array:
@@ -82,21 +82,23 @@ class FourierBlocks(Tier):
 
         turns = np.repeat(np.arange(-self.size, self.size + 1), series.cases.shape[-1])
         leaving = assembled(series.others) + jnp.diag(1j * math.tau * turns / series.period)
-        if question is Question.R0:
+        if quantity is Quantity.R0:
             return jnp.linalg.solve(leaving, assembled(series.cases))
         return assembled(series.cases) - leaving
 
-    def search(self, question: Question, form: Spectra, tolerance: Array) -> Found:
+    def solve(self, quantity: Quantity, form: Spectra, tolerance: Array) -> RawSolution:
         def score(values: Array) -> Array:
-            if question is Question.R0:
+            if quantity is Quantity.R0:
                 return abs(values) + 1e-6 * values.real
             # Each exponent recurs at every multiple of iω, and the far copies are spoilt.
             return values.real - 1e6 * jnp.maximum(abs(values.imag) - 0.1 / form.period, 0.0)
 
-        eigen, rounding = best_eigenvalue(self._matrix(question, form), score)
-        value = abs(eigen.value) if question is Question.R0 else eigen.value.real
-        return Found(value, jnp.zeros(()), rounding, jnp.int32(0), eigen)
+        eigen, rounding = best_eigenvalue(self._matrix(quantity, form), score)
+        value = abs(eigen.value) if quantity is Quantity.R0 else eigen.value.real
+        return RawSolution(value, jnp.zeros(()), rounding, jnp.int32(0), eigen)
 
-    def follow(self, question: Question, form: Spectra, found: Found, order: int) -> Array:
-        value = eigenvalue_near(self._matrix(question, form), found.memory, order)
-        return abs(value) if question is Question.R0 else value.real
+    def local_expansion(
+        self, quantity: Quantity, form: Spectra, found: RawSolution, order: int
+    ) -> Array:
+        value = eigenvalue_near(self._matrix(quantity, form), found.memory, order)
+        return abs(value) if quantity is Quantity.R0 else value.real

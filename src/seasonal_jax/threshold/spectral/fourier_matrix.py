@@ -8,10 +8,10 @@ from jax import Array
 
 from seasonal_jax.model.renewal.model import Renewal, as_season, factored, has_cosine
 from seasonal_jax.numerics.eigen import Eigen, best_eigenvalue, eigenvalue_near
-from seasonal_jax.numerics.estimate import Status, unless
+from seasonal_jax.numerics.estimate import Status, status_unless
 from seasonal_jax.numerics.fourier import both_sides, coefficients, harmonic_rule, toeplitz
-from seasonal_jax.threshold.core.algorithm import Found
-from seasonal_jax.threshold.spectral.euler_lotka import Radius
+from seasonal_jax.threshold.core.algorithm import RawSolution
+from seasonal_jax.threshold.spectral.euler_lotka import RadiusAlgorithm
 
 
 def _spectra(form: Renewal, s: Any, seasons: int, ages: int) -> tuple[Array, Array, Array]:
@@ -28,12 +28,12 @@ def _spectra(form: Renewal, s: Any, seasons: int, ages: int) -> tuple[Array, Arr
     return scale * transforms[0].real, season, both_sides(transforms / transforms[0].real)
 
 
-class FourierMatrix(Radius):
+class FourierMatrix(RadiusAlgorithm):
     @property
     def chunk(self) -> int:
         return max(1, 256 // (self.size + 1))
 
-    def find(self, form: Renewal, s: Any, tolerance: Array) -> Found:
+    def radius(self, form: Renewal, s: Any, tolerance: Array) -> RawSolution:
         size = self.size
         far = 2 * size + 64 + as_season(form.contact).knots().size
         scale, season, transforms = _spectra(form, s, far + size, far)
@@ -47,10 +47,12 @@ class FourierMatrix(Radius):
         into, out_of = beyond @ (transforms[kept] * eigen.right), beyond.conj() @ eigen.left
         added = abs(into * out_of * transforms / (eigen.value - transforms)).at[kept].set(0.0)
         truncation = 8 * added.sum() + abs(eigen.value.imag)
-        status = unless(_is_positive(eigen.right) | (scale == 0), Status.NOT_CONVERGED)
-        return Found(scale * abs(eigen.value), scale * truncation, scale * rounding, status, eigen)
+        status = status_unless(_is_positive(eigen.right) | (scale == 0), Status.NOT_CONVERGED)
+        return RawSolution(
+            scale * abs(eigen.value), scale * truncation, scale * rounding, status, eigen
+        )
 
-    def near(self, form: Renewal, s: Any, memory: Eigen, order: int) -> Array:
+    def radius_expansion(self, form: Renewal, s: Any, memory: Eigen, order: int) -> Array:
         scale, season, transforms = _spectra(form, s, 2 * self.size, self.size)
         matrix = toeplitz(season, self.size, self.size) * transforms
         return scale * abs(eigenvalue_near(matrix, memory, order))
