@@ -10,7 +10,10 @@ import pytest
 import seasonal_jax as sj
 
 PACKAGE = Path(sj.__file__).parent
-LAYERS = "cli plot inference sweeps data stochastic endemic outbreak threshold catalog model numerics".split()  # noqa: SIM905
+LAYERS = [
+    *("cli", "plot", "inference", "sweeps", "data", "stochastic", "endemic", "outbreak"),
+    *("threshold", "catalog", "model", "numerics"),
+]
 
 
 def imports(path):

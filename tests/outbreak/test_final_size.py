@@ -110,3 +110,25 @@ def test_a_wide_batch_equals_plain_calls_and_isolates_failures(model_file):
     for index in (0, 8, 39):
         alone = sj.final_size(model.replace({"gamma": gammas[index]}))
         assert batch.value[index] == pytest.approx(float(alone), rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["sir", "sir-fixed-period"])
+def test_the_size_by_a_late_date_is_the_final_size(name):
+    model = sj.load(name)
+    by_then, final = sj.final_size(model, until=model.start + 6), sj.final_size(model)
+    assert abs(by_then.value - final.value) <= by_then.error + final.error
+
+
+def test_the_size_by_a_date_of_a_model_that_has_no_final_size():
+    def size(beta):
+        model = sj.load("sis-fixed-period").replace({"beta": beta, "i": 1e-12})
+        return sj.final_size(model, until=model.start + model.duration / 2).value / 1e-12
+
+    # Until the first recovery the few infected grow as exp(βt).
+    half = float(sj.load("sis-fixed-period").duration) / 2
+    assert size(4.0) == pytest.approx(np.exp(4 * half), rel=1e-7)
+    assert jax.grad(size)(4.0) == pytest.approx(half * np.exp(4 * half), rel=1e-6)
+    with pytest.raises(sj.InputError, match="--until TIME"):
+        sj.final_size(sj.load("sis-fixed-period"))
+    with pytest.raises(sj.InputError, match="until must be after"):
+        sj.final_size(sj.load("sir"), until=0.1)

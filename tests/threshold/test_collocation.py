@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 import seasonal_jax as sj
 from seasonal_jax.threshold.collocation.solver import PeriodicCollocation
 from seasonal_jax.threshold.core.algorithm import ThresholdProblem
-from seasonal_jax.threshold.core.fallback import solve_with_fallback
+from seasonal_jax.threshold.core.fallback import solve_in_turn
 from seasonal_jax.threshold.core.method import Quantity
 
 BREAKS = np.array([0.0, 0.25, 0.3, 0.5, 0.7])
@@ -103,9 +103,7 @@ def test_r0_is_that_of_the_stronger_strain(rates, radius):
 
 def test_a_matrix_kernel_that_cannot_be_summed_is_refused():
     long_lived = ThresholdProblem(two_types([[0, 5], [2, 0]], exits=(50.0, 0.5)), np.asarray(1e-3))
-    assert not solve_with_fallback(
-        (PeriodicCollocation(32),), Quantity.R0, long_lived, np.int32(0)
-    ).ok
+    assert not solve_in_turn((PeriodicCollocation(32),), Quantity.R0, long_lived, np.int32(0)).ok
     with pytest.raises(sj.InputError, match="negative"):
         sj.r0(two_types([[0, 5], [-2, 0]]))
 

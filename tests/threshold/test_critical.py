@@ -64,3 +64,35 @@ def test_its_derivative_under_a_transformation():
     assert jax.jit(lambda x: jax.jvp(immunity, (x,), (1.0,)))(39.0) == pytest.approx(
         (0.625, -1 / 104)
     )
+
+
+@pytest.mark.parametrize("between", [(0.0, 1.0), None])
+def test_two_close_values_are_found(reference, between):
+    """R0 = 1.00001 − (a − 0.504)² is above 1 only between two points of a grid of 120."""
+    with pytest.warns(sj.ModelWarning, match="several values of a: 0.500838, 0.507162"):
+        found = sj.critical_value(sj.load(reference / "hard" / "hump.toml"), "a", between)
+    assert abs(found.value - (0.504 - 1e-5**0.5)) <= found.error < 1e-6
+
+
+def test_jit_gives_the_same_value(reference):
+    model = sj.load(reference / "hard" / "hump.toml")
+    with pytest.warns(sj.ModelWarning):
+        plain = sj.critical_value(model, "a", (0.0, 1.0))
+    traced = jax.jit(lambda model: sj.critical_value(model, "a", (0.0, 1.0)))(model)
+    assert float(traced) == pytest.approx(float(plain), abs=1e-10)
+
+
+def test_a_jump_across_1_is_no_value():
+    class Switched(sj.CompartmentModel):
+        a: float
+        infected, period = ("I",), 1
+
+        def initial(self):
+            return {"S": 1.0, "I": 0.0}
+
+        def flows(self, t, y):
+            rate = (5 + 10 * (self.a > 0.4)) * y["S"] * y["I"]
+            return [sj.Infection("S -> I", rate), sj.Transition("I ->", 10 * y["I"])]
+
+    with pytest.raises(sj.ComputationError, match="R0 jumps across 1"):
+        sj.critical_value(Switched(0.1), "a", (0, 1))

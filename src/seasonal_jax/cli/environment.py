@@ -5,14 +5,14 @@ import os
 
 import platformdirs
 
+from seasonal_jax.numerics.xla import set_process_flags
+
 _CACHE_BYTES = 2**29
-# XLA compiles a loop over arrays this small as one function, which runs a single model faster.
-_WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 
 
 def configure() -> None:
     """Call before JAX is imported. Whatever the user has set in the environment stands."""
-    os.environ.setdefault("XLA_FLAGS", _WHOLE_LOOPS)
+    set_process_flags()
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     folder = platformdirs.user_cache_path("seasonal-jax")

@@ -20,6 +20,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.vector_field import with_stability_limit
 from seasonal_jax.model.solve_for_parameter import require_number
 from seasonal_jax.numerics.estimate import (
+    Result,
     Status,
     first_failure,
     is_traced,
@@ -32,7 +33,7 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 MAX_TRANSIENT, MAX_SAMPLES, MAX_VALUES = 100_000, 10_000, 10_000
 
 
-class Attractor(eqx.Module):
+class Attractor(Result):
     """Where a run has gone: `states[name]` has one row a period, all at the phase of `start`.
 
     `periods` is the length of the stable cycle reached, or 0 if there is none: the run is chaotic,
@@ -46,10 +47,6 @@ class Attractor(eqx.Module):
     lyapunov: Array
     error: Array
     status: Array
-
-    @property
-    def ok(self) -> Array:
-        return self.status == int(Status.OK)
 
 
 class Diagram(Attractor):

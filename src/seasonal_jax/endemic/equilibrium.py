@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +30,7 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.numerics.estimate import (
+    Result,
     Status,
     epsilon,
     first_failure,
@@ -48,7 +48,7 @@ REASONS = {
 }
 
 
-class Equilibrium(eqx.Module):
+class Equilibrium(Result):
     """A `state` at which nothing changes; a compartment that only accumulates is infinite there.
 
     `damped_period` and `damping_rate` describe the least damped oscillation, and are infinite if
@@ -75,10 +75,6 @@ class Equilibrium(eqx.Module):
         """Of the Jacobian, by descending real part; then a 0 for each of `neutral` directions,
         which are conserved totals and compartments that only accumulate."""
         return self._eigenvalues
-
-    @property
-    def ok(self) -> Array:
-        return self.status == int(Status.OK)
 
 
 def equilibrium(

@@ -18,7 +18,7 @@ from seasonal_jax.endemic.newton import search_tolerance
 from seasonal_jax.model.compartments.disease_free import find_cycle
 from seasonal_jax.model.compartments.flows import Infection
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.numerics.control_flow import when
+from seasonal_jax.numerics.control_flow import if_any
 from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
 from seasonal_jax.numerics.roots.continuation import ARRIVED, ContinuationRange, follow, towards
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -136,9 +136,9 @@ def endemic(
 
     def from_above() -> HomotopySolution:
         other = highest(model, frame, initial, status)
-        return when(other.status == 0, lambda: other, direct)
+        return if_any(other.status == 0, lambda: other, direct)
 
-    return when((direct.status != 0) & (status == 0), from_above, direct)
+    return if_any((direct.status != 0) & (status == 0), from_above, direct)
 
 
 @compiled

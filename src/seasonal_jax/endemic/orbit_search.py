@@ -16,11 +16,11 @@ from seasonal_jax.endemic.conservation_laws import ConservationLaws, FlatSystem
 from seasonal_jax.endemic.newton import search_tolerance
 from seasonal_jax.endemic.shooting import Orbit, close_orbit, shoot, system_of
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.numerics.batching import select
-from seasonal_jax.numerics.control_flow import repeat, when
+from seasonal_jax.numerics.control_flow import if_any, select, while_loop
 from seasonal_jax.numerics.estimate import Status, first_failure, status_unless, tolerance
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.monodromy.solver import growth_by_monodromy
+from seasonal_jax.threshold.core.method import Quantity
+from seasonal_jax.threshold.monodromy.solver import solve_by_monodromy
 
 # Each start has the infected of the short cycle lowered by this many e-folds, then runs this long.
 _DEPTHS = np.concatenate([np.geomspace(0.2, 20, 12), np.geomspace(0.1, 30, 48)])
@@ -81,11 +81,11 @@ def find_orbit(
         better = _merit(orbit, periods) > _merit(search.best, periods)
         return _OrbitSearchState(select(better, orbit, search.best), search.tried + 1)
 
-    best = repeat(unsatisfied, try_next, _OrbitSearchState(short, jnp.int32(0))).best
+    best = while_loop(unsatisfied, try_next, _OrbitSearchState(short, jnp.int32(0))).best
 
     def why_not() -> Array:
-        dies = growth_by_monodromy(model, tolerance(None)).value < 0
+        dies = solve_by_monodromy(model, Quantity.GROWTH, tolerance(None)).value < 0
         return jnp.where(dies, int(Status.NO_ENDEMIC_STATE), best.status).astype(jnp.int32)
 
     lost = (status == 0) & (best.status == int(Status.NOT_CONVERGED))
-    return best._replace(y=best.highest, status=when(lost, why_not, best.status))
+    return best._replace(y=best.highest, status=if_any(lost, why_not, best.status))

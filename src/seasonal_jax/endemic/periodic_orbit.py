@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.vector_field import with_stability_limit
 from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.estimate import (
+    Result,
     Status,
     first_failure,
     is_traced,
@@ -42,7 +42,7 @@ REASONS = {
 }
 
 
-class EndemicCycle(eqx.Module):
+class EndemicCycle(Result):
     """A cycle at `times`, from the model's start; `states[name]` has one row a time.
 
     `periods` is the fewest after which it repeats, and may be a divisor of the number asked for.
@@ -71,10 +71,6 @@ class EndemicCycle(eqx.Module):
         """Over all the periods asked for, by descending modulus; then a 1 for each of `neutral`
         directions, which are conserved totals and compartments that only accumulate."""
         return self._multipliers
-
-    @property
-    def ok(self) -> Array:
-        return self.status == int(Status.OK)
 
 
 def endemic_cycle(

@@ -40,3 +40,35 @@ def whole_number(value: Any, name: str, most: int, least: int = 1) -> int:
             f"{name} must be a whole number from {least} to {most:,}, not {value!r:.40}"
         )
     return int(value)
+
+
+def vector(values: Any, name: str, most: int, scalar: bool = False) -> Any:
+    """From 1 to `most` finite numbers as a float array, or if `scalar` a single number too."""
+    try:
+        found = as_floats(values if is_traced(values) else np.asarray(values))
+    except ValueError:  # ragged lists
+        found = np.empty(0)
+    axes = (0, 1) if scalar else (1,)
+    if not eqx.is_inexact_array(found) or found.ndim not in axes or not 0 < found.size <= most:
+        kind = f"{'a number or ' * scalar}a list of 1 to {most:,} numbers"
+        raise InputError(f"{name} must be {kind}, not {values!r:.60}")
+    if not is_traced(found) and not np.isfinite(found).all():
+        raise InputError(f"{name} must be finite; one is NaN or infinite")
+    return found
+
+
+def pair(values: Any, name: str) -> tuple[Any, Any]:
+    """The two finite ends of a range, in the order given."""
+    try:
+        first, last = vector(values, name, 2)
+    except ValueError:
+        raise InputError(f"{name} must be a pair of finite numbers, not {values!r:.40}") from None
+    return first, last
+
+
+def end_time(until: Any, model: Any) -> Any:
+    """A time after the model's start. None stays None."""
+    until = number(until, "until")
+    if until is not None and not is_traced((until, model.start)) and until <= model.start:
+        raise InputError(f"until must be after the model's start at {float(model.start):g}")
+    return until

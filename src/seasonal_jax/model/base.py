@@ -12,7 +12,7 @@ import numpy as np
 
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.parameters import Condition, Parameterised, as_floats, children_of, require
-from seasonal_jax.model.seasons import Cosine, Covariate, Season, map_seasons
+from seasonal_jax.model.seasons import Cosine, Covariate, Season, map_seasons, roles
 from seasonal_jax.numerics.estimate import is_traced
 
 TIMES = ("period", "start", "year")
@@ -122,7 +122,7 @@ def _parts(name: str) -> list[str]:
 
 def _seasonal(node: Any, part: str) -> Any:
     """A constant, as a flat cosine if `part` is one of a cosine's fields."""
-    flat = eqx.is_inexact_array(node) and part in ("mean", "amplitude", "peak")
+    flat = eqx.is_inexact_array(node) and part in roles(Cosine)
     return Cosine(node, 0.0) if flat else node
 
 

@@ -38,7 +38,7 @@ def at_time(model: M, t: ArrayLike) -> M:
 
 
 def on_pieces(model: M) -> Callable[[Array], Callable[[Array], M]]:
-    """Like `at_time`, for a solver: first the piece of `breakpoints_of(model)`, then a time in it."""
+    """`at_time` for a solver: it takes a piece of `breakpoints_of(model)`, then a time in it."""
     seasons, knots = seasons_in(model), _knots(model)
     ends = np.cumsum([season.knots().size for season in seasons], dtype=int)
     ranks = jnp.split(jnp.argsort(jnp.argsort(knots)), ends)

@@ -1,8 +1,9 @@
 """Seasons: parameters that are functions of the phase, t / period."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -14,6 +15,20 @@ from seasonal_jax.model.parameters import Condition, Parameterised
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
+
+# What a field is to its season: a "level" that the value is proportional to, a relative
+# "variation" about the mean, a "phase" in the period, or a "time".
+Role = Literal["level", "variation", "phase", "time"]
+
+
+def _field(role: Role, **options: Any) -> Any:
+    return eqx.field(metadata={"role": role}, **options)
+
+
+def roles(owner: Any) -> dict[str, Role]:
+    """The role of each field that has one, for a season, a covariate or their class."""
+    fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
+    return {field.name: field.metadata["role"] for field in fields if "role" in field.metadata}
 
 
 class Season(Parameterised):
@@ -85,9 +100,9 @@ class Cosine(Season):
     150.0
     """
 
-    mean: Any
-    amplitude: Any
-    peak: Any = 0.0
+    mean: Any = _field("level")
+    amplitude: Any = _field("variation")
+    peak: Any = _field("phase", default=0.0)
 
     def __call__(self, phase: Any) -> Array:
         return self.mean * (1 + self.amplitude * cos_turns(jnp.subtract(phase, self.peak)))
@@ -111,8 +126,8 @@ class Steps(Season):
     2.0
     """
 
-    breaks: Any
-    levels: Any
+    breaks: Any = _field("phase")
+    levels: Any = _field("level")
 
     def __call__(self, phase: Any) -> Array:
         return jnp.asarray(self.levels)[jnp.searchsorted(self.breaks, phase % 1, "right") - 1]
@@ -141,8 +156,8 @@ class Table(Season):
     20.0
     """
 
-    phases: Any
-    values: Any
+    phases: Any = _field("phase")
+    values: Any = _field("level")
 
     def __call__(self, phase: Any) -> Array:
         return self.piece(jnp.searchsorted(self.phases, phase % 1, "right") - 1)(phase % 1)
@@ -177,9 +192,9 @@ class Harmonics(Season):
     15.0
     """
 
-    mean: Any
-    cos: Any = ()
-    sin: Any = ()
+    mean: Any = _field("level")
+    cos: Any = _field("variation", default=())
+    sin: Any = _field("variation", default=())
 
     def __call__(self, phase: Any) -> Array:
         phase = jnp.asarray(phase, float)
@@ -216,7 +231,7 @@ class Periodic(Season):
     """
 
     function: Callable[[Array], Array]
-    breaks: Any = ()
+    breaks: Any = _field("phase", default=())
 
     def __call__(self, phase: Any) -> Array:
         phase = jnp.asarray(phase, float) % 1
@@ -260,14 +275,18 @@ class Covariate(Parameterised):
     needs a periodic model refuses it.
     """
 
-    times: Any
-    values: Any
+    times: Any = _field("time")
+    values: Any = _field("level")
 
     def __call__(self, t: Any) -> Array:
         return jnp.interp(t, self.times, self.values)
 
     def conditions(self) -> list[Condition]:
         return _points(self, "times", "values")
+
+
+# The seasons that a model file can write.
+FILE_SEASONS = (Cosine, Steps, Table, Harmonics)
 
 
 def seasons_in(tree: Any) -> list[Season]:

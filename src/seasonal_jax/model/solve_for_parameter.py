@@ -1,5 +1,6 @@
 """Every value of a parameter, within a range, at which an answer equals a target."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,16 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from seasonal_jax.errors import ComputationError, InputError
+from seasonal_jax.model.arguments import pair
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
+    epsilon,
     first_failure,
     is_traced,
+    is_transformed,
     nan_if_failed,
     status_unless,
 )
@@ -45,46 +48,67 @@ def require_number(model: Model, name: str) -> None:
         raise InputError(f"{model.where}{name} is not one number; name a part, such as {part}")
 
 
+def plain_answers(
+    answer: Answer, model: Model, name: str, rtol: Any
+) -> Callable[[float], Estimate]:
+    """The answer as a function of the parameter, by plain calls, which share compiled code."""
+
+    @functools.cache
+    def at(value: float) -> Estimate:
+        try:
+            return answer(model.replace({name: value}), float(_answer_tolerance(rtol)))
+        except (InputError, ComputationError) as error:
+            raise type(error)(f"at {name} = {value:.9g}: {error}") from None
+
+    return at
+
+
+def _answer_tolerance(rtol: Any) -> Array:
+    return jnp.maximum(_ANSWER_SHARE * rtol, 1e3 * epsilon())
+
+
 def parameter_values(
     answer: Answer,
     model: Model,
     name: str,
-    target: ArrayLike,
-    low: ArrayLike,
-    high: ArrayLike,
-    tolerance: ArrayLike,
+    target: Any,
+    between: Any,
+    rtol: Any,
     most: int,
-) -> Estimate:
-    """The values in ascending order, each giving the target to within the relative `tolerance`.
+    intervals: int = 120,
+) -> tuple[Estimate, Array]:
+    """The values in ascending order, and how often the answer passes the target, jumps included.
 
-    A plain call returns as many as there are, perhaps none. Under a JAX transformation there are
-    `most` slots, and the unused ones are NaN and not `ok`. `answer` must be the same function from
-    call to call, or each call compiles.
+    A plain call returns as many values as there are, perhaps none. Under a JAX transformation there
+    are `most` slots, and the unused ones are NaN and not `ok`. Both make the same search. `answer`
+    must be the same function from call to call, or each call compiles.
     """
     require_number(model, name)
-    if not is_traced((low, high)) and not np.less(low, high):
-        raise InputError(f"the range of {name} must ascend, not run from {low} to {high}")
+    low, high = pair(between, "between")
+    if not is_traced((low, high)) and not low < high:
+        raise InputError(f"the range of {name} must ascend, not run from {low:g} to {high:g}")
     for end in (low, high):
         model.replace({name: end})
-    target, low, high, tolerance = (jnp.asarray(x, float) for x in (target, low, high, tolerance))
-    values, status, failed_at = _solve(answer, model, name, target, low, high, tolerance, most)
-    if is_traced(values):
-        return values
-    if jnp.isfinite(failed_at) and status != Status.TRUNCATED:
-        where = f"at {name} = {float(failed_at):.9g}"
-        try:
-            answer(model.replace({name: failed_at}), _ANSWER_SHARE * float(tolerance))  # pyright: ignore
-        except (InputError, ComputationError) as error:
-            raise type(error)(f"{where}: {error}") from None
-    if status != Status.OK:
-        many = status in (Status.TRUNCATED, Status.NOT_CONVERGED)
-        reason = "there are too many; narrow the range" if many else Status(int(status)).reason
-        raise ComputationError(f"cannot find every value of {name}: {reason}")
-    return jax.tree.map(lambda leaf: leaf[: int(values.ok.sum())], values)
+    if is_transformed((model, target, low, high, rtol)):
+        return _traced(answer, model, name, target, low, high, rtol, most, intervals)
+    at = plain_answers(answer, model, name, rtol)
+
+    def excess(points: Array) -> Any:
+        rows = [(x.value, x.error, x.status) for x in map(at, points.tolist())]
+        values, errors, statuses = map(np.array, zip(*rows, strict=True))
+        return values - target, errors, statuses
+
+    roots = all_roots(excess, low, high, most, intervals)
+    if roots.status != Status.OK:
+        raise ComputationError(
+            f"cannot find every value of {name}: there are too many; narrow the range"
+        )
+    values, errors = (x[: int(roots.number)] for x in (roots.values, roots.errors))
+    return Estimate(values, errors, jnp.zeros(values.shape, jnp.int32), name), roots.sign_changes
 
 
 @compiled
-def _solve(
+def _traced(
     answer: Answer,
     model: Model,
     name: str,
@@ -93,13 +117,14 @@ def _solve(
     high: Array,
     tolerance: Array,
     most: int,
-) -> tuple[Estimate, Array, Array]:
+    intervals: int,
+) -> tuple[Estimate, Array]:
     def excess(arguments: Any, tolerance: Array, x: Array) -> tuple[Array, Array, Array]:
-        found = answer(arguments[0].replace({name: x}), _ANSWER_SHARE * tolerance)
+        found = answer(arguments[0].replace({name: x}), _answer_tolerance(tolerance))
         return found.value - arguments[1], found.error, found.status
 
     fixed, low, high, tolerance = stop_gradient(((model, target), low, high, tolerance))
-    roots = all_roots(lambda x: excess(fixed, tolerance, x), low, high, most)
+    roots = all_roots(jax.vmap(lambda x: excess(fixed, tolerance, x)), low, high, most, intervals)
     status = first_failure(status_unless(low < high, Status.INVALID_MODEL), roots.status)
     used = jnp.arange(most) < roots.number
     points = jnp.where(used, roots.values, jnp.where(used[0], roots.values[0], low))
@@ -123,5 +148,4 @@ def _solve(
     slots = first_failure(
         status, status_unless(used[0], Status.NO_ROOT), status_unless(used, Status.UNUSED)
     )
-    result = Estimate(values, errors, slots, name)
-    return result, status, roots.failed_at
+    return Estimate(values, errors, slots, name), roots.sign_changes

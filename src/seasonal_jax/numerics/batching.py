@@ -1,26 +1,22 @@
-"""Code that does something better under `vmap` than repeat itself.
+"""Custom `vmap` rules: code that does something better for a batch than repeat itself.
 
-Neither function here can be differentiated in reverse: call them on `stop_gradient` values, and
-give the result its derivatives with `derivatives.attach`. Traced values go in as arguments, never
-through a closure.
+They have no reverse-mode derivative, so call them on `stop_gradient` values and use
+`with_derivatives_of` on the result. Traced values go in as arguments, never through a closure.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
 # From this many points on, unrolled code repays its longer compilation.
 _WIDE_BATCH = 32
-# Failed points are redone this many at a time.
-_REDO_BATCH = 8
 
 
 class Mode(NamedTuple):
@@ -31,17 +27,6 @@ class Mode(NamedTuple):
 
 
 PLAIN = Mode()
-
-
-def select(condition: Array, chosen: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
-def if_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` where the condition holds. Under `vmap` it is skipped if it holds nowhere."""
-    return select(
-        condition, lax.cond(eqxi.unvmap_any(condition), compute, lambda: otherwise), otherwise
-    )
 
 
 def _in_axes(batched: Any) -> Any:
@@ -66,48 +51,6 @@ def sized_to_batch(function: Callable[..., T], *arguments: Any) -> T:
         return result, jax.tree.map(lambda _: True, result)
 
     return single(arrays)
-
-
-def redo_where(
-    failed: Array, first: T, robust: Callable[..., T], *arguments: Any, group: int = _REDO_BATCH
-) -> T:
-    """`robust(*arguments)` where `failed`, else `first`. Under `vmap` only failed points pay."""
-    arrays, static = eqx.partition(arguments, eqx.is_array)
-
-    def redo(arrays: Any) -> T:
-        return robust(*eqx.combine(arrays, static))
-
-    @custom_vmap
-    def single(failed: Array, first: T, arrays: Any) -> T:
-        return if_any(failed, lambda: redo(arrays), first)
-
-    @single.def_vmap
-    def _(size: int, batched: Any, failed: Array, first: T, arrays: Any) -> tuple[T, Any]:
-        failed, first = jax.tree.map(
-            lambda leaf, flag: leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape)),
-            (failed, first),
-            tuple(batched[:2]),
-        )
-        at_once = min(size, group)
-
-        def redo_point(index: Array) -> T:
-            return redo(jax.tree.map(lambda x, flag: x[index] if flag else x, arrays, batched[2]))
-
-        def redo_group(carry: tuple[Array, T]) -> tuple[Array, T]:
-            waiting, result = carry
-            (indices,) = jnp.nonzero(waiting, size=at_once, fill_value=jnp.argmax(waiting))
-            redone = jax.vmap(redo_point)(indices)
-            result = jax.tree.map(lambda all_, some: all_.at[indices].set(some), result, redone)
-            return waiting.at[indices].set(False), result
-
-        def redo_all() -> T:
-            return lax.while_loop(lambda carry: carry[0].any(), redo_group, (failed, first))[1]
-
-        # XLA moves a loop's set-up outside it, where only a condition can spare it.
-        result = lax.cond(failed.any(), redo_all, lambda: first)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return single(failed, first, arrays)
 
 
 def in_chunks(function: Callable[..., T], *arguments: Any, chunk: int) -> T:

@@ -1,29 +1,42 @@
-"""Joining compiled stages into an answer.
+"""Conditions and loops that run in Python where their values are known, and else in JAX.
 
-Each stage is compiled by itself, so that answers share it, and so that a plain call compiles a
-fallback only when it needs one. Under a transformation the same code becomes JAX control flow.
+A plain call then compiles only the branches that it takes.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from seasonal_jax.numerics.batching import if_any
 from seasonal_jax.numerics.estimate import is_traced
 
 T = TypeVar("T")
 
 
-def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    if is_traced(condition):
-        return if_any(condition, compute, otherwise)
-    return compute() if condition else otherwise
+def select(condition: Array, chosen: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def repeat(condition: Callable[[T], Array], improve: Callable[[T], T], state: T) -> T:
+def if_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where the condition holds. Under `vmap` it is skipped if it holds nowhere."""
+    if not is_traced(condition):
+        return compute() if condition else otherwise
+    computed = lax.cond(eqxi.unvmap_any(condition), compute, lambda: otherwise)
+    return select(condition, computed, otherwise)
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     while not is_traced(goes_on := condition(state)):
         if not goes_on:
             return state
-        state = improve(state)
-    return lax.while_loop(condition, improve, state)
+        state = body(state)
+    return lax.while_loop(condition, body, state)
+
+
+def coarse_and_fine(function: Callable[[Array], T], coarse: Any, fine: Any) -> tuple[T, T]:
+    """`function` at two resolutions, compiled once. Their difference estimates the error."""
+    both = lax.map(function, jnp.array([coarse, fine]))
+    return jax.tree.map(lambda leaf: leaf[0], both), jax.tree.map(lambda leaf: leaf[1], both)

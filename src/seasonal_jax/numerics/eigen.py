@@ -32,25 +32,6 @@ def best_eigenvalue(matrix: Array, score: Callable[[Array], Array]) -> tuple[Eig
     return Eigen(value, left, right), rounding
 
 
-def positive_eigenvalue(matrix: Array) -> Eigen:
-    """The radius of a large non-negative matrix: `perron`, but it stops once it has settled."""
-
-    def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power = carry[0] @ carry[0]
-        # With a trace of 1, the trace of the square is 1 only if one eigenvalue is left.
-        return power / jnp.trace(power), abs(jnp.trace(power) - 1), carry[2] + 1
-
-    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[1] > epsilon() ** 0.5) & (carry[2] < 48)
-
-    shifted = matrix + jnp.eye(len(matrix)) / 2
-    first = (shifted / jnp.trace(shifted), jnp.ones(()), jnp.int32(0))
-    power = lax.while_loop(unsettled, square, first)[0]
-    index = jnp.argmax(jnp.diagonal(power))
-    left, right = power[index], power[:, index]
-    return Eigen(jnp.sum(matrix * power.T), left / (left @ right), right)
-
-
 def eigenvalue_near(matrix: Array, known: Eigen, order: int) -> Array:
     """The eigenvalue of a matrix near the one that gave `known`, right to order 1 or 2."""
     fixed = lax.stop_gradient(matrix)

@@ -1,9 +1,10 @@
 """A computed number with its error, and what happens when the error is too large."""
 
+import dataclasses
 import enum
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -80,7 +81,29 @@ def status_unless(holds: ArrayLike, status: Status) -> Array:
     return jnp.where(holds, int(Status.OK), int(status)).astype(jnp.int32)
 
 
-class Estimate(eqx.Module):
+class Result(eqx.Module):
+    """The base of every result that can fail under a JAX transformation."""
+
+    if TYPE_CHECKING:  # each subclass declares the field, in its own position
+        status = jnp.int32(0)
+
+    @property
+    def ok(self) -> Array:
+        """Whether the computation met its tolerance, for each element."""
+        return self.status == int(Status.OK)
+
+    @property
+    def reason(self) -> str:
+        """Why the first element that is not `ok` failed."""
+        return _first_status(self.status).reason
+
+
+def _first_status(codes: ArrayLike) -> Status:
+    flat = np.ravel(codes)
+    return Status(int(flat[np.argmax(flat != 0)])) if flat.size else Status.OK
+
+
+class Estimate(Result):
     """An answer: its `value`, an estimate of its absolute `error`, and whether it is `ok`.
 
     Where the tolerance is not met under a JAX transformation, `ok` is false, and `value` and its
@@ -91,16 +114,6 @@ class Estimate(eqx.Module):
     error: Array
     status: Array
     name: str = eqx.field(static=True, default="value")
-
-    @property
-    def ok(self) -> Array:
-        return self.status == int(Status.OK)
-
-    @property
-    def reason(self) -> str:
-        """Why the first element that is not `ok` failed."""
-        codes = np.ravel(self.status)
-        return Status(int(codes[np.argmax(codes != 0)])).reason
 
     def __float__(self) -> float:
         return float(self.value)
@@ -160,11 +173,7 @@ def raise_on_failure(
     `diagnose` runs first, and may raise an error that says more than the status does. `reasons`
     take the place of the statuses' own.
     """
-    if is_traced(result):
-        return
-    codes = np.ravel(result.status)
-    if codes.any():
-        status = Status(int(codes[np.argmax(codes != 0)]))
+    if not is_traced(result) and (status := _first_status(result.status)):
         if diagnose is not None:
             diagnose(status)
         reason = (reasons or {}).get(status, status.reason)
@@ -186,3 +195,8 @@ def tolerance(rtol: ArrayLike | None) -> Any:
     if number.shape or number.dtype.kind not in "fi" or not 0 < number < 1:
         raise InputError(f"rtol must be a number between 0 and 1, such as 1e-8, not {rtol!r}")
     return number.astype(float)
+
+
+def in_order(result: Any, names: Iterable[str]) -> Any:
+    """A result with its `states` in the model's order: JAX sorts the keys of a dict."""
+    return dataclasses.replace(result, states={name: result.states[name] for name in names})

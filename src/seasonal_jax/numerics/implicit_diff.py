@@ -1,8 +1,8 @@
-"""Derivatives, in every mode and to second order, for answers that iterations found.
+"""Implicit differentiation, in every mode and to second order, of what iterations found.
 
-The iterations run on `stop_gradient(arguments)`. `with_derivatives_of` then gives their result the derivatives of a
-surrogate: a function that need only be right to second order near the arguments, such as a run to
-a horizon already found, or `implicit_newton_steps` on the equation that a root satisfies.
+The iterations run on `stop_gradient(arguments)`. `with_derivatives_of` then gives their result the
+derivatives of a surrogate: a function that need only be right to second order near the arguments,
+such as a run to a horizon already found, or `implicit_newton_steps` on a root's equation.
 """
 
 from collections.abc import Callable

@@ -4,16 +4,17 @@ Sums of non-negative numbers lose no digits, so this is accurate where an eigens
 matrices that are reducible, defective or far from normal. It has derivatives of every order.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+
+from seasonal_jax.numerics.eigen import Eigen
+from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.xla.small_matrices import product
 
 # Gelfand's formula errs by about 2**-squarings, so this many reach rounding.
 _SQUARINGS, _ROUGH_SQUARINGS = 56, 4
-_TINY = 8
 
 
 class Perron(NamedTuple):
@@ -22,36 +23,13 @@ class Perron(NamedTuple):
     left: Array
 
 
-def product(a: Array, b: Array) -> Array:
-    """`a @ b`. Under `vmap`, tiny products are faster as elementwise sums."""
-    if len(a) > _TINY:
-        return a @ b
-    return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(a))))
-
-
-def _square(matrix: Array) -> Array:
-    return product(matrix, matrix)
-
-
-def inverse_without_pivots(matrix: Array) -> Array:
-    """The inverse of an M-matrix. For tiny ones a call to LAPACK costs more than the sums."""
-    size = len(matrix)
-    if size > _TINY:
-        return jnp.linalg.inv(matrix)
-    for k in range(size):
-        here = np.arange(size) == k
-        row = jnp.where(here, 1.0, matrix[k])[None, :] / matrix[k, k]
-        rest = jnp.where(here[None, :], 0.0, matrix) - matrix[:, k : k + 1] * row
-        matrix = jnp.where(here[:, None], row, rest)
-    return matrix
-
-
 def _power(matrix: Array, squarings: int) -> tuple[Array, Array]:
     """The log of the radius, and a high power of the matrix scaled to sum to 1."""
 
     def square(power: Array, _: None) -> tuple[Array, Array]:
         total = power.sum()
-        return _square(power / jnp.where(total > 0, total, 1.0)), total
+        power /= jnp.where(total > 0, total, 1.0)
+        return product(power, power), total
 
     power, totals = lax.scan(square, matrix, length=squarings)
     total = power.sum()
@@ -88,6 +66,25 @@ def closure(links: Array) -> Array:
     """Which entries are not 0 in some power of a matrix with this pattern, the zeroth included."""
 
     def square(_: int, reach: Array) -> Array:
-        return jnp.minimum(_square(reach), 1.0)
+        return jnp.minimum(product(reach, reach), 1.0)
 
     return lax.fori_loop(0, len(links).bit_length(), square, links + jnp.eye(len(links))) > 0
+
+
+def positive_eigenvalue(matrix: Array) -> Eigen:
+    """The radius of a large non-negative matrix: `perron`, but it stops once it has settled."""
+
+    def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power = carry[0] @ carry[0]
+        # With a trace of 1, the trace of the square is 1 only if one eigenvalue is left.
+        return power / jnp.trace(power), abs(jnp.trace(power) - 1), carry[2] + 1
+
+    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[1] > epsilon() ** 0.5) & (carry[2] < 48)
+
+    shifted = matrix + jnp.eye(len(matrix)) / 2
+    first = (shifted / jnp.trace(shifted), jnp.ones(()), jnp.int32(0))
+    power = lax.while_loop(unsettled, square, first)[0]
+    index = jnp.argmax(jnp.diagonal(power))
+    left, right = power[index], power[:, index]
+    return Eigen(jnp.sum(matrix * power.T), left / (left @ right), right)

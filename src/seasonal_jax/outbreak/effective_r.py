@@ -24,8 +24,10 @@ from seasonal_jax.numerics.estimate import (
     tolerance,
 )
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.outbreak.simulate import Run, simulate
-from seasonal_jax.threshold.monodromy.solver import r0_by_monodromy
+from seasonal_jax.outbreak.simulate import simulate
+from seasonal_jax.outbreak.simulator import Run
+from seasonal_jax.threshold.core.method import Quantity
+from seasonal_jax.threshold.monodromy.solver import solve_by_monodromy
 
 
 class _HeldHosts(CompartmentModel):
@@ -100,8 +102,8 @@ def _effective(model: CompartmentModel, run: Run, rtol: Array) -> Estimate:
         present = {n: y[n] / jnp.where(hosts[n] > 0, hosts[n], 1.0) for n in held}
         state = without_infection(dynamics) | hosts
         times = {"period": model.period, "start": model.start}
-        return r0_by_monodromy(
-            _HeldHosts(model, state, present, held, structure.cases, **times), rtol / 2
+        return solve_by_monodromy(
+            _HeldHosts(model, state, present, held, structure.cases, **times), Quantity.R0, rtol / 2
         )
 
     found = lax.map(at, run.states)

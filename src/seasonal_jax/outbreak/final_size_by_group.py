@@ -26,7 +26,7 @@ from seasonal_jax.numerics.estimate import (
 )
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.outbreak.final_size import diagnose_ending, outbreak_end
+from seasonal_jax.outbreak.ode.final_size import diagnose_ending, outbreak_end
 from seasonal_jax.outbreak.ode.trajectory import trajectory
 
 # Hosts that add up to less than this are fractions of a population, and not people.

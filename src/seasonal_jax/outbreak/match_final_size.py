@@ -5,7 +5,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.model.arguments import number, positive, whole_number
+from seasonal_jax.model.arguments import positive, whole_number
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.solve_for_parameter import parameter_values
 from seasonal_jax.numerics.estimate import Estimate, tolerance
@@ -27,13 +27,10 @@ def match_final_size(
     ascending order. Under a JAX transformation there are `most` slots, the unused ones not `ok`.
     """
     require_compartments(model, "match_final_size")
-    if not hasattr(between, "__len__") or len(between) != 2 or any(end is None for end in between):
-        raise InputError(f"between must be a pair (low, high), not {between!r:.40}")
     if observed is None:
         raise InputError("observed must be a share of the hosts, such as 0.38")
-    low, high = (number(end, "each end of the range") for end in between)
     target, most = positive(observed, "the observed final size"), whole_number(most, "most", 256)
-    return parameter_values(_size, model, parameter, target, low, high, tolerance(rtol), most)
+    return parameter_values(_size, model, parameter, target, between, tolerance(rtol), most)[0]
 
 
 def _size(model: CompartmentModel, rtol: Any) -> Estimate:

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +10,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
-from seasonal_jax.model.arguments import number, positive, whole_number
+from seasonal_jax.model.arguments import end_time, number, positive, whole_number
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.estimate import (
     Estimate,
+    Result,
     Status,
     epsilon,
     first_failure,
@@ -29,8 +29,8 @@ from seasonal_jax.numerics.estimate import (
 )
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.outbreak.final_size import diagnose_ending, outbreak_end
 from seasonal_jax.outbreak.final_size_by_group import FRACTIONS
+from seasonal_jax.outbreak.ode.final_size import diagnose_ending, outbreak_end
 from seasonal_jax.outbreak.ode.trajectory import prevalence
 from seasonal_jax.outbreak.ode.turning_points import Turn, find_waves, polished
 
@@ -40,7 +40,7 @@ _COARSE, _FINE = 1e-3, 3e-5
 _END_TOLERANCE = 1e-6
 
 
-class Waves(eqx.Module):
+class Waves(Result):
     """The `dates` and `heights` of the peaks of prevalence among the hosts.
 
     `troughs[k]` is the lowest prevalence between wave k and the one before, or the start, and it
@@ -55,10 +55,6 @@ class Waves(eqx.Module):
     count: Array
     until: Array
     status: Array
-
-    @property
-    def ok(self) -> Array:
-        return self.status == int(Status.OK)
 
     def __repr__(self) -> str:
         if is_traced(self) or self.count.ndim:
@@ -91,9 +87,7 @@ def waves(
     2
     """
     require_compartments(model, "waves")
-    until, population = number(until, "until"), positive(population, "population")
-    if until is not None and not is_traced((until, model.start)) and until <= model.start:
-        raise InputError(f"until must be after the model's start at {float(model.start):g}")
+    until, population = end_time(until, model), positive(population, "population")
     most, dip = (
         whole_number(most, "most", MAX_WAVES),
         number(np.nan if dip is None else dip, "dip"),

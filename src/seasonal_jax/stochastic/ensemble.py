@@ -1,6 +1,5 @@
 """Stochastic runs, and the chances that they estimate."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,6 +9,7 @@ from seasonal_jax.model.arguments import number
 from seasonal_jax.model.parameters import require
 from seasonal_jax.numerics.estimate import (
     Estimate,
+    Result,
     Status,
     estimate,
     first_failure,
@@ -18,7 +18,7 @@ from seasonal_jax.numerics.estimate import (
 )
 
 
-class Ensemble(eqx.Module):
+class Ensemble(Result):
     """Stochastic runs, one a row.
 
     `states[name]` holds whole individuals at `times`, and `cases` the new cases between them.
@@ -34,10 +34,6 @@ class Ensemble(eqx.Module):
     takeoff: Array
     stopped_at_takeoff: Array
     status: Array
-
-    @property
-    def ok(self) -> Array:
-        return self.status == int(Status.OK)
 
     @property
     def took_off(self) -> Array:

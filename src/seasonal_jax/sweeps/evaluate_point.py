@@ -20,7 +20,7 @@ from seasonal_jax.numerics.estimate import (
     nan_if_failed,
     status_unless,
 )
-from seasonal_jax.numerics.xla.compiler_options import materialise
+from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.sweeps.job import Named
 from seasonal_jax.sweeps.points import inner_dims
 from seasonal_jax.threshold.r0 import growth_rate, r0
@@ -57,7 +57,7 @@ def evaluate_point(
     for named in functions:
         for answer, each in _with_slopes(named, model, gradient):
             # A function's own status says why; a NaN that it leaves unexplained is a failure too.
-            # With two uses, `materialise` keeps each slope out of the stacking, which is not vectorised.
+            # With two uses, this keeps each slope out of the stacking, which is not vectorised.
             each = materialise(each, answer.value)
             missing = functools.reduce(jnp.logical_or, map(jnp.isnan, [answer.value, *each]))
             slopes = jnp.stack(each, axis=-1) if each else None

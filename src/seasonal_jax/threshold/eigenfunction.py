@@ -4,19 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
+from seasonal_jax.model.arguments import vector
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.parameters import as_floats
 from seasonal_jax.numerics.estimate import (
     Estimate,
+    Result,
     Status,
     epsilon,
     first_failure,
@@ -28,8 +26,8 @@ from seasonal_jax.numerics.estimate import (
 )
 from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
 from seasonal_jax.threshold.core.method import Quantity
-from seasonal_jax.threshold.monodromy.eigenfunctions import linear_modes
-from seasonal_jax.threshold.r0 import growth_rate, r0
+from seasonal_jax.threshold.model_kinds import threshold_solver
+from seasonal_jax.threshold.r0 import r0
 
 Answer = Callable[..., Estimate]
 
@@ -38,7 +36,7 @@ MAX_TIMES = 10_000
 _THRESHOLD_SHARE = 1e-4
 
 
-class Profile(eqx.Module):
+class Profile(Result):
     """A periodic function at `times`.
 
     `value` is for the cases as a whole, and `compartments[name]` for each infected compartment;
@@ -52,10 +50,6 @@ class Profile(eqx.Module):
     error: Array
     status: Array
     name: str = eqx.field(static=True)
-
-    @property
-    def ok(self) -> Array:
-        return self.status == int(Status.OK)
 
 
 def eigenfunction(
@@ -87,24 +81,9 @@ def reproductive_value(
     return _profile(model, times, of, rtol, adjoint=True)
 
 
-def quantity_of(of: Any) -> Quantity:
-    if of is not r0 and of is not growth_rate:
-        raise InputError(f"`of` must be sj.r0 or sj.growth_rate, not {of!r:.40}")
-    return Quantity.R0 if of is r0 else Quantity.GROWTH
-
-
-def _checked(times: Any) -> Any:
-    times = as_floats(times)
-    if not eqx.is_inexact_array(times) or times.ndim != 1 or not 0 < times.size <= MAX_TIMES:
-        raise InputError(f"times must be a list of 1 to {MAX_TIMES:,} numbers in the model's unit")
-    if not is_traced(times) and not np.isfinite(times).all():
-        raise InputError("times must be finite; one is NaN or infinite")
-    return times
-
-
 def _profile(model: Model, times: Any, of: Answer, rtol: float | None, adjoint: bool) -> Profile:
-    name, quantity = "reproductive value" if adjoint else "eigenfunction", quantity_of(of)
-    times = None if times is None else _checked(times)
+    name, quantity = "reproductive value" if adjoint else "eigenfunction", Quantity.of(of)
+    times = None if times is None else vector(times, "times", MAX_TIMES)
     target = tolerance(max(1e-6, 1e5 * epsilon()) if rtol is None else rtol)
     tight = jnp.maximum(_THRESHOLD_SHARE * target, min(1e-3, 1e4 * epsilon()))
     threshold = of(stop_gradient(model), rtol=tight)
@@ -112,14 +91,9 @@ def _profile(model: Model, times: Any, of: Answer, rtol: float | None, adjoint: 
         times = model.period * np.linspace(0, 1, 105)
     if quantity is Quantity.R0 and not is_traced(threshold) and threshold.value == 0:
         raise InputError(f"{model.where}R0 is 0: no case leads to another, so there is no {name}")
-    if isinstance(model, CompartmentModel):
-        value, parts, error, status = _of_compartments(
-            *stop_gradient((model, times)), threshold, quantity, tight, adjoint
-        )
-    else:
-        value, parts, error, status = _of_renewal(
-            *stop_gradient((model, times)), quantity, target, adjoint
-        )
+    value, parts, error, status = threshold_solver(stop_gradient(model)).eigenfunction(
+        stop_gradient(times), quantity, threshold, (target, tight), adjoint
+    )
     status = first_failure(
         status,
         status_unless(jnp.isfinite(error), Status.NOT_FINITE),
@@ -135,33 +109,3 @@ def _profile(model: Model, times: Any, of: Answer, rtol: float | None, adjoint: 
     )
     raise_on_failure(result, f"the {name}")
     return result
-
-
-def _of_compartments(
-    model: CompartmentModel,
-    times: Array,
-    threshold: Estimate,
-    quantity: Quantity,
-    tight: Array,
-    adjoint: bool,
-) -> tuple[Array, dict[str, Array], Array, Array]:
-    value, zero = threshold.value, jnp.zeros(())
-    z, rate = (jnp.log(value), zero) if quantity is Quantity.R0 else (zero, value)
-    curves, errors, status = linear_modes(model, times, z, rate, tight, threshold.status)
-    value, parts = (curves.case_value, curves.values) if adjoint else curves[:2]
-    error = jnp.stack(jax.tree.leaves(errors[2:] if adjoint else errors[:2])).max()
-    return value, {name: parts[name] for name in Structure.of(model).infected}, error, status
-
-
-def _of_renewal(
-    model: Model, times: Array, quantity: Quantity, target: ArrayLike, adjoint: bool
-) -> tuple[Array, dict[str, Array], Array, Array]:
-    from seasonal_jax.threshold.collocation.eigenfunctions import renewal_modes
-
-    modes = renewal_modes(model, (times / model.period) % 1, quantity, target)
-    return (
-        modes.reproductive_value if adjoint else modes.incidence,
-        {},
-        jnp.asarray(target),
-        modes.status,
-    )

@@ -3,16 +3,11 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from seasonal_jax.model.base import Model, require_model
-from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.next_generation import diagnose_persistence
-from seasonal_jax.model.compartments.validation import diagnose
-from seasonal_jax.model.parameters import require
-from seasonal_jax.model.renewal.model import linear_form
-from seasonal_jax.numerics.estimate import Estimate, Status, is_traced, raise_on_failure, tolerance
+from seasonal_jax.model.base import Model
+from seasonal_jax.numerics.estimate import Estimate, is_traced, raise_on_failure, tolerance
 from seasonal_jax.threshold.core.method import Method, Quantity
-from seasonal_jax.threshold.methods.default import fastest
 from seasonal_jax.threshold.methods.registry import require_applicable
+from seasonal_jax.threshold.model_kinds import threshold_solver
 
 
 def r0(model: Model, *, method: Method | None = None, rtol: ArrayLike | None = None) -> Estimate:
@@ -42,13 +37,16 @@ def growth_rate(
     return _answer(model, Quantity.GROWTH, method, rtol)
 
 
+vars(r0)["_quantity"], vars(growth_rate)["_quantity"] = Quantity.R0, Quantity.GROWTH
+
+
 def attempt(
     model: Model, quantity: Quantity, method: Method | None, rtol: ArrayLike | None
 ) -> Estimate:
     """The answer as a transformed call would give it: a failure is a status, and not an error."""
-    require_model(model)
+    solver = threshold_solver(model)
     if method is None:
-        return fastest(model, quantity, tolerance(rtol))
+        return solver.default(quantity, tolerance(rtol))
     require_applicable(method, model)
     return method.solve(model, quantity, tolerance(rtol))
 
@@ -56,17 +54,9 @@ def attempt(
 def _answer(
     model: Model, quantity: Quantity, method: Method | None, rtol: ArrayLike | None
 ) -> Estimate:
-    def explain(status: Status) -> None:
-        if not isinstance(model, CompartmentModel):
-            require(model.all_conditions(), model.where)
-            linear_form(model).diagnose(status)
-            return
-        diagnose(model)
-        if status == Status.INFINITE:
-            diagnose_persistence(model)
 
     result = attempt(model, quantity, method, rtol)
     truncated = method is not None and method.size is not None
     if not (truncated and not is_traced(result) and np.isfinite(result.value)):
-        raise_on_failure(result, quantity.value, explain)
+        raise_on_failure(result, quantity.value, threshold_solver(model).diagnose)
     return result

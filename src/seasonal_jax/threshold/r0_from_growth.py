@@ -4,18 +4,11 @@ import calendar
 import datetime
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import number
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.disease_free import cycle_at, find_cycle
-from seasonal_jax.model.compartments.linearisation import matrices
-from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.vector_field import Dynamics
-from seasonal_jax.model.renewal.model import Renewal, RenewalModel, as_season, linear_form
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
@@ -26,8 +19,7 @@ from seasonal_jax.numerics.estimate import (
     status_unless,
     tolerance,
 )
-from seasonal_jax.numerics.perron import log_radius
-from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.threshold.model_kinds import threshold_solver
 from seasonal_jax.threshold.r0 import r0
 
 # The shares of the tolerance that go to the model's own R0, and to its disease-free cycle.
@@ -51,8 +43,9 @@ def r0_from_growth(model: Model, rate: Any, time: Any, *, rtol: float | None = N
     target = tolerance(rtol)
     own = r0(model, rtol=_R0_SHARE * target)  # pyright: ignore[reportOperatorIssue]
     rate, time = number(rate, "rate"), number(model_time(model, time), "time")
-    frozen_at = _frozen_compartments if isinstance(model, CompartmentModel) else _frozen_renewal
-    offspring, error, status = frozen_at(model, rate, time, _CYCLE_SHARE * target, own.status)  # pyright: ignore
+    offspring, error, status = threshold_solver(model).instantaneous_radius(
+        rate, time, _CYCLE_SHARE * target, own.status
+    )
     status = first_failure(status, status_unless(offspring > 0, Status.NO_ROOT))
     value = own.value / offspring
     result = estimate("R0", value, own.error / offspring + error * value, status)
@@ -88,37 +81,3 @@ def model_time(model: Model, time: Any) -> Any:
             "the model's unit"
         )
     return model.period * (time.timetuple().tm_yday - 1) / (365 + calendar.isleap(time.year))
-
-
-@compiled
-def _frozen_compartments(
-    model: CompartmentModel, rate: Array, time: Array, target: Array, status: Array
-) -> tuple[Array, Array, Array]:
-    """The radius of F (V + rate)⁻¹, its relative error, and a status."""
-    dynamics, cycle = Dynamics(model), find_cycle(model, target, status)
-    states, status = cycle_at(dynamics, cycle.state, jnp.reshape(time, 1), target / 100)
-    y = {name: rows[0] for name, rows in states.items()}
-    cases, others = matrices(dynamics.structure, dynamics.flows_at, time, y)
-    stays = jnp.linalg.inv(others + rate * jnp.eye(len(others)))
-    # The time spent infected, discounted at `rate`, is positive exactly if it is finite.
-    spent = stays.sum(axis=0)
-    finite = status_unless(jnp.all((spent > 0) & (spent < jnp.inf)), Status.INFINITE)
-    offspring = cases @ stays
-    radius = jnp.exp(log_radius(jnp.where(offspring < 0, 0.0, offspring)))
-    return radius, cycle.error + target, first_failure(cycle.status, status, finite)
-
-
-@compiled
-def _frozen_renewal(
-    model: RenewalModel, rate: Array, time: Array, target: Array, status: Array
-) -> tuple[Array, Array, Array]:
-    """contact(time) times the kernel's transform at `rate`, its relative error, and a status."""
-    form = linear_form(model)
-    if not isinstance(form, Renewal):
-        raise InputError(
-            f"{model.where}R0 from a growth rate needs compartments or a Renewal, not a "
-            f"{type(form).__name__}; scale its transmission until `growth_rate` matches instead"
-        )
-    offspring = as_season(form.contact)(time / form.period) * form.kernel.transform(rate)
-    finite = status_unless(rate > form.kernel.abscissa(), Status.INFINITE)
-    return offspring, target, first_failure(status, finite)

@@ -12,11 +12,12 @@ from jax import Array
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import Model, require_model
-from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.seasons import Season
+from seasonal_jax.model.seasons import FILE_SEASONS, Season, roles
 from seasonal_jax.numerics.estimate import Estimate, is_traced, tolerance
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.eigenfunction import Answer, quantity_of
+from seasonal_jax.threshold.core.method import Quantity
+from seasonal_jax.threshold.eigenfunction import Answer
+from seasonal_jax.threshold.model_kinds import threshold_solver
 from seasonal_jax.threshold.r0 import growth_rate, r0
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 MAX_INTERVALS = 366
 
 # The fields of seasons that are dates. They have no natural zero, so no elasticity.
-_PHASES = ("peak", "breaks", "phases")
+_PHASES = {name for kind in FILE_SEASONS for name, role in roles(kind).items() if role == "phase"}
 
 
 def _is_phase(name: str) -> bool:
@@ -79,7 +80,7 @@ def sensitivity(
     """
     import pandas as pd
 
-    quantity = quantity_of(of)
+    quantity = Quantity.of(of)
     none = np.zeros(whole_number(intervals, "intervals", MAX_INTERVALS))
     adjusted = _Adjusted(_rate(model, parameter), none, none)
     try:
@@ -120,8 +121,7 @@ _differentiated_whole = compiled(_differentiated)
 
 
 def _gradient(of: Answer, model: Model, answer: Estimate, rtol: float | None) -> Any:
-    # Under `jit` every method for a kernel is compiled, and under `grad` alone only the one needed.
-    whole = isinstance(model, CompartmentModel)
+    whole = threshold_solver(model).jit_gradient
     gradient = (_differentiated_whole if whole else _differentiated)(of, model, tolerance(rtol))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)):
         raise ComputationError(

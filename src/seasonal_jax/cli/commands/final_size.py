@@ -14,7 +14,7 @@ from seasonal_jax.cli.options.common import (
 )
 from seasonal_jax.cli.output.printing import note, print_estimate
 from seasonal_jax.cli.shared.runs import draw_run, end_time
-from seasonal_jax.errors import ComputationError, InputError
+from seasonal_jax.errors import ComputationError
 
 _POINTS = 501
 _MAX_WAVES = 256
@@ -50,54 +50,41 @@ def command(
     import numpy as np
 
     import seasonal_jax as sj
-    from seasonal_jax.cli.output.model_notes import counted, hosts_at_start
     from seasonal_jax.model.arguments import positive
+    from seasonal_jax.outbreak.model_kinds import simulator_of
+    from seasonal_jax.threshold.model_kinds import threshold_solver
 
     positive(population, "--population")
     loaded = load_model(model, changes, drivers)
     end = None if until is None else end_time(until, loaded)
-    result = _final_size(loaded, rtol) if end is None else _size_until(loaded, end, rtol)
-    hosts = hosts_at_start(loaded)
-    cases = float(result) * hosts.population
+    result = sj.final_size(loaded, until=end, rtol=rtol)
+    simulator, counted = simulator_of(loaded), threshold_solver(loaded).counted
+    hosts, infected = map(float, simulator.hosts())
+    cases = float(result) * hosts
     waves, trough = _waves(loaded, end, population)
     print_estimate(
         result,
         as_json,
         cases=cases,
-        population=hosts.population,
+        population=hosts,
         until=end,
-        counted=counted(loaded),
-        counts_infections=hosts.reinfected,
+        counted=counted,
+        counts_infections=simulator.reinfects,
         waves=waves,
         trough=trough,
     )
     if not as_json:
-        if abs(hosts.population - 1) > 0.01:
-            click.echo(f"that is {cases:,.6g} in a population of {hosts.population:,.9g}")
-        click.echo(f"counted: the initially infected, and {counted(loaded)}")
+        if abs(hosts - 1) > 0.01:
+            click.echo(f"that is {cases:,.6g} in a population of {hosts:,.9g}")
+        click.echo(f"counted: the initially infected, and {counted}")
         if trough is not None:
             when = f", at t = {trough['date']:.5g}" if np.isfinite(trough["date"]) else ""
             click.echo(f"waves: {waves}; lowest prevalence before one: {trough['value']:.4g}{when}")
-    if hosts.reinfected:
+    if simulator.reinfects:
         note("a host can be a case twice, so this counts infections and not hosts")
     if plot:
-        end = _nearly_over(loaded, cases - hosts.infected) if end is None else end
+        end = _nearly_over(loaded, cases - infected) if end is None else end
         draw_run(sj.simulate(loaded, np.linspace(loaded.start, end, _POINTS)), loaded, plot)
-
-
-def _final_size(model: Any, rtol: float | None) -> Any:
-    import seasonal_jax as sj
-    from seasonal_jax.cli.output.model_notes import hosts_at_start
-    from seasonal_jax.outbreak.ode.replenishment import diagnose_replenishment
-
-    try:
-        if isinstance(model, sj.CompartmentModel):
-            diagnose_replenishment(model)
-        elif isinstance(model, sj.RenewalEpidemicModel) and hosts_at_start(model).reinfected:
-            return sj.final_size(model, rtol=rtol)  # which says why there is none
-    except InputError as error:
-        raise InputError(f"{error}, or add --until TIME") from None
-    return sj.final_size(model, rtol=rtol)
 
 
 def _waves(
@@ -119,21 +106,6 @@ def _waves(
     # A run that rises from its first moment has no trough before its first wave.
     dips = [(size, time) for size, time in zip(sizes, times, strict=True) if time != model.start]
     return int(found.count), dict(zip(("value", "date"), min(dips), strict=True)) if dips else None
-
-
-def _size_until(model: Any, end: float, rtol: float | None) -> Any:
-    import jax.numpy as jnp
-    import numpy as np
-
-    import seasonal_jax as sj
-    from seasonal_jax.cli.output.model_notes import hosts_at_start
-
-    run = sj.simulate(model, np.array([model.start, end]), rtol=rtol)
-    hosts, cases = hosts_at_start(model), np.asarray(run.cases)[0]
-    if not hosts.population > 0:
-        raise InputError(f"{model.where}the host population is 0; check [initial] and `population`")
-    value, error = np.array([hosts.infected + cases, run.error[-1] * cases]) / hosts.population
-    return sj.Estimate(jnp.asarray(value), jnp.asarray(error), run.status, f"size by time {end:g}")
 
 
 def _nearly_over(model: Any, cases: float) -> float:

@@ -48,9 +48,10 @@ def report(
     plot: Path | None,
 ) -> None:
     """`asked` names a member of `Quantity`."""
-    from seasonal_jax.cli.output.model_notes import counted, note_distant_cycle
+    from seasonal_jax.cli.output.model_notes import note_distant_cycle
     from seasonal_jax.model.compartments.scale_seasonality import has_seasons, scale_seasonality
     from seasonal_jax.threshold.core.method import Quantity
+    from seasonal_jax.threshold.model_kinds import threshold_solver
     from seasonal_jax.threshold.r0 import growth_rate, r0
 
     quantity = Quantity[asked]
@@ -71,7 +72,7 @@ def report(
 
     details = {"ok": result.ok, "averaged": averaged}
     if quantity is Quantity.R0:
-        details["counted"] = counted(loaded)
+        details["counted"] = threshold_solver(loaded).counted
     if compare:
         details["methods"] = {
             name: {"value": each.value, "error": each.error, "ok": each.ok, "reason": each.reason}

@@ -24,7 +24,6 @@ from seasonal_jax.inference.forecasting.interventions import (
 from seasonal_jax.inference.forecasting.result import AVERTED, CHANGED, UNCHANGED, Forecast, band
 from seasonal_jax.inference.likelihood.distributions import GAUSSIAN, POISSON
 from seasonal_jax.inference.likelihood.map_draws import in_blocks
-from seasonal_jax.inference.likelihood.observation import diagnose_run
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem
 from seasonal_jax.inference.mle.result import Fit
@@ -33,6 +32,7 @@ from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.model.seasons import Covariate
 from seasonal_jax.numerics.estimate import Status, nan_if_failed
 from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.progress import Announce, stages
 
 _MAX_NUMBERS = 20_000_000
@@ -161,7 +161,7 @@ def _scenarios(
         for one in problem.series_at(np.median(points, axis=0)):
             for model in models_of(one, staged)[1:]:
                 with error_prefix("after the change, "):
-                    diagnose_run(model)
+                    simulator_of(model).diagnose()
         raise ComputationError(
             f"{np.sum(~usable)} of {len(usable)} runs failed; forecast over a shorter time, or "
             "under a milder change"

@@ -12,17 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.inference.likelihood.observation import run
 from seasonal_jax.inference.likelihood.parameter_names import Name, resolve
 from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem, predict
 from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.flow_graph import initial_state
-from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.parameters import as_floats
 from seasonal_jax.model.seasons import Cosine, Covariate, Harmonics, Steps, Table
 from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.estimate import first_failure
+from seasonal_jax.outbreak.model_kinds import simulator_of
 
 _MAX_CHANGES = 50
 _TOLERANCE = 1e-7
@@ -78,7 +77,7 @@ def stages_of(request: Specification, changes: Sequence[Change]) -> list[Interve
     if len(changes) > _MAX_CHANGES:
         raise InputError(f"a forecast takes up to {_MAX_CHANGES} changes, not {len(changes)}")
 
-    if changes and not isinstance(request.model, CompartmentModel):
+    if changes and not simulator_of(request.model).resumable:
         raise InputError("a change needs a model with compartments; forecast this one without it")
 
     def resolved(given: Mapping[str, Any]) -> list[tuple[Name, Any]]:
@@ -165,7 +164,9 @@ def staged_means(
         def resume(state: Any, stage: Any) -> tuple[Any, Any]:
             model, begin, end = stage
             model = eqx.combine(model, static).replace({"start": begin})
-            found = run(model, observed, jnp.clip(times, begin, end), _TOLERANCE, PLAIN, state)
+            found = simulator_of(model).observe(
+                observed, jnp.clip(times, begin, end), _TOLERANCE, PLAIN, state
+            )
             return jax.tree.map(lambda rows: rows[-1], found.states), (found.values, found.status)
 
         each = (models, limits[:-1], limits[1:])

@@ -9,7 +9,6 @@ import numpy as np
 
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.inference.likelihood.distributions import BINOMIAL, FAMILIES, GAUSSIAN, NOISES
-from seasonal_jax.inference.likelihood.observation import hosts_at_start, observable
 from seasonal_jax.inference.likelihood.parameter_names import (
     OBSERVATION,
     Name,
@@ -27,6 +26,7 @@ from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem
 from seasonal_jax.inference.likelihood.specification import Serosurvey, Specification
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import is_traced
+from seasonal_jax.outbreak.model_kinds import simulator_of
 
 MAX_FREE = 500
 
@@ -92,7 +92,7 @@ def _series(request: Specification, name: str, values: dict[Name, Any]) -> Obser
         begins[1:] - ends[:-1] < 1e-9 * (ends - begins)[:-1], begins[1:], ends[:-1]
     )
     edges = np.union1d(begins, ends)
-    observed = observable(model, request.observe[name])
+    observed = simulator_of(model, "fit").observable(request.observe[name])
     if not is_traced(model):
         spelt = Name("population", False, None).spelt(model)
         _check_units(model, counts, given.get("population"), spelt, family)
@@ -105,7 +105,8 @@ def _check_units(
     model: Model, counts: Any, population: float | None, spelt: str, family: str
 ) -> None:
     """A model in shares needs a population to explain counts, and one in people must have none."""
-    hosts = hosts_at_start(model)
+    with jax.ensure_compile_time_eval():
+        hosts = float(simulator_of(model).hosts()[0])
     if population is not None and hosts > 1.01:
         raise InputError(f"the model already has {hosts:g} hosts, so leave out {spelt}")
     if population is None and abs(hosts - 1) < 0.01 and (family != GAUSSIAN or (counts > 9).any()):
@@ -186,7 +187,7 @@ def _survey(request: Specification, survey: Serosurvey, model: Model) -> Observe
     time = request.time_of(survey.date, "the date of a serosurvey")
     return ObservedSeries(
         f"serosurvey of {request.label(time)}",
-        observable(model, survey.compartments, share=True),
+        simulator_of(model).observable(survey.compartments, share=True),
         BINOMIAL,
         model,
         {"tested": np.float64(survey.tested), "reporting_delay": np.float64(0)},

@@ -13,7 +13,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from seasonal_jax.inference.likelihood.distributions import BINOMIAL, FAMILIES
-from seasonal_jax.inference.likelihood.observation import Observed, run
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.batching import Mode
@@ -24,6 +23,8 @@ from seasonal_jax.numerics.estimate import (
     nan_if_failed,
     status_unless,
 )
+from seasonal_jax.outbreak.model_kinds import simulator_of
+from seasonal_jax.outbreak.simulator import Observed
 
 
 class ObservedSeries(eqx.Module):
@@ -127,7 +128,7 @@ def predict(
         return edges - one.observation["reporting_delay"]
 
     def read(model: Model, times: Array) -> Any:
-        return run(model, observed, times, tolerance, mode)
+        return simulator_of(model).observe(observed, times, tolerance, mode)
 
     # All runs go through one copy of the solver, which is what takes time to compile.
     runs = [(one.model, times_of(index, one)) for index, one in enumerate(series)]

@@ -9,7 +9,7 @@ import numpy as np
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning, suggest
 from seasonal_jax.inference.likelihood.build import build_problem
 from seasonal_jax.inference.likelihood.distributions import GAUSSIAN
-from seasonal_jax.inference.likelihood.observation import ANSWERS, diagnose_run
+from seasonal_jax.inference.likelihood.observation import ANSWERS
 from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.inference.likelihood.specification import Serosurvey, Specification
 from seasonal_jax.inference.mle.assemble_result import assemble_fit
@@ -21,6 +21,7 @@ from seasonal_jax.inference.mle.trust_region import OPTIMISERS
 from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import Status, epsilon, is_traced
+from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.progress import stages
 
 _MAX_STARTS = 1000
@@ -158,7 +159,7 @@ def _explain_failure(request: Specification, surface: Objective) -> NoReturn:
     series = problem.series_at(problem.space.guess)
     if point.status == Status.INVALID_MODEL:
         for one in series:
-            diagnose_run(one.model)
+            simulator_of(one.model).diagnose()
     if point.status:
         raise ComputationError(f"cannot run the model to fit it: {Status(point.status).reason}")
     ends = np.cumsum([len(one.counts) for one in series])

@@ -12,7 +12,8 @@ from seasonal_jax.inference.likelihood.distributions import FAMILIES, NEGATIVE_B
 from seasonal_jax.inference.likelihood.parameter_names import OBSERVATION
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem, predict
-from seasonal_jax.numerics.batching import Mode, select
+from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.control_flow import select
 
 # The relative error allowed in a step of the solver.
 ROUGH, FINE = 1e-4, 1e-9

@@ -6,21 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.flows import Flow, State
 from seasonal_jax.model.compartments.model import CompartmentModel, stated_population
 from seasonal_jax.model.compartments.vector_field import Dynamics
-from seasonal_jax.model.seasons import (
-    Cosine,
-    Harmonics,
-    Season,
-    Steps,
-    Table,
-    map_seasons,
-    seasons_in,
-)
+from seasonal_jax.model.season_transforms import scale_variation
+from seasonal_jax.model.seasons import map_seasons, seasons_in
 
 _POINTS = 256
 
@@ -42,47 +34,10 @@ def scale_seasonality(model: Model, strength: float) -> Model:
 
     The four seasons keep their form, so that the model's compiled code serves every strength.
     """
-    weaker = map_seasons(lambda season: _damped(season, strength), model)
+    weaker = map_seasons(lambda season: scale_variation(season, strength), model)
     if _names_time(model):
         return _ScaledFormulas(weaker, strength, period=model.period, start=model.start)
     return weaker
-
-
-def _damped(season: Season, strength: float) -> Season:
-    if isinstance(season, Cosine):
-        return Cosine(season.mean, strength * season.amplitude, season.peak)
-    if isinstance(season, Harmonics):
-        return Harmonics(season.mean, strength * season.cos, strength * season.sin)
-    mean = (1 - strength) * np.asarray(season.average())
-    if isinstance(season, Steps):
-        return Steps(season.breaks, mean + strength * season.levels)
-    if isinstance(season, Table):
-        return Table(season.phases, mean + strength * season.values)
-    return _ScaledSeason(season, strength)
-
-
-class _ScaledSeason(Season):
-    season: Season
-    strength: Any
-
-    def _weaken(self, value: Any) -> Any:
-        return self.strength * value + (1 - self.strength) * self.average()
-
-    def __call__(self, phase: Any) -> Any:
-        return self._weaken(self.season(phase))
-
-    def average(self) -> Any:
-        return self.season.average()
-
-    def extremes(self) -> Any:
-        return self.season.extremes()
-
-    def knots(self) -> Any:
-        return self.season.knots()
-
-    def piece(self, index: Any) -> Any:
-        smooth = self.season.piece(index)
-        return lambda phase: self._weaken(smooth(phase))
 
 
 class _ScaledFormulas(CompartmentModel):

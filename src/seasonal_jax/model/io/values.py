@@ -10,9 +10,8 @@ import equinox as eqx
 
 from seasonal_jax.errors import InputError, ModelWarning, error_prefix, suggest
 from seasonal_jax.model.io.expressions import constant
-from seasonal_jax.model.seasons import Cosine, Harmonics, Season, Steps, Table
+from seasonal_jax.model.seasons import FILE_SEASONS, Cosine, Season, roles
 
-_SEASONS = (Cosine, Steps, Table, Harmonics)
 _FORMS = "{ mean, amplitude, peak }, { breaks, levels }, { phases, values } or { mean, cos, sin }"
 
 
@@ -42,11 +41,11 @@ def read_parameter(value: Any) -> float | Season:
     if not isinstance(value, dict):
         return read_number(value)
     # A wrong key is answered from the season that the right ones belong to.
-    nearest = max(_SEASONS, key=lambda kind: len(value.keys() & _fields(kind)))
-    every = dict.fromkeys(key for kind in _SEASONS for key in _fields(kind))
+    nearest = max(FILE_SEASONS, key=lambda kind: len(value.keys() & _fields(kind)))
+    every = dict.fromkeys(key for kind in FILE_SEASONS for key in _fields(kind))
     unknown = [key for key in value if key not in every]
     check_keys(unknown, _fields(nearest) if len(unknown) < len(value) else every)
-    for kind in _SEASONS:
+    for kind in FILE_SEASONS:
         if value and set(value) <= set(_fields(kind)):
             return build(kind, {"amplitude": 0.0, **value} if set(value) == {"mean"} else value)
     raise InputError(f"is not one of the seasons {_FORMS}")
@@ -80,7 +79,7 @@ def build(kind: Any, table: dict[str, Any]) -> Any:
                 item = table[key]
                 many = isinstance(item, list)
                 arguments[key] = [read_number(x) for x in item] if many else read_number(item)
-                if many and key in ("mean", "amplitude", "peak"):
+                if many and key in roles(Cosine):
                     raise InputError("must be a number, not a list")
         elif required:
             raise InputError(f"{key} is missing; write {{ {', '.join(_fields(kind))} }}")
@@ -94,6 +93,6 @@ def write_parameter(value: Any) -> Any:
     """The inverse of `read_parameter`."""
     if eqx.is_array(value):
         return value.tolist()
-    if type(value) not in _SEASONS:
+    if type(value) not in FILE_SEASONS:
         raise InputError(f"a {type(value).__name__} cannot be written in a model file")
     return {key: getattr(value, key).tolist() for key in _fields(type(value))}

@@ -11,7 +11,8 @@ from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.parameters import Condition, require
 from seasonal_jax.model.renewal.kernel_algebra import Kernel
-from seasonal_jax.model.seasons import Cosine, Harmonics, Season
+from seasonal_jax.model.season_transforms import relative_to_mean
+from seasonal_jax.model.seasons import Cosine, Season
 from seasonal_jax.numerics.estimate import Status, epsilon
 
 # Of a `MatrixKernel` or a `DelaySystem`.
@@ -123,31 +124,6 @@ def has_cosine(form: RenewalModel) -> bool:
 
 def factored(form: Renewal) -> tuple[Any, Renewal]:
     """A factor, and the model without it: one of mean contact 1, even where the factor is 0."""
-    factor, kernel = form.kernel.split()
-    contact = as_season(form.contact)
-    mean = contact.average()
-    if isinstance(contact, Cosine | Harmonics):
-        shape = eqx.tree_at(lambda season: season.mean, contact, jnp.ones_like(mean))
-    else:
-        shape = _Relative(contact, mean)
-    return factor * mean, eqx.tree_at(lambda x: (x.contact, x.kernel), form, (shape, kernel))
-
-
-class _Relative(Season):
-    """A season over its mean, and 1 if that is 0."""
-
-    season: Season
-    mean: Any
-
-    def __call__(self, phase: Any) -> Array:
-        some = self.mean > 0
-        return jnp.where(some, self.season(phase) / jnp.where(some, self.mean, 1.0), 1.0)
-
-    def average(self) -> Array:
-        return jnp.ones(())
-
-    def extremes(self) -> Array:
-        return self.season.extremes()
-
-    def knots(self) -> Array:
-        return self.season.knots()
+    (factor, kernel), contact = form.kernel.split(), as_season(form.contact)
+    shape = eqx.tree_at(lambda x: (x.contact, x.kernel), form, (relative_to_mean(contact), kernel))
+    return factor * contact.average(), shape

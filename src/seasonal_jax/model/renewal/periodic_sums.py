@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, logsumexp
 
 from seasonal_jax.model.renewal.kernel_algebra import Folded
-from seasonal_jax.numerics.batching import select
 from seasonal_jax.numerics.chebyshev import interpolation, series_at
+from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.spectral_elements import NOTHING
 from seasonal_jax.numerics.xla.complex_pairs import Pair, polar
 

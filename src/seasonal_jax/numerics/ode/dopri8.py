@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seasonal_jax.numerics.xla.compiler_options import materialise
+from seasonal_jax.numerics.xla.barriers import materialise
 
 # Diffrax's fourteenth stage serves only its interpolation.
 _STAGES = 13

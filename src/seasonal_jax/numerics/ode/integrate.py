@@ -16,12 +16,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from seasonal_jax.numerics.batching import Mode, select
+from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.estimate import Status, epsilon, nan_if_failed
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
-from seasonal_jax.numerics.xla.compiler_options import materialise
+from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.numerics.xla.reciprocals import with_reciprocals
 
 Field = Callable[[Array, Any], Any]
@@ -39,7 +40,7 @@ class System(NamedTuple):
 
     field_on: Callable[[Array], Field]
     breakpoints: Breakpoints
-    # (y, scale_exponent) -> (y, scale_exponent) after each step, to keep a state within the range of floats.
+    # Maps (y, scale_exponent) after each step, to keep a state within the range of floats.
     rescale: Callable[[Any, Array], tuple[Any, Array]] | None = None
     # A bound on the fastest rate of decay. At rest the error estimate sees nothing and lets steps
     # grow until the method is unstable, which ruins derivatives; this prevents that.

@@ -1,22 +1,23 @@
 """Every root of a function of one number within a range, under `jit` and `vmap` too."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from seasonal_jax.numerics.control_flow import while_loop
 from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.xla.compiler_options import compiled
 
 _BATCH = 16
 _CAPACITY = 2048
-# The whole range is sampled at least this finely.
-_WIDEST = 1.01 / 120
 # How much more the function may bend inside an interval than its neighbours suggest.
 _SAFETY = 8
-# A positive range wider than this ratio is sampled evenly in the logarithm.
+# A range of one sign wider than this ratio is sampled evenly in the logarithm.
 _LOGARITHMIC = 100
 
 
@@ -28,7 +29,7 @@ class Roots(NamedTuple):
     slopes: Array
     number: Array
     status: Array
-    failed_at: Array  # where the function failed, if it did
+    sign_changes: Array  # roots and jumps across zero
 
 
 class _Samples(NamedTuple):
@@ -37,68 +38,86 @@ class _Samples(NamedTuple):
     error: Array
 
 
+class _Bisection(NamedTuple):
+    known: _Samples
+    shares: Array  # to sample next; infinite in unused slots
+    points: Array  # at those shares
+    status: Array
+    going: Array
+
+
 def all_roots(
-    function: Callable[[Array], tuple[Array, Array, Array]],
+    function: Callable[[Array], tuple[Any, Any, Any]],
     low: ArrayLike,
     high: ArrayLike,
     most: int,
+    intervals: int = 120,
 ) -> Roots:
-    """The points at which `function(x) -> (value, error, status)` crosses zero.
+    """The points at which `function(points) -> (values, errors, statuses)` crosses zero.
 
-    An interval is halved while it holds a crossing, or bends enough to hide a pair of them, until
-    it is straight to within the function's own error. A jump across zero is no root. A spike that
-    leaves no trace on a grid of 120 intervals is missed. The status is the function's if it fails
-    anywhere, and TRUNCATED for more than `most` roots. Nothing here can be differentiated: pass
-    frozen values, and `attach` a `refine` with the slopes.
+    Starting from at least `intervals`, each is bisected while it holds a crossing, or bends enough
+    to hide a pair of them, until it is straight to within the function's own error. A jump across
+    zero is no root, and a spike that leaves no trace on the first grid is missed. The status is
+    the function's if it fails anywhere, and TRUNCATED for more than `most` roots. Outside a JAX
+    transformation the loop runs in Python, so `function` need not be traceable. Nothing here can
+    be differentiated: use `implicit_newton_steps` with the slopes.
     """
+
     low, high = jnp.asarray(low, float), jnp.asarray(high, float)
 
-    def place(share: Array) -> Array:
-        logarithmic = (low > 0) & (high > _LOGARITHMIC * low)
-        inside = jnp.where(logarithmic, low * (high / low) ** share, low + share * (high - low))
-        return jnp.clip(inside, low, high)
+    def sample(search: _Bisection) -> _Bisection:
+        return _with_samples(search, function(search.points), low, high, 1.01 / intervals)
 
-    def sample(carry: tuple[_Samples, Array, Array, Array]) -> tuple[_Samples, Array, Array, Array]:
-        known, shares, _, _ = carry
-        wanted = jnp.isfinite(shares)
-        points = place(jnp.where(wanted, shares, shares[0]))
-        value, error, status = jax.vmap(function)(points)
-        status = first_failure(status, status_unless(jnp.isfinite(value), Status.NOT_FINITE))
-        worst = jnp.argmax(status != 0)
-        room = status_unless(jnp.isinf(known.at[-_BATCH]), Status.NOT_CONVERGED)
-        merged = jax.tree.map(jnp.append, known, _Samples(shares, value, error))
-        order = jnp.argsort(merged.at)[:_CAPACITY]
-        known = jax.tree.map(lambda column: column[order], merged)
-        return known, _midpoints(known), first_failure(status[worst], room), points[worst]
+    return _roots(while_loop(lambda x: x.going, sample, _first(low, high)), low, high, most)
 
-    empty = _Samples(jnp.full(_CAPACITY, jnp.inf), jnp.zeros(_CAPACITY), jnp.zeros(_CAPACITY))
-    known, _, status, failed_at = lax.while_loop(
-        lambda carry: jnp.isfinite(carry[1][0]) & (carry[2] == 0),
-        sample,
-        (empty, jnp.linspace(0.0, 1.0, _BATCH), jnp.int32(0), low),
+
+def _place(share: Array, low: Array, high: Array) -> Array:
+    ratio = high / low
+    logarithmic = (low * high > 0) & (abs(jnp.log(ratio)) > math.log(_LOGARITHMIC))
+    return jnp.clip(
+        jnp.where(logarithmic, low * ratio**share, low + share * (high - low)), low, high
     )
 
-    x, f = place(known.at), known.value
+
+@compiled
+def _first(low: Array, high: Array) -> _Bisection:
+    empty = _Samples(jnp.full(_CAPACITY, jnp.inf), jnp.zeros(_CAPACITY), jnp.zeros(_CAPACITY))
+    shares = jnp.linspace(0.0, 1.0, _BATCH)
+    return _Bisection(empty, shares, _place(shares, low, high), jnp.int32(0), jnp.bool_(True))
+
+
+@compiled
+def _with_samples(
+    search: _Bisection, new: Any, low: Array, high: Array, widest: float
+) -> _Bisection:
+    value, error, status = new
+    status = first_failure(status, status_unless(jnp.isfinite(value), Status.NOT_FINITE))
+    room = status_unless(jnp.isinf(search.known.at[-_BATCH]), Status.NOT_CONVERGED)
+    status = first_failure(status[jnp.argmax(status != 0)], room)
+    merged = jax.tree.map(jnp.append, search.known, _Samples(search.shares, value, error))
+    order = jnp.argsort(merged.at)[:_CAPACITY]
+    known = jax.tree.map(lambda column: column[order], merged)
+    shares = _midpoints(known, widest)
+    points = _place(jnp.where(jnp.isfinite(shares), shares, shares[0]), low, high)
+    return _Bisection(known, shares, points, status, jnp.isfinite(shares[0]) & (status == 0))
+
+
+@compiled
+def _roots(search: _Bisection, low: Array, high: Array, most: int) -> Roots:
+    known = search.known
     bend, noise = _bend_and_noise(known)
-    rise = jnp.diff(f)
+    rise = jnp.diff(known.value)
     is_root = _crosses(known) & (bend <= jnp.maximum(noise, jnp.abs(rise) / 4))
-    (index,) = jnp.nonzero(is_root, size=most)
-    count = jnp.sum(is_root)
-    slopes = (rise / jnp.diff(x))[index]
-    values = place(known.at[index] - f[index] * (jnp.diff(known.at) / rise)[index])
+    (index,), count = jnp.nonzero(is_root, size=most), jnp.sum(is_root)
+    slopes = (rise / jnp.diff(_place(known.at, low, high)))[index]
+    shares = known.at[index] - known.value[index] * (jnp.diff(known.at) / rise)[index]
+    values = _place(shares, low, high)
     errors = (bend + noise)[index] / _SAFETY / jnp.abs(slopes) + 16 * epsilon() * jnp.abs(values)
     values, errors, slopes = (
         jnp.where(jnp.arange(most) < count, a, jnp.nan) for a in (values, errors, slopes)
     )
-    failed_at = jnp.where(status == 0, jnp.nan, failed_at)
-    return Roots(
-        values,
-        errors,
-        slopes,
-        count,
-        first_failure(status, status_unless(count <= most, Status.TRUNCATED)),
-        failed_at,
-    )
+    status = first_failure(search.status, status_unless(count <= most, Status.TRUNCATED))
+    return Roots(values, errors, slopes, count, status, _crosses(known).sum())
 
 
 def _crosses(known: _Samples) -> Array:
@@ -118,7 +137,7 @@ def _bend_and_noise(known: _Samples) -> tuple[Array, Array]:
     return bend, _SAFETY * jnp.maximum(error[1:], error[:-1])
 
 
-def _midpoints(known: _Samples) -> Array:
+def _midpoints(known: _Samples, widest: float) -> Array:
     """The next shares to sample, widest interval first; infinite where none is needed."""
     widths, size = jnp.diff(known.at), jnp.abs(known.value)
     bend, noise = _bend_and_noise(known)
@@ -126,6 +145,6 @@ def _midpoints(known: _Samples) -> Array:
         jnp.minimum(size[1:], size[:-1]), jnp.abs(jnp.diff(known.value)) / 4
     )
     unresolved = (_crosses(known) | may_hide) & (bend > noise) & (widths > 64 * epsilon())
-    needed = jnp.isfinite(widths) & (unresolved | (widths > _WIDEST))
+    needed = jnp.isfinite(widths) & (unresolved | (widths > widest))
     chosen, index = lax.top_k(jnp.where(needed, widths, 0.0), _BATCH)
     return jnp.where(chosen > 0, known.at[index] + chosen / 2, jnp.inf)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from seasonal_jax.numerics.batching import select
+from seasonal_jax.numerics.control_flow import select
 
 # (x, s) -> H
 Residual = Callable[[Array, Array], Array]

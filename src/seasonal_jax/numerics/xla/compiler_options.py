@@ -1,4 +1,4 @@
-"""Steering the compiler.
+"""Compiler options, and the `jit` that applies them.
 
 On the CPU, XLA's older code generator compiles our loops in less than half the time. They
 run as fast for one point, but slower for a wide batch. The choice is made call by call, because
@@ -11,20 +11,19 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import Array
 
 from seasonal_jax.numerics.estimate import is_transformed
+from seasonal_jax.numerics.xla import WORKAROUNDS
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_WISHES = {
+_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
-_NARROW_WISHES = {"xla_cpu_use_fusion_emitters": False}
-_WIDE_WISHES = {
+_NARROW_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_WIDE_OPTIONS = {
     "xla_cpu_use_fusion_emitters": True,
     # These keep a batch on one core, since the others have batches of their own.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -35,7 +34,7 @@ _WIDE_WISHES = {
 @functools.cache
 def compiler_options(wide: bool = False) -> dict[str, Any]:
     """The options for `jax.jit`, less any that this version of XLA does not know."""
-    if jax.default_backend() != "cpu":
+    if not WORKAROUNDS or jax.default_backend() != "cpu":
         return {}
     trivial = jax.jit(lambda: ()).lower()
 
@@ -46,7 +45,7 @@ def compiler_options(wide: bool = False) -> dict[str, Any]:
             return False
         return True
 
-    return dict(filter(known, (_WISHES | (_WIDE_WISHES if wide else _NARROW_WISHES)).items()))
+    return dict(filter(known, (_OPTIONS | (_WIDE_OPTIONS if wide else _NARROW_OPTIONS)).items()))
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
@@ -61,14 +60,3 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         return (inner if transformed else outermost())(*arguments, **options)
 
     return call
-
-
-def materialise(tree: Any, per_point: Array) -> Any:
-    """`tree` unchanged, but computed once and kept in memory.
-
-    XLA on the CPU drops `optimization_barrier` before it fuses, and then recomputes early stages
-    inside every later one. It never duplicates a division, so this divides by a 1 that XLA cannot
-    see through and LLVM can, which makes it free. `per_point` is any value that the batch maps.
-    """
-    one = ((per_point > 0).astype(jnp.int32) | 1).astype(per_point.dtype)
-    return jax.tree.map(lambda leaf: leaf / one, tree)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from seasonal_jax.numerics.xla import WORKAROUNDS
 from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
 
 
@@ -32,11 +33,13 @@ class Pair(eqx.Module):
         return Pair(self.re - other, self.im)
 
     def __mul__(self, other: Any) -> "Pair":
-        if isinstance(other, Pair):
-            return Pair(
-                self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re
-            )
-        return Pair(self.re * other, self.im * other)
+        if not isinstance(other, Pair):
+            return Pair(self.re * other, self.im * other)
+        if not WORKAROUNDS:
+            product = (self.re + 1j * self.im) * (other.re + 1j * other.im)
+            return Pair(product.real, product.imag)
+        real = self.re * other.re - self.im * other.im
+        return Pair(real, self.re * other.im + self.im * other.re)
 
     def __getitem__(self, index: Any) -> "Pair":
         return Pair(self.re[index], self.im[index])

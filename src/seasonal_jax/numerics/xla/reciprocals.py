@@ -9,6 +9,7 @@ from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 
 from seasonal_jax.numerics.jaxpr_analysis import affected_by_arguments
+from seasonal_jax.numerics.xla import WORKAROUNDS
 
 
 class _TimesReciprocal(Primitive):
@@ -21,6 +22,8 @@ _TIMES_RECIPROCAL = _TimesReciprocal("times_reciprocal")
 
 def with_reciprocals(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     """`function`, traced once, with x · (1/c) for x / c wherever its arguments do not affect c."""
+    if not WORKAROUNDS:
+        return function
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     affected, equations = affected_by_arguments(program.jaxpr), []
     for equation in program.jaxpr.eqns:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from seasonal_jax.numerics.xla import WORKAROUNDS
+
 # Chebyshev's interpolant of sin(2πx)/x in x², up to a quarter turn. The sine errs by 4e-16.
 _COEFFICIENTS = (
     math.tau,
@@ -25,6 +27,8 @@ _COEFFICIENTS = (
 
 
 def _sine_within_quarter_turn(turns: Array) -> Array:
+    if not WORKAROUNDS:
+        return jnp.sin(math.tau * turns)
     square = turns * turns
     total = _COEFFICIENTS[-1] * square
     for coefficient in _COEFFICIENTS[-2:0:-1]:

@@ -13,6 +13,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
+from seasonal_jax.numerics.xla import WORKAROUNDS
+
 _PLAIN = frozenset(
     {
         *("abs", "add", "add_any", "div", "exp", "floor", "integer_pow", "log", "max", "min"),
@@ -30,7 +32,7 @@ _MAX_ELEMENTS = 2048
 
 def with_whole_loops(program: ClosedJaxpr) -> ClosedJaxpr:
     """The same program for the CPU, with its plain loops marked where that is needed."""
-    return _marked(program) if jax.__version_info__ < (0, 11) else program
+    return _marked(program) if WORKAROUNDS and jax.__version_info__ < (0, 11) else program
 
 
 def _marked(part: Any) -> Any:

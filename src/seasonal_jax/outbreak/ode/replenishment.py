@@ -13,8 +13,9 @@ from seasonal_jax.model.parameters import Condition, all_hold
 from seasonal_jax.numerics.estimate import Status, status_unless
 from seasonal_jax.numerics.perron import closure
 from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.outbreak_end import USE_UNTIL
 
-_REMEDY = "so there is no final size; use `simulate` for the cases up to a date"
+_REMEDY = f"so there is no final size; {USE_UNTIL}"
 
 
 def _edges(structure: Structure) -> list[tuple[str | None, str | None]]:

@@ -5,8 +5,6 @@ is linearised at the hosts still susceptible and run one period ahead. If that p
 and multiplies no infected compartment by more than ρ < 1, all later cases are at most C / (1 − ρ).
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,18 +19,11 @@ from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
 from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.outbreak.ode.trajectory import prevalence, run_system, stays_positive
+from seasonal_jax.outbreak.outbreak_end import MAX_PERIODS, End
 
-MAX_PERIODS = 20_000
 _LOOK_AHEAD_TOLERANCE = 1e-3
 # The share of the tolerance that the cases after the end may take.
 _TAIL_SHARE = 0.2
-
-
-class End(NamedTuple):
-    t: Array
-    cases: Array  # with the initially infected hosts
-    tail: Array  # a bound on those still to come
-    status: Array
 
 
 def counting_system(dynamics: Dynamics) -> System:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from seasonal_jax.model.renewal.kernels import Gamma
-from seasonal_jax.numerics.batching import select
+from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.outbreak.renewal.history import (
     INTEGRAL,
     NODES,

@@ -12,23 +12,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from seasonal_jax.errors import InputError
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.model.renewal.model import as_season
-from seasonal_jax.numerics.batching import in_chunks, select
+from seasonal_jax.numerics.batching import in_chunks
+from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
     epsilon,
     estimate,
     first_failure,
-    raise_on_failure,
     status_unless,
 )
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.outbreak.final_size import Ending, agreeing_runs
-from seasonal_jax.outbreak.ode.stopping_rule import MAX_PERIODS, End
+from seasonal_jax.outbreak.outbreak_end import MAX_PERIODS, End, Ending, agreeing_runs
 from seasonal_jax.outbreak.renewal.collocation import (
     CollocationStepper,
     Panel,
@@ -37,7 +35,7 @@ from seasonal_jax.outbreak.renewal.collocation import (
 )
 from seasonal_jax.outbreak.renewal.history import MEMORY, NODES, WEIGHTS, basis, position_in
 from seasonal_jax.outbreak.renewal.kernel_chains import UNSPENT, mixed
-from seasonal_jax.outbreak.renewal.trajectory import REASONS, renewal_trajectory
+from seasonal_jax.outbreak.renewal.trajectory import renewal_trajectory
 
 # The share of the tolerance that the cases after the end may take.
 _TAIL_SHARE = 0.02
@@ -50,17 +48,6 @@ class _Stretch(NamedTuple):
 
 
 _Carry = tuple[SolverState, Array, _Stretch, Array]
-
-
-def final_size_with_delays(model: RenewalEpidemicModel, rtol: ArrayLike) -> Estimate:
-    if model.epidemic_form().recovery is not None:
-        raise InputError(
-            f"{model.where}hosts become susceptible again, so there is no final size; use "
-            "`simulate` for the cases up to a date"
-        )
-    result = _final_size(model, rtol)
-    raise_on_failure(result, "the final size", reasons=REASONS)
-    return result
 
 
 def _growth(march: CollocationStepper, now: SolverState) -> tuple[Array, Array]:
@@ -147,7 +134,7 @@ def _ending(model: RenewalEpidemicModel, rtol: Array) -> Ending:
 
 
 @compiled
-def _final_size(model: RenewalEpidemicModel, rtol: ArrayLike) -> Estimate:
+def final_size_of_renewal(model: RenewalEpidemicModel, rtol: ArrayLike) -> Estimate:
     # Each point of a `vmap` has a long history to hold.
     ending = in_chunks(_ending, *stop_gradient((model, jnp.asarray(rtol, float))), chunk=1)
     found = (ending.horizon, ending.step_tolerance, ending.status)

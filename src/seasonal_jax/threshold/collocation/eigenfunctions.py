@@ -17,8 +17,9 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.renewal.model import Renewal, as_season, linear_form
 from seasonal_jax.model.seasons import Season
-from seasonal_jax.numerics.batching import in_chunks, redo_where
-from seasonal_jax.numerics.estimate import Status, is_traced, status_unless
+from seasonal_jax.numerics.batching import in_chunks
+from seasonal_jax.numerics.estimate import Status, status_unless
+from seasonal_jax.numerics.fallback import with_fallback
 from seasonal_jax.numerics.fourier import gauss_rule
 from seasonal_jax.numerics.spectral_elements import Mesh, log_sum, pieces
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -68,9 +69,7 @@ def renewal_modes(
         )
     given = (quantity, form, jnp.asarray(phases), jnp.asarray(tolerance, float))
     modes = _modes(32, *given)
-    if is_traced(modes):
-        return redo_where(modes.status != 0, modes, _modes, 128, *given, group=1)
-    return _modes(128, *given) if modes.status else modes
+    return with_fallback(modes.status != 0, modes, _modes, 128, *given, group=1)
 
 
 @compiled

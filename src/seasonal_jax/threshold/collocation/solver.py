@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_solve
 
 from seasonal_jax.model.renewal.model import Renewal, RenewalModel
-from seasonal_jax.numerics.batching import select
+from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
 from seasonal_jax.numerics.implicit_diff import implicit_newton_steps, stop_gradient
 from seasonal_jax.numerics.perron import closure

@@ -1,7 +1,7 @@
 """One method at one size: its answer, the verdict on it, and its derivatives."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -45,6 +45,11 @@ class Algorithm(eqx.Module):
 
     size: int = eqx.field(static=True)
     given: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def chain(cls, given: int | None, sizes: tuple[int, ...]) -> tuple[Self, ...]:
+        """The algorithm at the size that the user gave, or else at each of `sizes`."""
+        return tuple(map(cls, sizes)) if given is None else (cls(given, True),)
 
     @property
     def chunk(self) -> int:

@@ -20,6 +20,13 @@ class Quantity(enum.Enum):
     R0 = "R0"
     GROWTH = "growth rate"
 
+    @classmethod
+    def of(cls, function: Any) -> "Quantity":
+        """That of `sj.r0` or `sj.growth_rate`, which carry it as an attribute."""
+        if not isinstance(found := getattr(function, "_quantity", None), cls):
+            raise InputError(f"`of` must be sj.r0 or sj.growth_rate, not {function!r:.40}")
+        return found
+
 
 class Method(eqx.Module):
     """A way to compute R0 and the growth rate."""

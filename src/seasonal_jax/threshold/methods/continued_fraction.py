@@ -5,11 +5,8 @@ from jax.typing import ArrayLike
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.threshold.core.method import Method, Quantity, size_field
-from seasonal_jax.threshold.methods.renewal_algorithms import (
-    FRACTIONS,
-    solve_renewal_form,
-    unless_separable,
-)
+from seasonal_jax.threshold.model_kinds import threshold_solver
+from seasonal_jax.threshold.model_kinds.renewal import FRACTIONS
 from seasonal_jax.threshold.spectral.continued_fraction import Fraction
 
 
@@ -28,10 +25,11 @@ class ContinuedFraction(Method):
     depth: int | None = size_field("depth", 1, 16384)
 
     def obstacle(self, model: Model) -> str | None:
-        return unless_separable(model, cosine=True)
+        return threshold_solver(model).separable_obstacle(cosine=True)
 
     def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
-        algorithms = FRACTIONS if self.depth is None else (Fraction(self.depth, given=True),)
-        return solve_renewal_form(
-            lambda _: algorithms, model, quantity, tolerance, self.depth is not None
+        given = self.depth is not None
+        chain = Fraction.chain(self.depth, ()) or FRACTIONS
+        return threshold_solver(model).solve_renewal_form(
+            lambda _: chain, quantity, tolerance, given
         )

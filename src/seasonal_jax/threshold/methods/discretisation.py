@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.renewal.kernel_algebra import INVERSION_TERMS, Convolution, Term, taper
 from seasonal_jax.model.renewal.model import Renewal, factored
-from seasonal_jax.numerics.eigen import Eigen, eigenvalue_near, positive_eigenvalue
+from seasonal_jax.numerics.eigen import Eigen, eigenvalue_near
 from seasonal_jax.numerics.estimate import Estimate, epsilon
+from seasonal_jax.numerics.perron import positive_eigenvalue
 from seasonal_jax.threshold.core.algorithm import RawSolution
 from seasonal_jax.threshold.core.method import Method, Quantity, size_field
-from seasonal_jax.threshold.methods.renewal_algorithms import solve_renewal_form, unless_separable
+from seasonal_jax.threshold.model_kinds import threshold_solver
 from seasonal_jax.threshold.spectral.euler_lotka import RadiusAlgorithm
 
 _SIZES = (64, 256, 1024)
@@ -34,12 +35,13 @@ class Discretisation(Method):
     points: int | None = size_field("points", 1, 2048)
 
     def obstacle(self, model: Model) -> str | None:
-        return unless_separable(model, cosine=False)
+        return threshold_solver(model).separable_obstacle(cosine=False)
 
     def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
-        sizes = _SIZES if self.points is None else (self.points,)
-        algorithms = tuple(Rectangles(size, self.points is not None) for size in sizes)
-        return solve_renewal_form(lambda _: algorithms, model, quantity, tolerance, measured=True)
+        chain = Rectangles.chain(self.points, _SIZES)
+        return threshold_solver(model).solve_renewal_form(
+            lambda _: chain, quantity, tolerance, True
+        )
 
 
 def _folded(term: Term, s: Any, period: Array, points: int) -> Array:

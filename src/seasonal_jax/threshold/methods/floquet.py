@@ -3,11 +3,9 @@
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.threshold.core.method import Method, Quantity
-from seasonal_jax.threshold.methods.default import fastest
-from seasonal_jax.threshold.methods.renewal_algorithms import collocation_chain, solve_renewal_form
+from seasonal_jax.threshold.model_kinds import threshold_solver
 
 
 class Floquet(Method):
@@ -25,6 +23,4 @@ class Floquet(Method):
     name = "floquet"
 
     def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
-        if isinstance(model, CompartmentModel):
-            return fastest(model, quantity, tolerance)
-        return solve_renewal_form(collocation_chain, model, quantity, tolerance)
+        return threshold_solver(model).floquet(quantity, tolerance)

@@ -3,14 +3,9 @@
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.threshold.core.method import Method, Quantity, size_field
-from seasonal_jax.threshold.methods.renewal_algorithms import solve_renewal_form, unless_separable
-from seasonal_jax.threshold.spectral.fourier_blocks import by_blocks, too_large
-from seasonal_jax.threshold.spectral.fourier_matrix import FourierMatrix
-
-_SIZES = (10, 32, 128)
+from seasonal_jax.threshold.model_kinds import threshold_solver
 
 
 class Fourier(Method):
@@ -28,14 +23,7 @@ class Fourier(Method):
     harmonics: int | None = size_field("harmonics", 0, 512)
 
     def obstacle(self, model: Model) -> str | None:
-        if isinstance(model, CompartmentModel):
-            return too_large(model, self.harmonics)
-        return unless_separable(model, cosine=False)
+        return threshold_solver(model).fourier_obstacle(self.harmonics)
 
     def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
-        if isinstance(model, CompartmentModel):
-            return by_blocks(model, quantity, tolerance, self.harmonics)
-        given = self.harmonics is not None
-        sizes = _SIZES if self.harmonics is None else (self.harmonics,)
-        algorithms = tuple(FourierMatrix(size, given) for size in sizes)
-        return solve_renewal_form(lambda _: algorithms, model, quantity, tolerance, given)
+        return threshold_solver(model).fourier(quantity, tolerance, self.harmonics)

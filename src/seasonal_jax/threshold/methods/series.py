@@ -21,12 +21,9 @@ from seasonal_jax.numerics.estimate import Estimate, Status, epsilon, nan_if_fai
 from seasonal_jax.numerics.implicit_diff import HIGHEST_ORDER, stop_gradient
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution
-from seasonal_jax.threshold.core.fallback import validity
+from seasonal_jax.threshold.core.fallback import parameter_validity
 from seasonal_jax.threshold.core.method import Method, Quantity, size_field
-from seasonal_jax.threshold.eigenfunction import quantity_of
-from seasonal_jax.threshold.methods.registry import require_applicable
-from seasonal_jax.threshold.methods.renewal_algorithms import solve_renewal_form, unless_separable
-from seasonal_jax.threshold.r0 import r0
+from seasonal_jax.threshold.model_kinds import threshold_solver
 from seasonal_jax.threshold.spectral.euler_lotka import (
     averaged_growth,
     averaged_radius,
@@ -54,13 +51,15 @@ class Series(Method):
     order: int | None = size_field("order", 0, 512)
 
     def obstacle(self, model: Model) -> str | None:
-        return unless_separable(model, cosine=True)
+        return threshold_solver(model).separable_obstacle(cosine=True)
 
     def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
-        algorithm = PartialSum(_USUAL_ORDER) if self.order is None else PartialSum(self.order, True)
-        return solve_renewal_form(lambda _: (algorithm,), model, quantity, tolerance, measured=True)
+        chain = PartialSum.chain(self.order, (_USUAL_ORDER,))
+        return threshold_solver(model).solve_renewal_form(
+            lambda _: chain, quantity, tolerance, True
+        )
 
-    def coefficients(self, model: Model, *, of: Any = r0) -> Array:
+    def coefficients(self, model: Model, *, of: Any = None) -> Array:
         """ρ_0 to ρ_order, or with `of=sj.growth_rate` r_0 to r_order. The odd ones are 0.
 
         >>> model = sj.Renewal(sj.Cosine(3, 0.8), sj.Window(0.5))
@@ -69,8 +68,9 @@ class Series(Method):
         """
         if self.order is None:
             raise InputError("coefficients needs an order, as in Series(2).coefficients(model)")
-        quantity = quantity_of(of)
-        require_applicable(self, model)
+        quantity = Quantity.R0 if of is None else Quantity.of(of)
+        if obstacle := self.obstacle(model):
+            raise InputError(f"{model.where}the method {self.name} does not apply: {obstacle}")
         return _coefficients(quantity, renewal_form(model), self.order)
 
 
@@ -79,7 +79,7 @@ def _coefficients(quantity: Quantity, form: Any, order: int) -> Array:
     terms = _terms(
         quantity, form, _origin(quantity, stop_gradient(form)), 1.0, order, HIGHEST_ORDER
     )
-    return nan_if_failed(terms, validity(form))
+    return nan_if_failed(terms, parameter_validity(form))
 
 
 def _origin(quantity: Quantity, form: Renewal) -> Array:

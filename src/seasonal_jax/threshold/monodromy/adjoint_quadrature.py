@@ -18,7 +18,8 @@ from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import Linear, linear_rates, linear_system
 from seasonal_jax.model.compartments.vector_field import Dynamics, total
 from seasonal_jax.model.seasons import Cosine, Harmonics, seasons_in
-from seasonal_jax.numerics.batching import Mode, select
+from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, integrate_to
 from seasonal_jax.threshold.monodromy.multiplier import FloquetVectors
 

@@ -15,7 +15,8 @@ from jax.flatten_util import ravel_pytree
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import Linear, linear_system
 from seasonal_jax.model.compartments.vector_field import Dynamics, fastest_rate, subset
-from seasonal_jax.numerics.batching import Mode, select
+from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
 from seasonal_jax.numerics.ode.integrate import ODEState, init_state, integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale

@@ -6,12 +6,12 @@ log of the multiplier at λ = 1 over the period. One solution is tried first, th
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from seasonal_jax.model.compartments.disease_free import find_cycle
+from seasonal_jax.model.compartments.disease_free import Cycle, find_cycle
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import matrices
@@ -24,18 +24,13 @@ from seasonal_jax.model.compartments.next_generation import (
 )
 from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.compartments.vector_field import Dynamics
-from seasonal_jax.numerics.batching import PLAIN, Mode, redo_where, sized_to_batch
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Status,
-    estimate,
-    first_failure,
-    is_traced,
-    status_unless,
-)
+from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
+from seasonal_jax.numerics.estimate import Estimate, Status, estimate, first_failure, status_unless
+from seasonal_jax.numerics.fallback import with_fallback
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.roots.secant import Evaluation, Root, decreasing_root
 from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.monodromy.gradient import MultiplierRoot, with_derivatives
 from seasonal_jax.threshold.monodromy.multiplier import (
     LARGE,
@@ -47,8 +42,6 @@ from seasonal_jax.threshold.monodromy.multiplier import (
 
 # The shares of the tolerance that go to the search, and to the disease-free cycle.
 _SEARCH_SHARE, _CYCLE_SHARE = 0.8, 0.1
-
-Search = Callable[[CompartmentModel, State, Array, Array, Mode], Root]
 
 
 def _constant_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
@@ -138,59 +131,48 @@ def _log_multiplier(
     return Root(end.value, end.noise, end.memory, status)
 
 
-def _solve(
-    model: CompartmentModel, tolerance: Array, quick: Search, robust: Search | None, root: bool
-) -> tuple[Array, Array, Array, Array]:
-    """The value with derivatives, its error, the relative error of the cycle, and a status."""
-    cycle = find_cycle(model, _CYCLE_SHARE * tolerance, validity(model))
-    share = _SEARCH_SHARE if Structure.of(model).varying_uninfected else 1.0
-    given = stop_gradient((model, cycle.state, share * tolerance, cycle.status))
-    found = sized_to_batch(quick, *given)
-    if robust is not None:
-        failed = (found.status != 0) & (cycle.status == 0)
-        found = redo_where(failed, found, robust, *given, PLAIN)
-    status = first_failure(
-        found.status, status_unless(cycle.error <= tolerance / 5, Status.NOT_CONVERGED)
-    )
-    solved = MultiplierRoot(found.z if root else jnp.zeros(()), found.memory, tolerance, status)
-    value = with_derivatives(found.z, (model, cycle.state), solved, root)
-    return value, found.error, cycle.error, status
+# The quick search for each quantity, and the robust one.
+_SEARCHES = {
+    Quantity.R0: (_r0_by_vector, _r0_by_matrix),
+    Quantity.GROWTH: tuple(functools.partial(_log_multiplier, x) for x in (by_vector, by_matrix)),
+}
 
 
-@compiled
-def _r0(model: CompartmentModel, tolerance: Array, fall_back: bool) -> Estimate:
-    robust = _r0_by_matrix if fall_back else None
-    z, error, inherited, status = _solve(model, tolerance, _r0_by_vector, robust, root=True)
-    return estimate("R0", jnp.exp(z), jnp.exp(z) * (error + inherited), status)
-
-
-@compiled
-def _growth(model: CompartmentModel, tolerance: Array, fall_back: bool) -> Estimate:
-    quick, robust = (functools.partial(_log_multiplier, way) for way in (by_vector, by_matrix))
-    growth, error, inherited, status = _solve(
-        model, tolerance, quick, robust if fall_back else None, root=False
-    )
-    error += inherited * jnp.maximum(abs(growth), 1.0)
-    return estimate("growth rate", growth / model.period, error / model.period, status)
-
-
-def _compiling_on_demand(
-    answer: Callable[[CompartmentModel, Array, bool], Estimate],
-    model: CompartmentModel,
-    tolerance: ArrayLike,
-) -> Estimate:
-    """A plain call compiles the robust method only if it needs it."""
+def solve_by_monodromy(model: CompartmentModel, quantity: Quantity, tolerance: Any) -> Estimate:
     tolerance = jnp.asarray(tolerance, float)
-    if not is_traced((model, tolerance)):
-        first = answer(model, tolerance, False)
-        if not is_traced(first) and int(first.status) in (Status.OK, Status.INVALID_MODEL):
-            return first
-    return answer(model, tolerance, True)
+    cycle, found, failed = _quick(model, quantity, tolerance)
+    found = with_fallback(
+        failed, found, _robust, quantity, *stop_gradient((model, cycle, tolerance))
+    )
+    return _as_estimate(model, quantity, cycle, found, tolerance)
 
 
-def r0_by_monodromy(model: CompartmentModel, tolerance: ArrayLike) -> Estimate:
-    return _compiling_on_demand(_r0, model, tolerance)
+def _search_arguments(model: CompartmentModel, cycle: Cycle, tolerance: Array) -> Any:
+    share = _SEARCH_SHARE if Structure.of(model).varying_uninfected else 1.0
+    return stop_gradient((model, cycle.state, share * tolerance, cycle.status))
 
 
-def growth_by_monodromy(model: CompartmentModel, tolerance: ArrayLike) -> Estimate:
-    return _compiling_on_demand(_growth, model, tolerance)
+@compiled
+def _quick(model: CompartmentModel, quantity: Quantity, rtol: Array) -> tuple[Cycle, Root, Array]:
+    cycle = find_cycle(model, _CYCLE_SHARE * rtol, validity(model))
+    found = sized_to_batch(_SEARCHES[quantity][0], *_search_arguments(model, cycle, rtol))
+    return cycle, found, (found.status != 0) & (cycle.status == 0)
+
+
+@compiled
+def _robust(quantity: Quantity, model: CompartmentModel, cycle: Cycle, rtol: Array) -> Root:
+    return _SEARCHES[quantity][1](*_search_arguments(model, cycle, rtol), PLAIN)
+
+
+@compiled
+def _as_estimate(
+    model: CompartmentModel, quantity: Quantity, cycle: Cycle, found: Root, rtol: Array
+) -> Estimate:
+    is_r0, close = quantity is Quantity.R0, cycle.error <= rtol / 5
+    status = first_failure(found.status, status_unless(close, Status.NOT_CONVERGED))
+    solved = MultiplierRoot(found.z if is_r0 else jnp.zeros(()), found.memory, rtol, status)
+    z = with_derivatives(found.z, (model, cycle.state), solved, is_r0)
+    if is_r0:
+        return estimate("R0", jnp.exp(z), jnp.exp(z) * (found.error + cycle.error), status)
+    error = found.error + cycle.error * jnp.maximum(abs(z), 1.0)
+    return estimate("growth rate", z / model.period, error / model.period, status)

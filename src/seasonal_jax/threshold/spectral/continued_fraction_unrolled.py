@@ -15,7 +15,7 @@ from jax import Array, lax
 from seasonal_jax.model.renewal.model import Renewal
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
-from seasonal_jax.numerics.xla.compiler_options import materialise
+from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.numerics.xla.complex_pairs import Pair
 from seasonal_jax.threshold.core.algorithm import RawSolution
 from seasonal_jax.threshold.spectral.continued_fraction import (

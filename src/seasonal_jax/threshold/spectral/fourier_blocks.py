@@ -17,10 +17,9 @@ from seasonal_jax.numerics.eigen import best_eigenvalue, eigenvalue_near
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.fourier import coefficients, harmonic_rule, toeplitz
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution, ThresholdProblem
-from seasonal_jax.threshold.core.fallback import solve_with_fallback
+from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution, Solution, ThresholdProblem
+from seasonal_jax.threshold.core.fallback import solve_in_turn
 from seasonal_jax.threshold.core.method import Quantity
-from seasonal_jax.threshold.methods.renewal_algorithms import reference_answer
 
 _SIZES = (8, 24, 64)
 # The rows of a matrix that the method chooses by itself, and of any matrix.
@@ -50,17 +49,21 @@ def too_large(model: CompartmentModel, harmonics: int | None) -> str | None:
 
 
 def by_blocks(
-    model: CompartmentModel, quantity: Quantity, tolerance: ArrayLike, harmonics: int | None
+    model: CompartmentModel,
+    quantity: Quantity,
+    tolerance: ArrayLike,
+    harmonics: int | None,
+    reference: Solution,
 ) -> Estimate:
-    """The error is measured against Floquet's method.
+    """The error is measured against `reference`, from Floquet's method.
 
     In a system that falls into parts, nothing about one eigenvalue shows that it is the largest.
     """
     sizes = _sizes(model, harmonics)
     series, status = _series(model, 2 * sizes[-1])
-    problem = ThresholdProblem(series, tolerance, reference_answer(model, quantity, tolerance))
+    problem = ThresholdProblem(series, tolerance, reference)
     algorithms = tuple(FourierBlocks(size, harmonics is not None) for size in sizes)
-    return solve_with_fallback(algorithms, quantity, problem, status)
+    return solve_in_turn(algorithms, quantity, problem, status)
 
 
 @compiled

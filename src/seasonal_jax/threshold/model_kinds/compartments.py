@@ -1,0 +1,94 @@
+"""R0 and its relatives for compartment models."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from seasonal_jax.model.compartments.disease_free import cycle_at, find_cycle
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import Infection
+from seasonal_jax.model.compartments.linearisation import matrices
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.next_generation import diagnose_persistence
+from seasonal_jax.model.compartments.validation import diagnose
+from seasonal_jax.model.compartments.vector_field import Dynamics, subset
+from seasonal_jax.model.renewal.from_compartments import cyclic_form, not_cyclic
+from seasonal_jax.numerics.estimate import Estimate, Status, first_failure, status_unless
+from seasonal_jax.numerics.perron import log_radius
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.threshold.core.method import Quantity
+from seasonal_jax.threshold.core.threshold_solver import Eigenfunction, ThresholdSolver
+from seasonal_jax.threshold.monodromy.eigenfunctions import linear_modes
+from seasonal_jax.threshold.monodromy.solver import solve_by_monodromy
+
+
+class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
+    jit_gradient = True
+
+    @property
+    def counted(self) -> str:
+        structure = Structure.of(self.model)
+        infections = [flow for flow in structure.flows if isinstance(flow, Infection)]
+        cases = ", ".join(f'"{flow.arrow}"' for flow in infections if structure.is_case(flow))
+        others = ", ".join(f'"{flow.arrow}"' for flow in infections if not structure.is_case(flow))
+        return f"infections {cases}" + (f", and not {others}" if others else "")
+
+    def floquet(self, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
+        return solve_by_monodromy(self.model, quantity, tolerance)
+
+    def fourier(self, quantity: Quantity, tolerance: ArrayLike, size: int | None) -> Estimate:
+        from seasonal_jax.threshold.spectral.fourier_blocks import by_blocks
+
+        return by_blocks(self.model, quantity, tolerance, size, self.reference(quantity, tolerance))
+
+    def fourier_obstacle(self, size: int | None) -> str | None:
+        from seasonal_jax.threshold.spectral.fourier_blocks import too_large
+
+        return too_large(self.model, size)
+
+    def renewal_form(self) -> tuple[Any, Any, bool]:
+        return *cyclic_form(self.model), False  # it is fitted to samples of the flows
+
+    def separable_obstacle(self, cosine: bool) -> str | None:
+        return not_cyclic(self.model)
+
+    def eigenfunction(
+        self, times: Array, quantity: Quantity, root: Estimate, rtols: Any, adjoint: bool
+    ) -> Eigenfunction:
+        zero = jnp.zeros(())
+        z, rate = (jnp.log(root.value), zero) if quantity is Quantity.R0 else (zero, root.value)
+        curves, errors, status = linear_modes(self.model, times, z, rate, rtols[1], root.status)
+        value, parts = curves[2:] if adjoint else curves[:2]
+        error = jnp.stack(jax.tree.leaves(errors[2:] if adjoint else errors[:2])).max()
+        return Eigenfunction(value, subset(parts, Structure.of(self.model).infected), error, status)
+
+    def instantaneous_radius(
+        self, rate: Array, time: Array, tolerance: Array, status: Array
+    ) -> tuple[Array, Array, Array]:
+        return _instantaneous_radius(self.model, rate, time, tolerance, status)
+
+    def diagnose(self, status: Status) -> None:
+        diagnose(self.model)
+        if status == Status.INFINITE:
+            diagnose_persistence(self.model)
+
+
+@compiled
+def _instantaneous_radius(
+    model: CompartmentModel, rate: Array, time: Array, target: Array, status: Array
+) -> tuple[Array, Array, Array]:
+    """The radius of F (V + rate)⁻¹, its relative error, and a status."""
+    dynamics, cycle = Dynamics(model), find_cycle(model, target, status)
+    states, status = cycle_at(dynamics, cycle.state, jnp.reshape(time, 1), target / 100)
+    y = {name: rows[0] for name, rows in states.items()}
+    cases, others = matrices(dynamics.structure, dynamics.flows_at, time, y)
+    stays = jnp.linalg.inv(others + rate * jnp.eye(len(others)))
+    # The time spent infected, discounted at `rate`, is positive exactly if it is finite.
+    spent = stays.sum(axis=0)
+    finite = status_unless(jnp.all((spent > 0) & (spent < jnp.inf)), Status.INFINITE)
+    offspring = cases @ stays
+    radius = jnp.exp(log_radius(jnp.where(offspring < 0, 0.0, offspring)))
+    return radius, cycle.error + target, first_failure(cycle.status, status, finite)
