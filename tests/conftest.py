@@ -1,4 +1,5 @@
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +11,20 @@ from seasonal_jax.cli.main import run
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# Most of the tests' time is compilation. JAX reads these on import, and subprocesses inherit them.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+MODELS = {path.stem for path in Path(__file__).parent.glob("reference/*/*.toml")}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes all tests of a reference model, or else of a file, and traces it once."""
+    for item in items:
+        given = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        named = [value for value in given if isinstance(value, str) and value in MODELS]
+        item.add_marker(pytest.mark.xdist_group(named[0] if named else item.module.__name__))
 
 
 @pytest.fixture(scope="session")

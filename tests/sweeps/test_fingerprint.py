@@ -55,7 +55,7 @@ def test_the_body_counts_and_unpicklable_things_do_no_harm():
 
 EVERY_MODEL = """
 import seasonal_jax as sj
-from seasonal_jax.catalog.loading import CATALOG
+from seasonal_jax.catalog.load import CATALOG
 from seasonal_jax.sweeps.fingerprint import fingerprint
 class Mine(sj.Model):
     rate: float

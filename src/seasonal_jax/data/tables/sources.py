@@ -48,7 +48,7 @@ def naming(source: Source) -> contextlib.AbstractContextManager[None]:
 
 def _example(name: str) -> bytes:
     """A file that comes with the package."""
-    files = {path.stem: path for path in Path(__file__).with_name("examples").glob("*.csv")}
+    files = {path.stem: path for path in (Path(__file__).parents[1] / "examples").glob("*.csv")}
     if name not in files:
         raise InputError(f"there is no such example; {suggest(name, sorted(files))}")
     return files[name].read_bytes()

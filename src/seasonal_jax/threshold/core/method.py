@@ -43,7 +43,7 @@ class Method(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
+    def solve(self, model: Model, question: Quantity, tolerance: ArrayLike) -> Estimate:
         """The answer, which never raises on the model's values."""
 
 

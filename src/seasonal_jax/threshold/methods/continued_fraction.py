@@ -27,9 +27,9 @@ class ContinuedFraction(Method):
     def obstacle(self, model: Model) -> str | None:
         return threshold_solver(model).separable_obstacle(cosine=True)
 
-    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
+    def solve(self, model: Model, question: Quantity, tolerance: ArrayLike) -> Estimate:
         given = self.depth is not None
         chain = Fraction.chain(self.depth, ()) or FRACTIONS
         return threshold_solver(model).solve_renewal_form(
-            lambda _: chain, quantity, tolerance, given
+            lambda _: chain, question, tolerance, given
         )

@@ -37,10 +37,10 @@ class Discretisation(Method):
     def obstacle(self, model: Model) -> str | None:
         return threshold_solver(model).separable_obstacle(cosine=False)
 
-    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
+    def solve(self, model: Model, question: Quantity, tolerance: ArrayLike) -> Estimate:
         chain = Rectangles.chain(self.points, _SIZES)
         return threshold_solver(model).solve_renewal_form(
-            lambda _: chain, quantity, tolerance, True
+            lambda _: chain, question, tolerance, True
         )
 
 

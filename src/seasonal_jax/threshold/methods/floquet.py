@@ -22,5 +22,5 @@ class Floquet(Method):
 
     name = "floquet"
 
-    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
-        return threshold_solver(model).floquet(quantity, tolerance)
+    def solve(self, model: Model, question: Quantity, tolerance: ArrayLike) -> Estimate:
+        return threshold_solver(model).floquet(question, tolerance)

@@ -25,5 +25,5 @@ class Fourier(Method):
     def obstacle(self, model: Model) -> str | None:
         return threshold_solver(model).fourier_obstacle(self.harmonics)
 
-    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
-        return threshold_solver(model).fourier(quantity, tolerance, self.harmonics)
+    def solve(self, model: Model, question: Quantity, tolerance: ArrayLike) -> Estimate:
+        return threshold_solver(model).fourier(question, tolerance, self.harmonics)

@@ -53,10 +53,10 @@ class Series(Method):
     def obstacle(self, model: Model) -> str | None:
         return threshold_solver(model).separable_obstacle(cosine=True)
 
-    def solve(self, model: Model, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
+    def solve(self, model: Model, question: Quantity, tolerance: ArrayLike) -> Estimate:
         chain = PartialSum.chain(self.order, (_USUAL_ORDER,))
         return threshold_solver(model).solve_renewal_form(
-            lambda _: chain, quantity, tolerance, True
+            lambda _: chain, question, tolerance, True
         )
 
     def coefficients(self, model: Model, *, of: Any = None) -> Array:
