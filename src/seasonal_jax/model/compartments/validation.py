@@ -98,16 +98,16 @@ def _faults_at(dynamics: Dynamics, t: Array, periodic: bool) -> dict[str, Array]
     return holds
 
 
-def _repeats(dynamics: Dynamics) -> list[Condition]:
+def repeats_every_period(dynamics: Dynamics) -> list[tuple[Flow, Array]]:
+    """Each flow that depends on t other than through a season, and whether it is periodic."""
+    varying = [index for index, timed in enumerate(dynamics.depends_on_t) if timed]
+    if not varying:
+        return []
     y, times = probe_state(dynamics, infected=1.0), probe_times(dynamics)[-_SAMPLES:]
 
     def rates(shift: Array) -> list[Array]:
-        flows = jax.vmap(lambda t: dynamics.flows_at(t + shift * dynamics.breakpoints.period, y))(
-            times
-        )
-        return [
-            flow.rate for flow, timed in zip(flows, dynamics.depends_on_t, strict=True) if timed
-        ]
+        flows = jax.vmap(dynamics.flows_at, (0, None))(times + shift * dynamics.model.period, y)
+        return [flows[index].rate for index in varying]
 
     first = rates(jnp.zeros(()))
 
@@ -116,21 +116,8 @@ def _repeats(dynamics: Dynamics) -> list[Condition]:
         return [jnp.max(abs(b - a)) <= epsilon() ** 0.5 * jnp.max(abs(a)) for a, b in pairs]
 
     # Far shifts lose the phase to rounding in single precision.
-    shifts = _SHIFTS[0.01 * epsilon() ** -0.5 > _SHIFTS]
-    flows = [
-        flow
-        for flow, timed in zip(dynamics.structure.flows, dynamics.depends_on_t, strict=True)
-        if timed
-    ]
-    fault = (
-        "does not repeat every period, as this answer needs; write it with a season or with "
-        "2*pi*t/period, or use `simulate` or `fit`"
-    )
-    return [
-        (same.all(), f"{flow.label} {fault}")
-        for flow, same in zip(flows, lax.map(agree, jnp.asarray(shifts, float)), strict=True)
-        if not isinstance(flow, Importation)
-    ]
+    same = lax.map(agree, jnp.asarray(_SHIFTS[0.01 * epsilon() ** -0.5 > _SHIFTS], float))
+    return [(dynamics.structure.flows[i], x.all()) for i, x in zip(varying, same, strict=True)]
 
 
 def _conditions(model: CompartmentModel, periodic: bool) -> list[Condition]:
@@ -150,7 +137,15 @@ def _conditions(model: CompartmentModel, periodic: bool) -> list[Condition]:
         return jnp.stack(list(holds.values()))
 
     found += zip(lax.map(at, probe_times(dynamics)).all(axis=0), messages, strict=True)
-    return found + (_repeats(dynamics) if periodic and any(dynamics.depends_on_t) else [])
+    fault = (
+        "does not repeat every period, as this answer needs; write it with a season or with "
+        "2*pi*t/period, or use `simulate` or `fit`"
+    )
+    return found + [
+        (repeats, f"{flow.label} {fault}")
+        for flow, repeats in (repeats_every_period(dynamics) if periodic else [])
+        if not isinstance(flow, Importation)
+    ]
 
 
 def validity(model: CompartmentModel, periodic: bool = True) -> Array:
