@@ -6,7 +6,7 @@ python examples/simulate_chikungunya.py > src/seasonal_jax/data/examples/chikung
 import numpy as np
 
 import seasonal_jax as sj
-from seasonal_jax.data.clock import Clock
+from seasonal_jax.clock import Clock
 
 FIRST_DAY, WEEKS, DISPERSION, SEED = "2005-01-29", 78, 50, 0
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import seasonal_jax as sj
-from seasonal_jax.data.clock import Clock
+from seasonal_jax.clock import Clock
 
 
 def file(text):

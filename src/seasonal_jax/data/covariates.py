@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from seasonal_jax.clock import Clock
 from seasonal_jax.data.cells.options import ReadOptions, option
-from seasonal_jax.data.clock import Clock
 from seasonal_jax.data.date_range import in_window
 from seasonal_jax.data.dates.days import Floats, show, to_dates, to_moments, to_months
 from seasonal_jax.data.pipeline import read_rows

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from seasonal_jax.data.clock import Clock
+from seasonal_jax.clock import Clock
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.inference.likelihood.distributions import family_named
 from seasonal_jax.model.base import Model
