@@ -1,5 +1,5 @@
 site_name: seasonal-jax
-site_description: R0, growth rate, final size and fits for epidemics with seasons
+site_description: Basic reproduction number, growth rate, final size and fits for epidemics with seasonal forcing
 theme:
   name: readthedocs
   highlightjs: false
@@ -33,12 +33,12 @@ nav:
       - catalog.md
       - kernels.md
       - delays.md
-  - Answers:
+  - Analyses:
       - methods.md
-      - sensitivity.md
-      - extinction.md
-      - outbreaks.md
-      - endemic.md
+      - Sensitivity analysis: sensitivity.md
+      - Extinction and stochastic simulation: extinction.md
+      - Waves and final size: outbreaks.md
+      - Endemic states and bifurcations: endemic.md
       - sweeps.md
   - Data:
       - case-files.md

@@ -1,6 +1,7 @@
 """The code in the README, the manual and the docstrings runs."""
 
 import doctest
+import functools
 import importlib
 import re
 from pathlib import Path
@@ -19,11 +20,8 @@ NAMES = {"sj": sj, "np": np, "jax": jax, "jnp": jnp, "eqx": eqx}
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 FILE_NAME = re.compile(r"# ([\w-]+\.\w+)\n")
 
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python\n" in page.read_text(encoding="utf-8")
-]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in MANUAL if "```python\n" in page.read_text(encoding="utf-8")]
 MODULES = [
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -38,6 +36,22 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.fixture
+def loopback_cluster(monkeypatch):
+    """A page's `LocalCluster` listens on free loopback ports, and not on the dashboard's 8787."""
+    from dask import distributed
+
+    cluster = functools.partial(
+        distributed.LocalCluster,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    monkeypatch.setattr(distributed, "LocalCluster", cluster)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("loopback_cluster")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_code_of_a_page_runs(page):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__", **NAMES}
@@ -50,6 +64,18 @@ def test_the_code_of_a_page_runs(page):
             Path(named[1]).write_text(code, encoding="utf-8")
 
 
+def test_only_the_slurm_example_is_not_run():
+    """A block marked `py` is highlighted as Python, but skipped above."""
+    skipped = [
+        (page.name, "SLURMCluster" in code)
+        for page in MANUAL
+        for language, code in BLOCK.findall(page.read_text(encoding="utf-8"))
+        if language.startswith("py") and language != "python"
+    ]
+    assert skipped == [("sweeps.md", True)]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODULES)
 def test_the_examples_of_a_docstring_hold(name):
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
