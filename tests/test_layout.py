@@ -1,6 +1,10 @@
 """The package's layers, and what starting it costs."""
 
 import ast
+import collections
+import graphlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +18,10 @@ LAYERS = [
     *("cli", "plot", "inference", "sweeps", "data", "stochastic", "endemic", "outbreak"),
     *("threshold", "catalog", "model", "numerics"),
 ]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imports(path):
@@ -68,6 +76,61 @@ def test_help_and_reading_cases_need_no_jax():
     assert "jax" not in loaded
 
 
-def test_every_public_name_loads_and_is_documented():
-    for package in (sj, sj.plot):
-        assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
+def public_objects():
+    return {
+        f"{package.__name__}.{name}": getattr(package, name)
+        for package in (sj, sj.plot)
+        for name in package.__all__
+    }
+
+
+def test_every_public_name_has_a_docstring_in_its_source():
+    """`__doc__` would not do: dataclasses make one up from the signature."""
+    definitions = {
+        name: ast.parse(inspect.getsource(thing)) for name, thing in public_objects().items()
+    }
+    definitions = {
+        x: tree if x.endswith(".plot") else tree.body[0] for x, tree in definitions.items()
+    }
+    assert [name for name, node in definitions.items() if not ast.get_docstring(node)] == []
+
+
+def test_every_public_function_documents_its_arguments():
+    missing = []
+    for name, thing in public_objects().items():
+        if inspect.isfunction(thing):
+            section = inspect.getdoc(thing).partition("Args:\n")[2].partition("\n\n")[0]
+            documented = re.findall(r"^    \**(\w+):", section, re.MULTILINE)
+            if sorted(documented) != sorted(inspect.signature(thing).parameters):
+                missing.append(name)
+    assert missing == []
+
+
+def test_no_class_name_is_used_twice():
+    names = collections.Counter(
+        node.name
+        for path in MODULES.values()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, uses in names.items() if uses > 1] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def module_of(name):
+        return name if name in MODULES else name.rpartition(".")[0]
+
+    graph = {name: set(map(module_of, imports(path))) - {name} for name, path in MODULES.items()}
+    graphlib.TopologicalSorter(graph).prepare()  # its error lists the circle
+
+
+def test_no_folder_is_crowded():
+    sizes = collections.Counter(path.parent for path in MODULES.values() if path.stem != "__init__")
+    crowded = [folder.relative_to(PACKAGE).as_posix() for folder, n in sizes.items() if n > 15]
+    assert crowded == ["cli/commands"]
+
+
+def test_the_architecture_page_maps_every_folder():
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    folders = {path.parent.relative_to(PACKAGE).as_posix() for path in MODULES.values()}
+    assert set(re.findall(r"^\| `([\w/]+)/` \|", page, re.MULTILINE)) == folders - {"."}

@@ -42,9 +42,11 @@ def test_any_loop_compiles_and_agrees_with_numpy(step, size):
     assert_allclose(compiled(three_times(step), start)(start)[0], by_numpy(step, start), rtol=1e-10)
 
 
-def test_a_plain_loop_over_a_batch_becomes_one_function():
-    start = np.linspace(2, 1, 512)
-    assert "small_call" in compiled(three_times("sum"), start).as_text()
+@pytest.mark.parametrize(("step", "whole"), [("sum", True), ("sort", False)])
+def test_only_a_plain_loop_becomes_a_function_of_its_own(step, whole):
+    """Any other stays in the entry computation, which XLA runs one operation at a time."""
+    called, _, entry = compiled(three_times(step), np.ones(512)).as_text().partition("\nENTRY ")
+    assert (" while(" in called, " while(" in entry) == (whole, not whole)
 
 
 @pytest.mark.parametrize("carried", [False, True])

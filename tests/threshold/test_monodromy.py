@@ -11,7 +11,7 @@ import seasonal_jax as sj
 from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.threshold.monodromy.solver import _constant_matrices
-from seasonal_jax.threshold.monodromy.warm_start import hint
+from seasonal_jax.threshold.monodromy.warm_start import initial_guess
 
 FLOQUET = sj.Floquet()
 
@@ -163,7 +163,7 @@ def test_the_warm_start_is_r0_on_one_cycle_and_absent_elsewhere(model_file):
     def first_look(model):
         dynamics = Dynamics(model)
         state = without_infection(dynamics)
-        return hint(dynamics, state, _constant_matrices(dynamics, state), 1e-8)
+        return initial_guess(dynamics, state, _constant_matrices(dynamics, state), 1e-8)
 
     assert np.exp(first_look(model_file("chikungunya"))) == pytest.approx(3.388917586, rel=1e-8)
     assert np.isnan(first_look(model_file("sir", {"beta": 104.0, "gamma.amplitude": 0.3})))

@@ -97,7 +97,7 @@ class Model(Parameterised):
         return map_seasons(lambda season: season.average(), self)
 
     def cautions(self) -> list[str]:
-        """What a user should hear about these values, though answers are right for the model."""
+        """Warnings about parameter values that are valid, but may not be what was meant."""
         return []
 
 

@@ -1,4 +1,4 @@
-"""A model's parameters as they stand at a moment."""
+"""Replacing a model's seasons and covariates by their values at a time."""
 
 from collections.abc import Callable
 from typing import TypeVar

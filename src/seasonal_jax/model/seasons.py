@@ -1,4 +1,4 @@
-"""Seasons: parameters that are functions of the phase, t / period."""
+"""Seasonal forcing: parameters that are functions of the phase, t / period."""
 
 import abc
 import dataclasses

@@ -1,4 +1,4 @@
-"""A computed number with its error, and what happens when the error is too large."""
+"""Results with error estimates, and the status codes that report a failure."""
 
 import dataclasses
 import enum
@@ -18,7 +18,10 @@ from seasonal_jax.errors import ComputationError, InputError
 
 
 class Status(enum.IntEnum):
-    """Why a computation ended. Sweep stores hold these numbers, so they never change."""
+    """The codes in a result's `status`: `OK`, or why it failed, which `reason` puts in words.
+
+    Sweep stores hold these numbers, so they never change.
+    """
 
     OK = 0
     INVALID_MODEL = 1
@@ -47,17 +50,17 @@ _REASONS = {
     Status.INVALID_MODEL: "the model is not valid at these values; a plain call names the fault",
     Status.NOT_FINITE: "the solution blows up or is not a number; check the flows for a division "
     "by zero or growth without limit",
-    Status.TOO_MANY_STEPS: "the solver ran out of steps, because some rate is very fast for the "
-    "time covered; check the units, or leave out the fastest stage",
+    Status.TOO_MANY_STEPS: "the solver reached its step limit: the model is stiff (some rate is "
+    "very fast for the time span); check the units, or leave out the fastest stage",
     Status.NOT_CONVERGED: "the tolerance was not reached; pass a larger rtol",
-    Status.NO_CYCLE: "without infection the model settles on no cycle of one period; check that "
+    Status.NO_CYCLE: "without infection the model converges to no periodic solution; check that "
     "deaths balance births",
     Status.INFINITE: "the infected persist without new cases, so R0 is infinite; check that every "
     "infected compartment has a way out, and that `cases` lies on every cycle of infection",
     Status.NEVER_ENDS: "the outbreak does not end; use `simulate` for the cases up to a date",
     Status.REPLENISHED: "susceptible hosts are replenished, so there is no final size; use "
     "`simulate` for the cases up to a date",
-    Status.ILL_CONDITIONED: "rounding errors swamp this method here; use the default method",
+    Status.ILL_CONDITIONED: "this method is ill-conditioned here; use the default method",
     Status.TRUNCATED: "the size given to the method is too small for the tolerance; leave it out",
     Status.DIVERGED: "the series does not converge here; use the default method",
     Status.NO_ROOT: "no solution lies in the range searched; try another range or starting value",
@@ -65,7 +68,7 @@ _REASONS = {
     "each stops when its source is empty",
     Status.NO_ENDEMIC_STATE: "infection does not persist, so there is no endemic state; check that "
     "R0 is above 1 and that susceptible hosts are replenished",
-    Status.UNUSED: "this slot is spare: there are fewer answers than slots",
+    Status.UNUSED: "padding: fewer solutions were found than `most`",
 }
 
 
@@ -147,7 +150,7 @@ def nan_if_failed(value: Any, status: ArrayLike) -> Any:
 
 
 def estimate(name: str, value: Array, error: Array, status: Array) -> Estimate:
-    """An `Estimate` that shows no number where it failed."""
+    """An `Estimate` that is NaN where it failed."""
     status = first_failure(status, status_unless(jnp.isfinite(value), Status.NOT_FINITE))
     error = nan_if_failed(jax.lax.stop_gradient(error), status)
     return Estimate(nan_if_failed(value, status), error, status, name)
@@ -181,7 +184,7 @@ def raise_on_failure(
 
 
 def epsilon() -> float:
-    """The rounding unit of the floats in use."""
+    """The machine epsilon of the floats in use."""
     return float(jnp.finfo(float if jax.config.read("jax_enable_x64") else np.float32).eps)
 
 

@@ -51,7 +51,7 @@ def with_derivatives_of(
 ) -> T:
     """`value`, with the derivatives of `surrogate` with respect to `arguments`.
 
-    `found` holds what the iterations learnt, and is not differentiated. First derivatives come
+    `found` holds the iterations' results, and is not differentiated. First derivatives come
     from `jacobian` if it is given. Otherwise they take forward mode for few parameters and an
     adjoint for many, so the surrogate must pass its mode on to its loops. Neither function may
     close over a traced value.

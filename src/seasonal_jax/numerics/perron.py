@@ -33,7 +33,7 @@ def _power(matrix: Array, squarings: int) -> tuple[Array, Array]:
 
     power, totals = lax.scan(square, matrix, length=squarings)
     total = power.sum()
-    # Counting the last total twice is exact once the power has settled.
+    # Counting the last total twice is exact once the power has converged.
     weights = 0.5 ** jnp.arange(squarings + 1.0).at[-1].add(-1.0)
     return jnp.sum(weights * jnp.log(jnp.append(totals, total))), power / total
 
@@ -72,19 +72,19 @@ def closure(links: Array) -> Array:
 
 
 def positive_eigenvalue(matrix: Array) -> Eigen:
-    """The radius of a large non-negative matrix: `perron`, but it stops once it has settled."""
+    """The radius of a large non-negative matrix: `perron`, but it stops once it has converged."""
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power = carry[0] @ carry[0]
         # With a trace of 1, the trace of the square is 1 only if one eigenvalue is left.
         return power / jnp.trace(power), abs(jnp.trace(power) - 1), carry[2] + 1
 
-    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+    def unconverged(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[1] > epsilon() ** 0.5) & (carry[2] < 48)
 
     shifted = matrix + jnp.eye(len(matrix)) / 2
     first = (shifted / jnp.trace(shifted), jnp.ones(()), jnp.int32(0))
-    power = lax.while_loop(unsettled, square, first)[0]
+    power = lax.while_loop(unconverged, square, first)[0]
     index = jnp.argmax(jnp.diagonal(power))
     left, right = power[index], power[:, index]
     return Eigen(jnp.sum(matrix * power.T), left / (left @ right), right)

@@ -30,11 +30,11 @@ from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.monodromy.solver import solve_by_monodromy
 
 
-class _HeldHosts(CompartmentModel):
+class _FixedHosts(CompartmentModel):
     """A model whose uninfected hosts stay as they are, while vectors go to their cycle.
 
-    The infected hosts are put back, which keeps any total that the flows divide by, and
-    infections are cut to the `present` share of their source that is truly there.
+    The infected hosts are counted as uninfected, which keeps any total that the flows divide by,
+    and infections are cut to the `present` share of their source that is truly there.
     """
 
     model: CompartmentModel
@@ -69,10 +69,18 @@ class _HeldHosts(CompartmentModel):
 def effective_r(
     model: CompartmentModel, times: ArrayLike, *, rtol: float | None = None
 ) -> Estimate:
-    """At each time of the run, the seasonal R0 among the hosts who are susceptible then.
+    """The effective reproduction number: the seasonal R0 among the hosts still susceptible.
 
     Those hosts are held fixed for all seasons, and vectors are on their disease-free cycle. Below
     1, no later season can bring a lasting outbreak unless susceptible hosts return.
+
+    Args:
+        model: A compartment model.
+        times: Ascending times of its run.
+        rtol: The relative tolerance, 1e-8 by default.
+
+    Returns:
+        One value a time.
 
     >>> sj.effective_r(sj.load("sir"), [0.5, 3.0]).value.round(3).tolist()
     [1.998, 0.336]
@@ -103,7 +111,9 @@ def _effective(model: CompartmentModel, run: Run, rtol: Array) -> Estimate:
         state = without_infection(dynamics) | hosts
         times = {"period": model.period, "start": model.start}
         return solve_by_monodromy(
-            _HeldHosts(model, state, present, held, structure.cases, **times), Quantity.R0, rtol / 2
+            _FixedHosts(model, state, present, held, structure.cases, **times),
+            Quantity.R0,
+            rtol / 2,
         )
 
     found = lax.map(at, run.states)

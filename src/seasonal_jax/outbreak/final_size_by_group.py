@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.flow_graph import Structure
@@ -14,6 +14,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Status,
@@ -42,11 +43,16 @@ class Group(NamedTuple):
 def final_size_by_group(
     model: CompartmentModel, *, rtol: float | None = None
 ) -> dict[str, Estimate]:
-    """Each group's initially infected hosts and later cases, over its own hosts at `start`.
+    """The attack rate in each group: its initially infected and later cases, over its own hosts.
 
-    There is one entry for each compartment of `cases`, and an array compartment gives an array.
-    Those that draw on the same susceptible hosts, as strains do, share an entry such as "I1_I2".
-    Every other compartment belongs to the entry that the fewest flows separate it from.
+    Args:
+        model: A compartment model. A compartment belongs to the group that the fewest flows
+            separate it from.
+        rtol: The relative tolerance, 1e-8 by default.
+
+    Returns:
+        An entry for each compartment of `cases`, with an array for an array compartment. Those
+        that draw on the same susceptible hosts, as strains do, share an entry such as "I1_I2".
     """
     require_compartments(model, "final_size_by_group")
     require(_conditions(stop_gradient(model)), model.where)
@@ -141,7 +147,7 @@ def _run(
     run = trajectory(
         dynamics, (dynamics.start + duration)[None], step_tolerance, mode, status=status
     )
-    cases, sizes = {name: rows[0] for name, rows in run.tallies.items()}, {}
+    cases, sizes = {name: rows[0] for name, rows in run.integrals.items()}, {}
     for name, group in groups_of(structure).items():
         first = _sum(dynamics.initial, [n for n in group.members if n in structure.infected], group)
         sizes[name] = (first + _sum(cases, group.cases, group)) / hosts[name]
@@ -160,18 +166,17 @@ def _sizes(model: CompartmentModel, rtol: Any) -> dict[str, Estimate]:
         ending.status, status_unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
     )
     duration = ending.horizon - dynamics.start
-    both, statuses = lax.map(
+    (rough, rough_status), (precise, precise_status) = coarse_and_fine(
         lambda share: _run(fixed, (duration, share * ending.step_tolerance, status), PLAIN),
-        jnp.array([1.0, 1 / 16]),
+        1,
+        1 / 16,
     )
-    status = first_failure(status, *statuses)
+    status = first_failure(status, rough_status, precise_status)
     found = (duration, ending.step_tolerance, status)
-    sizes = with_derivatives_of(
-        {n: pair[1] for n, pair in both.items()}, lambda *given: _run(*given)[0], model, found
-    )
+    sizes = with_derivatives_of(precise, lambda *given: _run(*given)[0], model, found)
     results = {}
-    for name, (coarse, fine) in both.items():
-        error = abs(fine - coarse) + ending.error / shares[name]
+    for name, fine in precise.items():
+        error = abs(fine - rough[name]) + ending.error / shares[name]
         close = status_unless(error <= rtol * jnp.maximum(fine, ending.size), Status.NOT_CONVERGED)
         results[name] = estimate(
             f"final size of {name}", sizes[name], error, first_failure(status, close)

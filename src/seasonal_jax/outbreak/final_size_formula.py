@@ -38,7 +38,7 @@ from seasonal_jax.threshold.r0 import r0
 
 
 @compiled
-def _premises(model: CompartmentModel, formula: bool) -> tuple[Array, list[Condition]]:
+def _assumptions(model: CompartmentModel, formula: bool) -> tuple[Array, list[Condition]]:
     dynamics = Dynamics(model)
     found = one_class_of_hosts(dynamics) + (constant_mass_action(dynamics) if formula else [])
     return validity(model), found
@@ -47,11 +47,11 @@ def _premises(model: CompartmentModel, formula: bool) -> tuple[Array, list[Condi
 def _status(model: CompartmentModel, what: str, formula: bool = False) -> Array:
     """Refuse a model for which the result does not hold; under a transformation, give a status."""
     require_compartments(model, what)
-    valid, premises = _premises(stop_gradient(model), formula)
+    valid, assumptions = _assumptions(stop_gradient(model), formula)
     if not is_traced(valid) and valid != Status.OK:
         diagnose(model)
-    require(premises, f"{model.where}{what} does not hold, because ")
-    return first_failure(valid, status_unless(all_hold(premises), Status.INVALID_MODEL))
+    require(assumptions, f"{model.where}{what} does not hold, because ")
+    return first_failure(valid, status_unless(all_hold(assumptions), Status.INVALID_MODEL))
 
 
 @compiled
@@ -65,9 +65,14 @@ def _susceptible_share(model: CompartmentModel) -> Array:
 
 
 def final_size_formula(model: CompartmentModel) -> Estimate:
-    """The final size R∞ − r without seasons, from (1 − R∞) exp(R0 (R∞ − r)/(1 − r)) = 1 − i − r.
+    """The Kermack–McKendrick final size: (1 − R∞) exp(R0 (R∞ − r)/(1 − r)) = 1 − i − r.
 
-    It holds for SIR and SEIR, with any stages in series or in parallel; other models are refused.
+    Args:
+        model: SIR or SEIR without seasons, with any stages in series or in parallel. Other models
+            are refused.
+
+    Returns:
+        R∞ − r, where r is the share of the hosts that is immune at first.
 
     >>> round(float(sj.final_size_formula(sj.load("sir").averaged())), 6)
     0.797154
@@ -114,10 +119,15 @@ def _formula(model: CompartmentModel, status: Array) -> Estimate:
 
 
 def final_size_bound(model: CompartmentModel, *, rtol: float | None = None) -> Estimate:
-    """The least that an outbreak can infect, whatever its seasons: (1 − r)(1 − 1/R0).
+    """A lower bound on the final size, whatever the seasons: (1 − r)(1 − 1/R0).
 
-    It is 0 if R0 ≤ 1. It holds for one class of susceptible hosts that only infection changes, with
-    vectors or without; other models are refused.
+    Args:
+        model: One with a single class of susceptible hosts that only infection changes, with
+            vectors or without. Other models are refused.
+        rtol: The relative tolerance of R0, 1e-8 by default.
+
+    Returns:
+        The bound, which is 0 if R0 ≤ 1.
 
     >>> round(float(sj.final_size_bound(sj.load("sir"))), 6)
     0.5
@@ -130,10 +140,15 @@ def final_size_bound(model: CompartmentModel, *, rtol: float | None = None) -> E
 
 
 def r0_bound(model: CompartmentModel, seroprevalence: ArrayLike) -> Estimate:
-    """The most that R0 can be, given a serosurvey after the outbreak: (1 − r)/(1 − R∞).
+    """An upper bound on R0, given a serosurvey after the outbreak: (1 − r)/(1 − R∞).
 
-    `seroprevalence` is R∞: the share of the hosts at `start` that is no longer susceptible, those
-    immune beforehand included. It holds where `final_size_bound` does.
+    Args:
+        model: As for `final_size_bound`.
+        seroprevalence: R∞, the share of the hosts at `start` that is no longer susceptible, those
+            immune beforehand included.
+
+    Returns:
+        The bound.
 
     >>> round(float(sj.r0_bound(sj.load("chikungunya"), 0.38)), 4)
     1.6129

@@ -1,6 +1,6 @@
-"""What the classical results on the final size assume, tested on a model's flows.
+"""The assumptions of the classical results on the final size, tested on a model's flows.
 
-The arrows decide some premises. The rest are tested at many times, in states that an outbreak could
+The flow graph decides some. The rest are tested at many times, in states that an outbreak could
 reach, so a flow whose rate is 0 does not count against a model.
 """
 
@@ -104,13 +104,13 @@ def _everywhere(
     return list(zip(flags.all(axis=0), messages, strict=True))
 
 
-def _vectors_recover(dynamics: Dynamics, t: Array, bitten: Flow) -> Array:
+def _vectors_recover(dynamics: Dynamics, t: Array, infection: Flow) -> Array:
     """Whether the source of an infection that is no case returns to its cycle after an outbreak."""
-    structure, y, source = dynamics.structure, _first_state(dynamics), str(bitten.source)
+    structure, y, source = dynamics.structure, _first_state(dynamics), str(infection.source)
     names = [name for name in structure.shapes if name in structure.joined_to([source])]
-    sick = [name for name in names if name in structure.infected]
-    pool = total(y, [source]) / 2 / sum(y[name].size for name in sick)
-    hit = y | {source: y[source] / 2} | {name: y[name] + pool for name in sick}
+    infected = [name for name in names if name in structure.infected]
+    pool = total(y, [source]) / 2 / sum(y[name].size for name in infected)
+    hit = y | {source: y[source] / 2} | {name: y[name] + pool for name in infected}
     before, after = dynamics.flows_at(t, y), dynamics.flows_at(t, hit)
 
     def crossing(flows: list[Flow], inwards: bool) -> Array:
@@ -131,7 +131,7 @@ def _vectors_recover(dynamics: Dynamics, t: Array, bitten: Flow) -> Array:
 
 
 def one_class_of_hosts(dynamics: Dynamics) -> list[Condition]:
-    """The premises of the bounds: with a share s of the hosts left, R0 is at least s times R0."""
+    """The bounds assume that, with a share s of the hosts left, R0 is at least s times R0."""
     structure, y = dynamics.structure, _first_state(dynamics)
     source = susceptible(structure)
     if source is None:
@@ -179,7 +179,7 @@ def one_class_of_hosts(dynamics: Dynamics) -> list[Condition]:
 
 
 def constant_mass_action(dynamics: Dynamics) -> list[Condition]:
-    """The formula's further premises: cases ∝ S × infected, and all else constant and linear."""
+    """The formula's further assumptions: cases ∝ S × infected, and all else constant and linear."""
     structure, y = dynamics.structure, _first_state(dynamics)
     source = susceptible(structure)
     if source is None:

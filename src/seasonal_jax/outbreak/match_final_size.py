@@ -21,10 +21,20 @@ def match_final_size(
     most: int = 16,
     rtol: float | None = None,
 ) -> Estimate:
-    """Every value of `parameter` `between` two ends at which the final size is `observed`.
+    """Every value of a parameter that gives an observed final size.
 
-    With seasons the final size can fall as R0 rises, so there may be several, or none. They come in
-    ascending order. Under a JAX transformation there are `most` slots, the unused ones not `ok`.
+    With seasons the final size can fall as R0 rises, so there may be several, or none.
+
+    Args:
+        model: A compartment model.
+        observed: The attack rate, as a share of the hosts.
+        parameter: The dotted name of one number.
+        between: The range (low, high) to search.
+        most: The most values to return.
+        rtol: The relative tolerance on the final size, 1e-8 by default.
+
+    Returns:
+        The values, ascending. Under a JAX transformation they are padded to `most`, not `ok`.
     """
     require_compartments(model, "match_final_size")
     if observed is None:

@@ -36,14 +36,14 @@ def agreeing_runs(
 ) -> Ending:
     """`run` takes the tolerance of a step, and a status whose failure skips it."""
 
-    def unsure(carry: tuple[End, Array, Array]) -> Array:
+    def unconverged(carry: tuple[End, Array, Array]) -> Array:
         end, error, step_tolerance = carry
         return (end.status == 0) & ~(error <= rtol * end.cases) & (step_tolerance > 8 * epsilon())
 
     def rerun(carry: tuple[End, Array, Array]) -> tuple[End, Array, Array]:
         last, _, step_tolerance = carry
         step_tolerance *= _TIGHTENING
-        idle = status_unless(unsure(carry), Status.NOT_CONVERGED)
+        idle = status_unless(unconverged(carry), Status.NOT_CONVERGED)
         end = run(step_tolerance, idle)
         # Two runs can agree by chance, so no error is put below the tolerance of a few steps.
         error = abs(end.cases - last.cases) + end.tail + 4 * step_tolerance * end.cases
@@ -53,7 +53,7 @@ def agreeing_runs(
     status = first_failure(status, status_unless(population > 0, Status.INVALID_MODEL))
     coarsest = jnp.minimum(_FIRST_SHARE * rtol, 1e-4) / _TIGHTENING
     first = (End(jnp.zeros_like(inf), jnp.full_like(inf, jnp.nan), inf, status), inf, coarsest)
-    end, error, step_tolerance = lax.while_loop(unsure, rerun, first)
+    end, error, step_tolerance = lax.while_loop(unconverged, rerun, first)
     status = first_failure(
         end.status, status_unless(error <= rtol * end.cases, Status.NOT_CONVERGED)
     )

@@ -1,4 +1,4 @@
-"""A model's course over time, and its disease-free cycle."""
+"""Deterministic runs of a model, and its disease-free cycle."""
 
 import warnings
 from typing import Any
@@ -42,11 +42,17 @@ def simulate(
     on_cycle: bool = False,
     rtol: float | None = None,
 ) -> Run:
-    """Run the model from its `start`, and report it at `times`.
+    """Solve the model's equations from its `start`.
 
-    With `on_cycle`, the initially infected arrive in a population on its disease-free cycle. Errors
-    grow along a run, and fast in a chaotic one, so read `error`: a plain call warns when it passes
-    the square root of `rtol`.
+    Args:
+        model: A compartment model, or a renewal model with hosts.
+        times: The ascending times at which to report, in the model's unit.
+        on_cycle: Introduce the initially infected into a population on its disease-free cycle.
+        rtol: The relative tolerance, 1e-8 by default. Errors grow along a run, and fast in a
+            chaotic one, so read `error`: a plain call warns when it passes the square root of this.
+
+    Returns:
+        The compartments at `times`, and the incidence between them.
 
     >>> run = sj.simulate(sj.load("chikungunya"), np.arange(28, 400, 7))
     >>> run.states["I"].shape, run.cases.shape
@@ -68,9 +74,17 @@ def simulate(
 def disease_free(
     model: CompartmentModel, times: ArrayLike | None = None, *, rtol: float | None = None
 ) -> Run:
-    """The disease-free cycle at any ascending `times`; by default at 101 across one period.
+    """The disease-free cycle: the periodic solution that the model tends to without infection.
 
-    It is where the model settles from its initial state once the infected are put back.
+    It is reached from the initial state, with the infected returned to where they came from.
+
+    Args:
+        model: A compartment model.
+        times: Any ascending times; by default 101 across one period.
+        rtol: The relative tolerance, 1e-8 by default.
+
+    Returns:
+        The compartments at `times`.
 
     >>> round(float(sj.disease_free(sj.load("sir")).states["S"][0]), 9)
     1.0

@@ -15,7 +15,7 @@ M = TypeVar("M")
 
 
 class Run(Result):
-    """A model's course at `times`.
+    """A model's trajectory at `times`.
 
     `states[name]` has one row a time, and `cases` holds the new cases between consecutive times.
     `error` estimates, at each time, the largest relative error of a compartment or of the cases.

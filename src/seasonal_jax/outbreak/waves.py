@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
@@ -15,6 +15,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit
 from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import (
     Estimate,
     Result,
@@ -32,7 +33,7 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size_by_group import FRACTIONS
 from seasonal_jax.outbreak.ode.final_size import diagnose_ending, outbreak_end
 from seasonal_jax.outbreak.ode.trajectory import prevalence
-from seasonal_jax.outbreak.ode.turning_points import Turn, find_waves, polished
+from seasonal_jax.outbreak.ode.turning_points import TurningPoint, find_waves, refine_turning_points
 
 MAX_WAVES = 10_000
 # The run is made with both these shares of rtol as the tolerance of a step.
@@ -75,23 +76,29 @@ def waves(
     most: int = 64,
     rtol: float | None = None,
 ) -> Waves:
-    """The waves of the run from `start` to `until`, by default to the end of the outbreak.
+    """The epidemic waves of a run: the peaks of prevalence, and the troughs between them.
 
-    A wave is a peak in the number of infected hosts, at least a thousandth of every earlier one,
-    with a fall of the share `dip` or more on either side, unless the run ends first. A plain call
-    warns where a wave follows a trough of less than one person. For a model in fractions that needs
-    the number of hosts, `population`, which also turns heights and troughs into people. `rtol` is
-    relative to the period for dates.
+    A wave is a peak in the number of infected hosts that is at least a thousandth of every earlier
+    one. A plain call warns where a wave follows a trough of less than one person.
+
+    Args:
+        model: A compartment model.
+        until: The end of the run; by default the end of the outbreak.
+        population: For a model in fractions, the number of hosts. It turns the sizes into people.
+        dip: The share by which prevalence must fall on both sides of a peak, unless the run ends.
+        most: The most waves to return.
+        rtol: The relative tolerance, 1e-8 by default. For dates it is relative to the period.
+
+    Returns:
+        The dates and sizes of the peaks and troughs.
 
     >>> int(sj.waves(sj.load("chikungunya")).count)
     2
     """
     require_compartments(model, "waves")
     until, population = end_time(until, model), positive(population, "population")
-    most, dip = (
-        whole_number(most, "most", MAX_WAVES),
-        number(np.nan if dip is None else dip, "dip"),
-    )
+    most = whole_number(most, "most", MAX_WAVES)
+    dip = number(np.nan if dip is None else dip, "dip")
     if not is_traced(dip) and not 0 < dip < 1:
         raise InputError(f"dip must be a share between 0 and 1, such as 0.1, not {float(dip):g}")
     result, hosts, first = _waves(model, until, population, dip, tolerance(rtol), most)
@@ -129,7 +136,7 @@ def _diagnose(model: CompartmentModel, until: Any, most: int, status: Status) ->
 
 def _warn_of_troughs(result: Waves, hosts: float, first: float) -> None:
     troughs, dates = np.asarray(result.troughs.value), np.asarray(result.trough_dates.value)
-    # The few who are introduced may dwindle a little while vectors or water hold the infection.
+    # The few who are introduced may decline a little while vectors or water hold the infection.
     real = (np.arange(len(troughs)) > 0) | (troughs < first / 10)
     if not real.any():
         return
@@ -152,7 +159,9 @@ def _warn(fact: str) -> None:
 def _measured(arguments: Any, found: Any, mode: Mode) -> tuple[tuple[Array, Array], Array, Array]:
     (model, population), (turns, used, step_tolerance, status) = arguments, found
     dynamics = Dynamics(model)
-    dates, sizes, shifts, status = polished(dynamics, turns, used, step_tolerance, status, mode)
+    dates, sizes, shifts, status = refine_turning_points(
+        dynamics, turns, used, step_tolerance, status, mode
+    )
     return (dates, sizes * people_per_unit(dynamics, population)), shifts, status
 
 
@@ -180,17 +189,15 @@ def _waves(
     turns, found, status = find_waves(
         dynamics, until, dip, jnp.minimum(_COARSE * rtol, 1e-9), status, most
     )
-    turns = Turn(*(leaf.ravel() for leaf in turns._replace(t=turns.t - dynamics.start)))
+    turns = TurningPoint(*(leaf.ravel() for leaf in turns._replace(t=turns.t - dynamics.start)))
     used = jnp.arange(2 * most) < 2 * found
 
-    both, shifts, statuses = lax.map(
-        lambda share: _measured(fixed, (turns, used, share * rtol, status), PLAIN),
-        jnp.array([_COARSE, _FINE]),
+    (rough, _, rough_status), ((dates, sizes), shifts, fine_status) = coarse_and_fine(
+        lambda share: _measured(fixed, (turns, used, share * rtol, status), PLAIN), _COARSE, _FINE
     )
-    dates, sizes = (pair[1] for pair in both)
-    at_start = (turns.reach == 0) & ~turns.at_break
-    date_errors, size_errors = (abs(pair[1] - pair[0]) for pair in both)
-    date_errors += shifts[1] + ~at_start * (
+    at_start = (turns.step_size == 0) & ~turns.at_break
+    date_errors, size_errors = abs(dates - rough[0]), abs(sizes - rough[1])
+    date_errors += shifts + ~at_start * (
         dynamics.breakpoints.slack(dates) + _FINE * rtol * fixed[0].period
     )
     size_errors += (_FINE * rtol + epsilon()) * sizes
@@ -198,7 +205,10 @@ def _waves(
     lost = ~at_start & (sizes < jnp.finfo(sizes.dtype).tiny ** 0.9)
     close = lost | (date_errors <= rtol * fixed[0].period) & (size_errors <= rtol * sizes)
     status = first_failure(
-        status, *statuses, status_unless(jnp.all(close | ~used), Status.NOT_CONVERGED)
+        status,
+        rough_status,
+        fine_status,
+        status_unless(jnp.all(close | ~used), Status.NOT_CONVERGED),
     )
     dates, sizes = with_derivatives_of(
         (dates, sizes),
@@ -208,7 +218,7 @@ def _waves(
     )
 
     def column(name: str, values: Array, errors: Array, known: Array, side: int) -> Estimate:
-        # An unused slot is no failure, so it must not spoil the derivatives of the others.
+        # Padding is no failure, so it must not spoil the derivatives of the others.
         values, errors = (
             jnp.where(known, nan_if_failed(x, status), jnp.nan)[side::2] for x in (values, errors)
         )

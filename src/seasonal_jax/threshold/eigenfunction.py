@@ -1,4 +1,4 @@
-"""When in the period cases occur, and when one matters most."""
+"""The right and left eigenfunctions of the next-generation operator."""
 
 from collections.abc import Callable
 from typing import Any
@@ -57,10 +57,15 @@ def eigenfunction(
 ) -> Profile:
     """When cases occur: the periodic u, of mean 1, with R0 u(t) = ∫ K(t, x) u(t − x) dx.
 
-    It is the pattern of new cases that each generation hands on to the next. With
-    `of=sj.growth_rate` it is the pattern in a growing outbreak, whose incidence is exp(r t) u(t).
-    `compartments` holds the numbers infected. `times` default to 105 across one period, and `rtol`
-    to 1e-6.
+    Args:
+        model: A compartment model, or a renewal model of the form contact(t) · kernel(x).
+        times: By default 105 across one period.
+        of: `sj.r0` for the incidence that each generation passes on to the next, or
+            `sj.growth_rate` for that of a growing outbreak, exp(r t) u(t).
+        rtol: The relative tolerance, 1e-6 by default.
+
+    Returns:
+        u as `value`, and the prevalence in each infected compartment.
 
     >>> cases = sj.eigenfunction(sj.load("chikungunya"))
     >>> float(cases.times[cases.value.argmax()])
@@ -74,9 +79,16 @@ def reproductive_value(
 ) -> Profile:
     """When an introduced case matters most: the periodic solution of the adjoint equation.
 
-    A case at each time is valued by its descendants many generations on, or with
-    `of=sj.growth_rate` by those at a distant date. The average over the cases of the
-    `eigenfunction` is 1. `compartments` holds the value of one individual in each.
+    Args:
+        model: A compartment model, or a renewal model of the form contact(t) · kernel(x).
+        times: By default 105 across one period.
+        of: `sj.r0` to value a case by its descendants many generations on, or `sj.growth_rate` by
+            those at a distant date.
+        rtol: The relative tolerance, 1e-6 by default.
+
+    Returns:
+        The value of a new case, whose mean over the cases of the `eigenfunction` is 1, and that of
+        one individual in each infected compartment.
     """
     return _profile(model, times, of, rtol, adjoint=True)
 

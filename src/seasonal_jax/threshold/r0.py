@@ -1,4 +1,4 @@
-"""R0 and the growth rate of any model."""
+"""The basic reproduction number and the growth rate of any model."""
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,11 +11,18 @@ from seasonal_jax.threshold.model_kinds import threshold_solver
 
 
 def r0(model: Model, *, method: Method | None = None, rtol: ArrayLike | None = None) -> Estimate:
-    """The basic reproduction number: the spectral radius of u ↦ ∫ K(t, x) u(t − x) dx.
+    """The basic reproduction number R0: the spectral radius of u ↦ ∫ K(t, x) u(t − x) dx.
 
-    With no `method`, the fastest one that is right for the model is used. `rtol` defaults to 1e-8.
-    Where it is not met a plain call raises, and a transformed one gives NaN with `ok` false. A
-    method that is given a size returns that truncation, with its `error`.
+    That is the next-generation operator, on periodic functions.
+
+    Args:
+        model: Any model that repeats every period.
+        method: By default the fastest one that is right for the model. A method that is given a
+            size returns that truncation, with its `error`.
+        rtol: The relative tolerance, 1e-8 by default.
+
+    Returns:
+        R0. Where `rtol` is not met a plain call raises, and a transformed one gives NaN.
 
     >>> round(float(sj.r0(sj.load("chikungunya"))), 6)
     3.388918
@@ -26,10 +33,17 @@ def r0(model: Model, *, method: Method | None = None, rtol: ArrayLike | None = N
 def growth_rate(
     model: Model, *, method: Method | None = None, rtol: ArrayLike | None = None
 ) -> Estimate:
-    """The rate r at which a small outbreak grows from one period to the next.
+    """The exponential growth rate r of a small outbreak, from one period to the next.
 
-    It is the s at which the kernel K(t, x) exp(−s·x) has radius 1. The arguments are those of `r0`,
-    and `rtol` is relative to the larger of |r| and 1/period.
+    It is the s at which the kernel K(t, x) exp(−s·x) has spectral radius 1.
+
+    Args:
+        model: Any model that repeats every period.
+        method: As for `r0`.
+        rtol: The tolerance, relative to the larger of |r| and 1/period; 1e-8 by default.
+
+    Returns:
+        r, per unit of the model's time.
 
     >>> round(float(sj.growth_rate(sj.Renewal(sj.Cosine(15, 0.5), sj.Exponential(12)))), 6)
     3.0

@@ -1,11 +1,11 @@
 """R0 from the growth of an outbreak's first weeks (Bacaër & Gomes 2009, §2)."""
 
-import calendar
 import datetime
 from typing import Any
 
 import numpy as np
 
+from seasonal_jax.clock import Clock
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import number
 from seasonal_jax.model.base import Model
@@ -27,13 +27,19 @@ _R0_SHARE, _CYCLE_SHARE = 0.5, 0.1
 
 
 def r0_from_growth(model: Model, rate: Any, time: Any, *, rtol: float | None = None) -> Estimate:
-    """The R0 of an outbreak that was seen to grow at `rate`, per unit of time, around `time`.
+    """R0 from the early exponential growth of an outbreak, allowing for the season.
 
-    The model gives the shape of the seasons and the course of an infection. Its cases are scaled
-    until the system frozen at `time` grows at `rate`, and the answer is the R0 of the seasonal
-    model so scaled. `time` is in the model's unit, or is a date such as "2025-02-10".
+    Transmission is scaled until the system with its rates fixed at `time` grows at `rate`. In SIR,
+    growth at the top of a season of amplitude 0.5 overstates R0 by half, as in the example.
 
-    In SIR, growth at the top of a season of amplitude 0.5 overstates R0 by half:
+    Args:
+        model: It gives the shape of the seasons and the course of an infection.
+        rate: The observed growth rate, per unit of the model's time.
+        time: When it was observed: a model time, or a date such as "2025-02-10".
+        rtol: The relative tolerance, 1e-8 by default.
+
+    Returns:
+        The R0 of the seasonal model so scaled.
 
     >>> round(float(sj.r0_from_growth(sj.load("sir"), rate=2 * 52, time=0.25)), 6)
     2.0
@@ -80,4 +86,4 @@ def model_time(model: Model, time: Any) -> Any:
             f"{model.where}a date fixes no phase, as the period is not the year; give the time in "
             "the model's unit"
         )
-    return model.period * (time.timetuple().tm_yday - 1) / (365 + calendar.isleap(time.year))
+    return model.period * Clock(time.year, 1.0).times(f"{time:%Y-%m-%d}")[()]

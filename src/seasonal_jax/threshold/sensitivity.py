@@ -36,9 +36,14 @@ def _is_phase(name: str) -> bool:
 def elasticities(model: Model, *, rtol: float | None = None) -> "pd.DataFrame":
     """The elasticity (p / R0) ∂R0/∂p of R0, and of the growth rate, to every parameter p.
 
-    The table has a row for each dotted name, and for each element of an array. Its columns are the
-    parameter's `value`, the elasticities `r0` and `growth_rate`, and the plain derivatives `d_r0`
-    and `d_growth_rate`. An elasticity is NaN for a date, such as a peak, or an answer of 0.
+    Args:
+        model: Any model that repeats every period.
+        rtol: The relative tolerance, 1e-8 by default.
+
+    Returns:
+        A row for each dotted name, and for each element of an array. The columns are its `value`,
+        the elasticities `r0` and `growth_rate`, and the derivatives `d_r0` and `d_growth_rate`. An
+        elasticity is NaN for a date, such as a peak, or for an answer of 0.
 
     >>> round(float(sj.elasticities(sj.load("sir")).loc["gamma", "r0"]), 6)
     -1.0
@@ -67,12 +72,20 @@ def elasticities(model: Model, *, rtol: float | None = None) -> "pd.DataFrame":
 def sensitivity(
     model: Model, parameter: str, *, intervals: int = 52, of: Answer = r0, rtol: float | None = None
 ) -> "pd.DataFrame":
-    """How R0 responds to a change in the rate `parameter` during one part of every period.
+    """The sensitivity of R0 to a change in a rate during one part of every period.
 
-    The period is cut into equal `intervals`, each a row from `start` to `end`. Raising the rate by
-    1% in that interval alone raises R0 by `elasticity` per cent, and adding a small h to it there
-    adds h × `derivative`. Effects that pass through the disease-free cycle are included, as when
-    larvae are killed or people vaccinated. `of` may be `sj.growth_rate`.
+    Effects through the disease-free cycle are included, as of larval control or vaccination.
+
+    Args:
+        model: Any model that repeats every period.
+        parameter: The name of a rate, constant or seasonal.
+        intervals: How many equal parts the period is cut into.
+        of: `sj.r0` or `sj.growth_rate`.
+        rtol: The relative tolerance, 1e-8 by default.
+
+    Returns:
+        A row for each interval, from `start` to `end`. Raising the rate by 1% in it alone raises
+        R0 by `elasticity` per cent, and adding a small h there adds h × `derivative`.
 
     >>> weeks = sj.sensitivity(sj.load("chikungunya"), "vectors")
     >>> round(float(weeks["elasticity"].sum()), 6)
@@ -82,16 +95,16 @@ def sensitivity(
 
     quantity = Quantity.of(of)
     none = np.zeros(whole_number(intervals, "intervals", MAX_INTERVALS))
-    adjusted = _Adjusted(_rate(model, parameter), none, none)
+    perturbed = _Perturbed(_rate(model, parameter), none, none)
     try:
-        adjustable = model.replace({parameter: adjusted})
+        perturbable = model.replace({parameter: perturbed})
     except InputError:
         raise InputError(
             f"{model.where}{parameter} cannot change with the season; in a renewal model only the "
             "contact can, so see `elasticities`"
         ) from None
     answer = _answer(of, model, rtol)
-    slopes = _gradient(of, adjustable, answer, rtol).get(parameter)
+    slopes = _gradient(of, perturbable, answer, rtol).get(parameter)
     edges = float(model.period) * np.arange(intervals + 1) / intervals
     table = pd.DataFrame({"start": edges[:-1], "end": edges[1:]})
     table["elasticity"] = _relative(np.asarray(slopes.shares), answer)
@@ -146,14 +159,14 @@ def _rate(model: Model, name: str) -> Any:
     return rate
 
 
-class _Adjusted(Season):
+class _Perturbed(Season):
     """rate · (1 + shares[k]) + additions[k], in the k-th of equal parts of the period."""
 
     rate: Any
     shares: Any
     additions: Any
 
-    def _adjusted(self, value: Any, part: Any) -> Array:
+    def _perturbed(self, value: Any, part: Any) -> Array:
         return value * (1 + jnp.asarray(self.shares)[part]) + jnp.asarray(self.additions)[part]
 
     def _edges(self) -> Array:
@@ -165,10 +178,10 @@ class _Adjusted(Season):
 
     def __call__(self, phase: Any) -> Array:
         value = self.rate(phase) if isinstance(self.rate, Season) else self.rate
-        return self._adjusted(value, jnp.searchsorted(self._edges(), phase % 1, "right") - 1)
+        return self._perturbed(value, jnp.searchsorted(self._edges(), phase % 1, "right") - 1)
 
     def average(self) -> Array:
-        """Exact while nothing is adjusted, and only a first guess is made from it."""
+        """Exact while the perturbation is 0, and only a first guess is made from it."""
         return self.rate.average() if isinstance(self.rate, Season) else jnp.asarray(self.rate)
 
     def extremes(self) -> Array:
@@ -181,6 +194,6 @@ class _Adjusted(Season):
         passed = jnp.argsort(jnp.argsort(self._unsorted_knots())) <= index
         part, own = (flags.sum() - 1 for flags in jnp.split(passed, [self.shares.size]))
         if not isinstance(self.rate, Season):
-            return lambda _: self._adjusted(self.rate, part)
+            return lambda _: self._perturbed(self.rate, part)
         smooth = self.rate.piece(own)
-        return lambda phase: self._adjusted(smooth(phase), part)
+        return lambda phase: self._perturbed(smooth(phase), part)

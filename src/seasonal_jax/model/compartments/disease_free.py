@@ -1,4 +1,4 @@
-"""The disease-free cycle: where a model settles once its infected are put back."""
+"""The disease-free cycle: the periodic orbit that a model tends to without infection."""
 
 from typing import Any, NamedTuple
 
@@ -79,8 +79,8 @@ def _uninfected_system(dynamics: Dynamics, y: State) -> System:
     def field_on(piece: Array) -> Field:
         flows_at = dynamics.flows_on(piece)
 
-        def field(t: Array, moving: State) -> State:
-            flows = filter(structure.runs_uninfected, flows_at(t, y | moving))
+        def field(t: Array, uninfected: State) -> State:
+            flows = filter(structure.runs_uninfected, flows_at(t, y | uninfected))
             return net_change(flows, y, structure.varying_uninfected)
 
         return field
@@ -91,9 +91,9 @@ def _uninfected_system(dynamics: Dynamics, y: State) -> System:
 def _one_period(
     dynamics: Dynamics, y: State, t: Array, point: Array, tolerance: Array, mode: Mode
 ) -> tuple[Array, tuple[Array, Array]]:
-    moving = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))[1](point)
-    system = _uninfected_system(dynamics, y | stop_gradient(moving))
-    first = init_state(dynamics.breakpoints, t, moving)
+    uninfected = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))[1](point)
+    system = _uninfected_system(dynamics, y | stop_gradient(uninfected))
+    first = init_state(dynamics.breakpoints, t, uninfected)
     end = integrate_to(system, first, t + dynamics.breakpoints.period, _MARGIN * tolerance, mode)
     return ravel_pytree(end.y)[0], (end.error, end.status)
 
@@ -169,8 +169,8 @@ def along_cycle(
     first = init_state(
         dynamics.breakpoints, dynamics.start, subset(state, dynamics.structure.varying_uninfected)
     )
-    last, moving = lax.scan(reach, first, times)
-    return states | moving, last.status
+    last, uninfected = lax.scan(reach, first, times)
+    return states | uninfected, last.status
 
 
 def _folded(arguments: Any, tolerance: ArrayLike, mode: Mode) -> tuple[State, Array]:

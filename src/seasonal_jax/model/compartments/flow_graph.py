@@ -1,4 +1,4 @@
-"""What follows from a model's arrows alone, whatever its numbers."""
+"""The flow graph of a model: what follows from its arrows alone, whatever its numbers."""
 
 import dataclasses
 import math

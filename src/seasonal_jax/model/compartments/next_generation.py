@@ -1,4 +1,4 @@
-"""The next-generation matrix of constant rates: a first guess at R0, and the cases it settles."""
+"""The next-generation matrix of constant rates, and F and V sampled over a period."""
 
 from collections.abc import Iterable
 
@@ -37,19 +37,19 @@ def mean_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
 
 def first_guess(cases: Array, others: Array, period: Array) -> tuple[Array, Array]:
     """Roughly log R0 for constant F and V, and the log multiplier's slope there, or NaN."""
-    stays = inverse_without_pivots(others)
-    radius, right, left = rough_perron(product(cases, stays))
-    slope = -period * jnp.sum(left * right) / jnp.sum(left[:, None] * stays * right[None, :])
+    inverse = inverse_without_pivots(others)
+    radius, right, left = rough_perron(product(cases, inverse))
+    slope = -period * jnp.sum(left * right) / jnp.sum(left[:, None] * inverse * right[None, :])
     return jnp.log(radius), jnp.where(slope < 0, slope, jnp.nan)
 
 
 def constant_modes(cases: Array, others: Array) -> tuple[Array, Array]:
     """The right and left null vectors of F/R0 − V. Groups that share one season keep this mix."""
-    stays = jnp.maximum(jnp.linalg.inv(others), 0.0)
-    _, right, left = perron(cases @ stays, _MODE_SQUARINGS)
-    right = stays @ right
-    sound = jnp.all((right > 0) & (right < jnp.inf))
-    return jnp.where(sound, right / right.sum(), 1 / right.size), jnp.where(sound, left, 1.0)
+    inverse = jnp.maximum(jnp.linalg.inv(others), 0.0)
+    _, right, left = perron(cases @ inverse, _MODE_SQUARINGS)
+    right = inverse @ right
+    usable = jnp.all((right > 0) & (right < jnp.inf))
+    return jnp.where(usable, right / right.sum(), 1 / right.size), jnp.where(usable, left, 1.0)
 
 
 def cases_lead_to_cases(cases: Array, others: Array) -> Array:

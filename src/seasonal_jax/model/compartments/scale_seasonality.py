@@ -1,4 +1,4 @@
-"""A model with weaker seasons, down to none: the time-averaged model."""
+"""A model with weaker seasonal forcing, down to none: the time-averaged model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ from seasonal_jax.model.seasons import map_seasons, seasons_in
 _POINTS = 256
 
 
-def _names_time(model: Model) -> bool:
+def _depends_on_t(model: Model) -> bool:
     """Whether some flow depends on the time other than through a season."""
     return isinstance(model, CompartmentModel) and eqx.filter_eval_shape(
         lambda model: any(Dynamics(model).depends_on_t), model
@@ -26,7 +26,7 @@ def _names_time(model: Model) -> bool:
 
 def has_seasons(model: Model) -> bool:
     """Whether `scale_seasonality` has anything to weaken."""
-    return bool(seasons_in(model)) or _names_time(model)
+    return bool(seasons_in(model)) or _depends_on_t(model)
 
 
 def scale_seasonality(model: Model, strength: float) -> Model:
@@ -35,7 +35,7 @@ def scale_seasonality(model: Model, strength: float) -> Model:
     The four seasons keep their form, so that the model's compiled code serves every strength.
     """
     weaker = map_seasons(lambda season: scale_variation(season, strength), model)
-    if _names_time(model):
+    if _depends_on_t(model):
         return _ScaledFormulas(weaker, strength, period=model.period, start=model.start)
     return weaker
 

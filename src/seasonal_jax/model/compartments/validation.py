@@ -1,4 +1,4 @@
-"""What the answers assume of a model's flows, checked at the moments most likely to break it.
+"""Validation of a model's flows, at the times when they are most likely to be invalid.
 
 One list of conditions gives both a status under a transformation and a message in a plain call.
 """

@@ -43,7 +43,7 @@ class Dynamics:
         return flows_of(at_time(self.model, t), t, y)
 
     def flows_on(self, piece: Array) -> FlowsAt:
-        """The flows on one smooth piece of the schedule."""
+        """The flows on one smooth piece between breakpoints."""
         at = self._on_piece(piece)
         return lambda t, y: flows_of(at(t), t, y)
 
@@ -79,7 +79,7 @@ class Dynamics:
         return not any(self.depends_on_t) and self._operations_in_time <= _ANALYTIC
 
     def system(self, field_on: Callable[[Array], Field], rescale: Any = None) -> System:
-        """A system on this model's schedule."""
+        """A system with this model's breakpoints."""
         kinked = bool(self._operations_in_time & _KINKED)
         system = System(field_on, self.breakpoints, rescale, kinked=kinked)
         # A formula in t declares no breaks, so only short steps can find a pulse in it.

@@ -47,17 +47,17 @@ class System(NamedTuple):
     fastest_rate: ArrayLike = 0.0
     # No step is longer than this share of a period, so that none jumps over a season.
     longest_step: float = 1 / 8
-    kinked: bool = False  # whether the field may have kinks that the schedule does not list
+    kinked: bool = False  # whether the field may have kinks that are not breakpoints
 
 
 class ODEState(NamedTuple):
-    """Where an integration has got to. Once `status` is a failure it moves no further."""
+    """The state of an integration, which stops once `status` is a failure."""
 
     t: Array
     y: Any
     step: Array  # the length to try next
     piece: Array
-    scale_exponent: Array  # what `rescale` has counted
+    scale_exponent: Array  # see `rescaling`
     error: Array  # the sum over steps of the largest relative error in a component
     steps: Array
     status: Array
@@ -79,7 +79,7 @@ def checkpoints_between(times: ArrayLike) -> int:
 
 
 class _Stepper:
-    """Steps towards one time. Unless they are unrolled, positions hold the state as one vector."""
+    """Steps towards one time. Unless they are unrolled, `ODEState.y` is one vector."""
 
     def __init__(self, system: System, y: Any, until: ArrayLike, wide: bool) -> None:
         leaves = jax.tree.leaves(y)
@@ -134,7 +134,7 @@ def integrate_to(
     if not mode.reverse:
         return stepper.shown(_adapt(stepper, first, tolerance, stop, room=0)[0])
 
-    # The backward pass runs stretches again, with other rounding. Steps chosen anew would not end
+    # The backward pass recomputes steps, with other rounding. Steps chosen anew would not end
     # where the first ones did, and the gradient would be wrong, so they are chosen once.
     def choose(first: ODEState) -> tuple[ODEState, Array, Array]:
         return _adapt(stepper, first, tolerance, stop, _STEPS_PER_CHECKPOINT * checkpoints)
@@ -225,11 +225,11 @@ def _replay(
     return end[0]
 
 
-def _relative_error(before: Any, after: Any, error: Any, newborn_below: Array) -> Array:
+def _relative_error(before: Any, after: Any, error: Any, excused_below: Array) -> Array:
     """The largest relative error in a component; infinite if one is not finite.
 
     No step is short enough to give relative accuracy to a component that starts from nothing
-    partway through it. In a very brief step, such a newborn component is excused.
+    partway through it. In a very brief step, such a component is left out.
     """
 
     def largest(before: Array, after: Array, error: Array) -> Array:
@@ -240,7 +240,7 @@ def _relative_error(before: Any, after: Any, error: Any, newborn_below: Array) -
         # component by about 5. Dividing by the square of this share makes up for it.
         share = jnp.where(before > 0, jnp.maximum(before * inverse, 1 / 8), 1.0)
         relative = jnp.abs(error) * inverse / share**2
-        relative = jnp.where(before < newborn_below * after, 0.0, relative)
+        relative = jnp.where(before < excused_below * after, 0.0, relative)
         return jnp.max(jnp.where(relative + after < jnp.inf, relative, jnp.inf), initial=0.0)
 
     first, *others = jax.tree.leaves(jax.tree.map(largest, before, after, error))

@@ -1,7 +1,7 @@
-"""Keeping a solution of a linear equation within the range of floats.
+"""Rescaling a solution of a linear equation, to keep it within the range of floats.
 
-A lift multiplies it by a large power of 2, which is exact. The true value is the stored one
-divided by that factor once for each lift.
+The stored value is the true one times a large power of 2, which is exact, raised to the integer
+`scale_exponent`.
 """
 
 import math
@@ -25,13 +25,13 @@ def _apply(up: Array, down: Array, scale_exponent: Array) -> tuple[Array, Array]
 
 
 def within_range(size: Array, scale_exponent: Array) -> tuple[Array, Array]:
-    """The factor to apply to a solution of this size, and the new count of scale_exponent."""
+    """The factor to apply to a solution of this size, and the new exponent."""
     return _apply((size > 0) & (size < 1 / _factor()), size > _factor(), scale_exponent)
 
 
 def above_underflow(size: Array, scale_exponent: Array) -> tuple[Array, Array]:
     """Like `within_range`, for an equation that is linear only while the solution is tiny."""
-    # A jump out of the tiny range comes from a source, whose input was never lifted.
+    # A jump out of the tiny range comes from a source, whose input was never scaled.
     scale_exponent = jnp.where(size > 1 / _factor(), 0, scale_exponent)
     return _apply(
         (size > 0) & (size < _factor() ** -3),

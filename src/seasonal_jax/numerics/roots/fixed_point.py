@@ -1,7 +1,7 @@
-"""The fixed point that iterating a map on non-negative vectors leads to, found in a few steps.
+"""The attracting fixed point of a map on non-negative vectors, by Newton's method.
 
 The map may conserve totals. Newton's method then uses the Drazin inverse of 1 − Jacobian, which
-moves only in the directions that the map itself forgets.
+moves only in the directions that the map contracts.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ Map = Callable[[Array], tuple[Array, tuple[Array, Array]]]
 
 class FixedPoint(NamedTuple):
     point: Array
-    inverse: Array  # of 1 − Jacobian, in the directions that are forgotten
+    inverse: Array  # of 1 − Jacobian, in the contracting directions
     conserved: Array  # the projector on the other directions; NaN unless they are plain totals
     error: Array  # relative
     status: Array
@@ -77,11 +77,13 @@ def attracting_fixed_point(
         )
         return found, left <= tolerance, count + 1
 
-    def unsettled(carry: tuple[FixedPoint, Array, Array]) -> Array:
+    def unconverged(carry: tuple[FixedPoint, Array, Array]) -> Array:
         return ~carry[1] & (carry[0].status == 0) & (carry[2] < _MAX_ITERATIONS)
 
     first = FixedPoint(origin, identity, identity, jnp.zeros(()), status)
-    found, settled, _ = lax.while_loop(unsettled, improve, (first, jnp.bool_(False), jnp.int32(0)))
+    found, converged, _ = lax.while_loop(
+        unconverged, improve, (first, jnp.bool_(False), jnp.int32(0))
+    )
     return found._replace(
-        status=first_failure(found.status, status_unless(settled, Status.NO_CYCLE))
+        status=first_failure(found.status, status_unless(converged, Status.NO_CYCLE))
     )

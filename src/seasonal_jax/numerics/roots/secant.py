@@ -1,6 +1,6 @@
-"""The root of a decreasing function whose values cost more the more accurate they are.
+"""A safeguarded secant method for a decreasing function that is evaluated inexactly.
 
-A safeguarded secant iteration asks for rough values while it is far from the root.
+Accurate values cost more, so it asks for rough ones while it is far from the root.
 """
 
 from collections.abc import Callable
@@ -12,22 +12,22 @@ from jax import Array, lax
 from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
 
 _LONGEST_STEP = 2.0
-# The first step is at least this long, so that the slope is measured and not taken on trust.
+# The first step is at least this long, so that the slope is measured and not assumed.
 _FIRST_STEP = 0.01
 _ROUGHEST = 2e-3
-# The share of the tolerance that the error of the last reading may take.
-_NOISE_SHARE = 0.7
+# The share of the tolerance that the error of the last evaluation may take.
+_ERROR_SHARE = 0.7
 
 
 class Evaluation(NamedTuple):
     value: Array
     noise: Array  # a bound on its error
-    memory: Any  # whatever makes the next reading cheaper
+    memory: Any  # whatever makes the next evaluation cheaper
     status: Array
 
 
 # (z, the error allowed, memory, a status that skips the work if it is a failure) -> Reading
-Measure = Callable[[Array, Array, Any, Array], Evaluation]
+Evaluate = Callable[[Array, Array, Any, Array], Evaluation]
 
 
 class Root(NamedTuple):
@@ -38,49 +38,54 @@ class Root(NamedTuple):
 
 
 class _SecantState(NamedTuple):
-    z: Array  # to be read next
-    wanted: Array  # the error allowed in that reading, as a distance in z
-    before: Array  # where `reading` was taken
-    reading: Evaluation
+    z: Array  # to be evaluated next
+    wanted: Array  # the error allowed in that evaluation, as a distance in z
+    before: Array  # where `evaluation` was made
+    evaluation: Evaluation
     slope: Array
     slope_at: Array  # the middle of the chord that gave it; NaN until it is measured
     curvature: Array
-    doubt: Array  # the relative error of the slope; infinite until it is measured
+    slope_error: Array  # the relative error of the slope; infinite until it is measured
     low: Array
     high: Array
     error: Array
-    readings: Array
+    evaluations: Array
 
 
 def decreasing_root(
-    measure: Measure,
+    evaluate: Evaluate,
     guess: Array,
     slope: Array,
     memory: Any,
     tolerance: Array,
     status: Array,
-    most_readings: int,
+    max_evaluations: int,
     smooth: bool,
     likely: Array | float = jnp.nan,
 ) -> Root:
     """The root to an absolute `tolerance`, from a guess at it and at the slope.
 
-    For a `smooth` function the last secant step is trusted without a reading at its end. If the
-    root is `likely` to be at a known place, one rough reading beside it gives the slope.
+    For a `smooth` function the last secant step is trusted without an evaluation at its end. If the
+    root is `likely` to be at a known place, one rough evaluation beside it gives the slope.
     """
 
     def searching(now: _SecantState) -> Array:
         return (
-            (now.reading.status == 0) & ~(now.error <= tolerance) & (now.readings < most_readings)
+            (now.evaluation.status == 0)
+            & ~(now.error <= tolerance)
+            & (now.evaluations < max_evaluations)
         )
 
     def improve(now: _SecantState) -> _SecantState:
         idle = status_unless(searching(now), Status.NOT_CONVERGED)
-        last, new = now.reading, measure(now.z, -now.wanted * now.slope, now.reading.memory, idle)
+        last, new = (
+            now.evaluation,
+            evaluate(now.z, -now.wanted * now.slope, now.evaluation.memory, idle),
+        )
         run, rise = now.z - now.before, new.value - last.value
-        blur = (new.noise + last.noise) / abs(rise)
-        usable = (blur < 0.3) & (rise * run < 0)
-        flat = ~usable & (now.readings > 0) & (abs(new.value) > 8 * (new.noise + last.noise))
+        chord_error = (new.noise + last.noise) / abs(rise)
+        usable = (chord_error < 0.3) & (rise * run < 0)
+        flat = ~usable & (now.evaluations > 0) & (abs(new.value) > 8 * (new.noise + last.noise))
         slope = jnp.where(usable, rise / run, jnp.where(flat, now.slope / 4, now.slope))
         slope_at = jnp.where(usable, now.z - run / 2, jnp.where(flat, jnp.nan, now.slope_at))
         change = slope - now.slope
@@ -88,8 +93,8 @@ def decreasing_root(
         curved = smooth & usable & (abs(change) < 2 * abs(slope * (slope_at - now.slope_at)))
         curved &= (abs(change) < abs(slope) / 4) & (abs(run) < abs(slope_at - now.slope_at))
         curvature = jnp.where(curved, change / (slope_at - now.slope_at), 0.0)
-        doubt = blur + abs(run) + jnp.where(curved, 0.0, abs(change / slope))
-        doubt = jnp.where(usable, doubt, jnp.where(flat, jnp.inf, now.doubt))
+        slope_error = chord_error + abs(run) + jnp.where(curved, 0.0, abs(change / slope))
+        slope_error = jnp.where(usable, slope_error, jnp.where(flat, jnp.inf, now.slope_error))
         curvature = jnp.where(usable | flat, curvature, now.curvature)
         # A wrong bracket is never left, so it takes a wide margin.
         low = jnp.where(new.value > 16 * new.noise, now.z, now.low)
@@ -98,21 +103,25 @@ def decreasing_root(
         bend = curvature * (now.z - new.value / slope / 2 - slope_at)
         step = -new.value / (slope + jnp.where(abs(bend) < abs(slope) / 4, bend, 0.0))
         step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        unmeasured = jnp.isinf(doubt) & (abs(step) < _FIRST_STEP)
-        z = now.z + jnp.where(unmeasured, jnp.copysign(_FIRST_STEP * 2.0**now.readings, step), step)
+        unmeasured = jnp.isinf(slope_error) & (abs(step) < _FIRST_STEP)
+        z = now.z + jnp.where(
+            unmeasured, jnp.copysign(_FIRST_STEP * 2.0**now.evaluations, step), step
+        )
         halve = jnp.isfinite(high - low) & (flat | (z < low) | (z > high))
         z = jnp.where(halve, (low + high) / 2, z)
 
-        hinted = (now.readings == 0) & jnp.isfinite(likely)
-        z = jnp.where(hinted, likely, z)
+        guessed = (now.evaluations == 0) & jnp.isfinite(likely)
+        z = jnp.where(guessed, likely, z)
 
         step = abs(z - now.z)
-        missed = step * (jnp.minimum(doubt, 1.0) if smooth else 1.0)
-        error = jnp.where(halve | (doubt > 1), jnp.inf, missed - (1 + doubt) * new.noise / slope)
-        # The next reading is either the last, or need be no better than the step after it.
-        ripe = step * abs(run) * jnp.where(curved, 0.02, 0.3) < 10 * tolerance
-        wanted = jnp.where(ripe | hinted, 0.0, step**2 / 2)
-        wanted = jnp.clip(wanted, _NOISE_SHARE * tolerance, _ROUGHEST)
+        missed = step * (jnp.minimum(slope_error, 1.0) if smooth else 1.0)
+        error = jnp.where(
+            halve | (slope_error > 1), jnp.inf, missed - (1 + slope_error) * new.noise / slope
+        )
+        # The next evaluation is either the last, or need be no better than the step after it.
+        is_last = step * abs(run) * jnp.where(curved, 0.02, 0.3) < 10 * tolerance
+        wanted = jnp.where(is_last | guessed, 0.0, step**2 / 2)
+        wanted = jnp.clip(wanted, _ERROR_SHARE * tolerance, _ROUGHEST)
         return _SecantState(
             z,
             wanted,
@@ -121,11 +130,11 @@ def decreasing_root(
             slope,
             slope_at,
             curvature,
-            doubt,
+            slope_error,
             low,
             high,
             error,
-            now.readings + 1,
+            now.evaluations + 1,
         )
 
     guess = jnp.where(jnp.isfinite(likely), likely + _FIRST_STEP / 2, guess)
@@ -137,6 +146,6 @@ def decreasing_root(
     )
     end = lax.while_loop(searching, improve, first)
     status = first_failure(
-        end.reading.status, status_unless(end.error <= tolerance, Status.NOT_CONVERGED)
+        end.evaluation.status, status_unless(end.error <= tolerance, Status.NOT_CONVERGED)
     )
-    return Root(end.z, end.error, end.reading.memory, status)
+    return Root(end.z, end.error, end.evaluation.memory, status)

@@ -89,12 +89,12 @@ class CompartmentSimulator(Simulator[CompartmentModel]):
         dynamics, status = Dynamics(self.model), validity(self.model, periodic=False)
         integrated = [what for what in observed if what.accumulates]
 
-        def tally(flows: list[Flow], y: State) -> list[Array]:
+        def integrand(flows: list[Flow], y: State) -> list[Array]:
             return [_rate(dynamics.structure, what, flows, y) for what in integrated]
 
-        path = trajectory(dynamics, times, tolerance, mode, tally, initial, status)
+        path = trajectory(dynamics, times, tolerance, mode, integrand, initial, status)
         values = [
-            path.tallies[integrated.index(what)]
+            path.integrals[integrated.index(what)]
             if what.accumulates
             else jax.vmap(lambda y, what=what: _level(dynamics, what, y))(path.states)
             for what in observed
@@ -131,7 +131,7 @@ def _level(dynamics: Dynamics, what: Observed, y: State) -> Array:
 
 
 def _outputs(path: Trajectory) -> tuple[State, Array]:
-    return path.states, jax.vmap(total)(path.tallies)
+    return path.states, jax.vmap(total)(path.integrals)
 
 
 def _rerun(arguments: Any, target: Array, mode: Mode) -> tuple[State, Array]:

@@ -1,4 +1,4 @@
-"""Running an outbreak to its end.
+"""The stopping rule that ends an outbreak.
 
 Neither a fixed horizon nor a small prevalence ends one. Whenever cases have become rare, the model
 is linearised at the hosts still susceptible and run one period ahead. If that period has C cases

@@ -1,4 +1,4 @@
-"""Running a compartment model forward, with running totals of its flows."""
+"""Integrating a compartment model, with cumulative totals of its flows."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,14 +23,14 @@ from seasonal_jax.numerics.ode.integrate import (
 from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
 
 # (flows, state) -> a tree of rates to integrate
-Tally = Callable[[list[Flow], State], Any]
+Integrand = Callable[[list[Flow], State], Any]
 
 
 class Trajectory(NamedTuple):
     """Each leaf has one row a time."""
 
     states: State
-    tallies: Any  # integrals since the time before, or since `start`
+    integrals: Any  # integrals since the time before, or since `start`
     error: Array  # the relative errors of all steps so far, added up
     status: Array  # one for the whole run
     steps: Array  # in the whole run
@@ -42,8 +42,8 @@ def prevalence(dynamics: Dynamics, y: State) -> Array:
     return total(y, [name for name in structure.hosts if name in structure.infected])
 
 
-def run_system(dynamics: Dynamics, tally: Tally) -> System:
-    """The model's equations for the state (compartments, tallies)."""
+def run_system(dynamics: Dynamics, integrand: Integrand) -> System:
+    """The model's equations for the state (compartments, integrals)."""
     infected = dynamics.structure.infected
 
     def field_on(piece: Array) -> Field:
@@ -51,14 +51,14 @@ def run_system(dynamics: Dynamics, tally: Tally) -> System:
 
         def field(t: Array, now: tuple[State, Any]) -> tuple[State, Any]:
             flows = flows_at(t, now[0])
-            return net_change(flows, now[0]), tally(flows, now[0])
+            return net_change(flows, now[0]), integrand(flows, now[0])
 
         return field
 
     def rescale(now: tuple[State, Any], scale_exponent: Array) -> tuple[tuple[State, Any], Array]:
-        y, tallies = now
+        y, integrals = now
         factor, scale_exponent = above_underflow(total(y, infected), scale_exponent)
-        return (y | {name: factor * y[name] for name in infected}, tallies), scale_exponent
+        return (y | {name: factor * y[name] for name in infected}, integrals), scale_exponent
 
     return dynamics.system(field_on, rescale)
 
@@ -77,30 +77,30 @@ def trajectory(
     times: ArrayLike,
     tolerance: ArrayLike,
     mode: Mode,
-    tally: Tally | None = None,
+    integrand: Integrand | None = None,
     initial: State | None = None,
     status: ArrayLike = 0,
 ) -> Trajectory:
     """The run from `start` at ascending times; any before `start` hold the initial state.
 
-    The default tally is the incidence. A failed `status` skips the run.
+    The default integrand is the incidence. A failed `status` skips the run.
     """
-    tally = tally or dynamics.incidence
+    integrand = integrand or dynamics.incidence
     initial = dynamics.initial if initial is None else initial
     nothing = jax.tree.map(
-        jnp.zeros_like, tally(dynamics.flows_at(dynamics.start, initial), initial)
+        jnp.zeros_like, integrand(dynamics.flows_at(dynamics.start, initial), initial)
     )
-    system = with_stability_limit(run_system(dynamics, tally), (initial, nothing))
+    system = with_stability_limit(run_system(dynamics, integrand), (initial, nothing))
     checkpoints = checkpoints_between(times)
 
     def reach(position: ODEState, time: Array) -> tuple[ODEState, tuple[State, Any, Array]]:
         until = jnp.where(time >= dynamics.start, time, dynamics.start)
         end = integrate_to(system, position, until, tolerance, mode, checkpoints=checkpoints)
-        y, tallies = end.y
+        y, integrals = end.y
         scale = jnp.exp(log_scale(end.scale_exponent))
         true = y | {name: scale * y[name] for name in dynamics.structure.infected}
         status = first_failure(end.status, stays_positive(dynamics, y, tolerance))
-        return end._replace(y=(y, nothing), status=status), (true, tallies, end.error)
+        return end._replace(y=(y, nothing), status=status), (true, integrals, end.error)
 
     first = init_state(dynamics.breakpoints, dynamics.start, (initial, nothing))
     first = first._replace(status=jnp.asarray(status, jnp.int32))

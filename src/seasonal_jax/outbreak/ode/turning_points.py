@@ -18,26 +18,26 @@ from seasonal_jax.numerics.ode.integrate import MAX_STEPS, ODEState, init_state,
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.outbreak.ode.trajectory import prevalence, run_system, stays_positive, trajectory
 
-# A peak below this share of an earlier one is a ripple.
-RIPPLE = 1e-3
+# A peak below this share of an earlier one is not a wave.
+_SMALLEST_PEAK = 1e-3
 _SOLVER = DormandPrince(unrolled=False)
 
 
-class Turn(NamedTuple):
+class TurningPoint(NamedTuple):
     t: Array
     log_size: Array
-    piece: Array  # of the schedule; for a turn at a break, the piece that ends there
-    reach: Array  # the length of the step that holds it; 0 at a break and at the start
+    piece: Array  # between breakpoints; for a turn at a break, the piece that ends there
+    step_size: Array  # the length of the step that holds it; 0 at a break and at the start
     at_break: Array
 
 
 class _TurningPointState(NamedTuple):
     now: ODEState
     rising: Array
-    low: Turn  # since the last wave
-    high: Turn  # the peak since `low`, if one may be a wave; else its size is 0
-    tallest: Array
-    found: Turn  # a row for each wave: its trough and its peak
+    low: TurningPoint  # since the last wave
+    high: TurningPoint  # the peak since `low`, if one may be a wave; else its size is 0
+    highest: Array
+    found: TurningPoint  # a row for each wave: its trough and its peak
     waves: Array
 
 
@@ -52,21 +52,23 @@ def _recorded(search: _TurningPointState) -> _TurningPointState:
         search.low,
         search.high,
     )
-    tallest = jnp.maximum(search.tallest, search.high.log_size)
+    highest = jnp.maximum(search.highest, search.high.log_size)
     nothing = search.high._replace(log_size=-jnp.inf)
     return search._replace(
-        low=search.high, high=nothing, tallest=tallest, found=found, waves=search.waves + 1
+        low=search.high, high=nothing, highest=highest, found=found, waves=search.waves + 1
     )
 
 
 def _after_turn(
-    search: _TurningPointState, turn: Turn, happens: Array, dip: Array
+    search: _TurningPointState, turn: TurningPoint, happens: Array, dip: Array
 ) -> _TurningPointState:
     """The search once prevalence has turned, from rising if `search.rising`."""
     size, dip = turn.log_size, jnp.log1p(-dip)
     search = select(happens & (size < search.high.log_size + dip), _recorded(search), search)
     lower = happens & (search.high.log_size == -jnp.inf) & (size < search.low.log_size)
-    stands_out = (size + dip > search.low.log_size) & (size > search.tallest + jnp.log(RIPPLE))
+    stands_out = (size + dip > search.low.log_size) & (
+        size > search.highest + jnp.log(_SMALLEST_PEAK)
+    )
     higher = happens & search.rising & stands_out & (size > search.high.log_size)
     return search._replace(
         rising=search.rising ^ happens,
@@ -77,7 +79,7 @@ def _after_turn(
 
 def find_waves(
     dynamics: Dynamics, until: Array, dip: Array, tolerance: Array, status: Array, most: int
-) -> tuple[Turn, Array, Array]:
+) -> tuple[TurningPoint, Array, Array]:
     """Each wave's trough and peak to within a step, their count, and a status. No derivatives."""
     system = with_stability_limit(run_system(dynamics, lambda *_: ()), (dynamics.initial, ()))
 
@@ -102,11 +104,11 @@ def find_waves(
         )
         length, no = after.t - before.t, jnp.bool_(False)
         delay = length * jnp.clip(first / (first - last), 0.0, 1.0)
-        within = Turn(
+        within = TurningPoint(
             before.t + delay, log_size(before) + first * delay / 2, before.piece, length, no
         )
         search = _after_turn(search, within, turned(search, last), dip)
-        at_break = Turn(after.t, log_size(after), before.piece, 0 * length, ~no)
+        at_break = TurningPoint(after.t, log_size(after), before.piece, 0 * length, ~no)
         search = _after_turn(search, at_break, turned(search, beyond) & (after.t < until), dip)
         status = first_failure(
             after.status,
@@ -122,7 +124,7 @@ def find_waves(
     now = init_state(dynamics.breakpoints, dynamics.start, (dynamics.initial, ()))._replace(
         status=status
     )
-    origin = Turn(now.t, log_size(now), now.piece, jnp.zeros(()), jnp.bool_(False))
+    origin = TurningPoint(now.t, log_size(now), now.piece, jnp.zeros(()), jnp.bool_(False))
     slots = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (most, 2)), origin)
     nothing = origin._replace(log_size=jnp.asarray(-jnp.inf, float))
     rising = growth(now.piece, now) > 0
@@ -136,8 +138,13 @@ def find_waves(
     )
 
 
-def polished(
-    dynamics: Dynamics, turns: Turn, used: Array, tolerance: Array, status: Array, mode: Mode
+def refine_turning_points(
+    dynamics: Dynamics,
+    turns: TurningPoint,
+    used: Array,
+    tolerance: Array,
+    status: Array,
+    mode: Mode,
 ) -> tuple[Array, Array, Array, Array]:
     """The dates and prevalences of ascending turns, Newton's last step to each, and a status.
 
@@ -151,7 +158,7 @@ def polished(
     times = jnp.where(used, times, latest)
     run = trajectory(dynamics, times, tolerance, mode, lambda *_: (), status=status)
 
-    def polish(turn: Turn, t: Array, y: State, free: Array) -> tuple[Array, Array, Array]:
+    def polish(turn: TurningPoint, t: Array, y: State, free: Array) -> tuple[Array, Array, Array]:
         flat, unravel = ravel_pytree(y)
 
         def field(t: Array, flat: Array) -> Array:
@@ -168,11 +175,11 @@ def polished(
             # Scaling both first keeps derivatives in range in a deep trough.
             size = lax.stop_gradient(jnp.where(moves, jnp.abs(bend), 1.0))
             shift = jnp.where(moves, -(rate / size) / jnp.where(moves, bend / size, 1.0), 0.0)
-            shift = jnp.clip(shift, -turn.reach / 2 - ~moves, turn.reach / 2 + ~moves)
+            shift = jnp.clip(shift, -turn.step_size / 2 - ~moves, turn.step_size / 2 + ~moves)
             moved = _SOLVER.step(term, now[0], now[0] + shift, now[1], None, None, False)[0]
             return (now[0] + shift, moved), shift
 
         (t, flat), shifts = lax.scan(newton, (t, flat), length=8)
         return t, prevalence(dynamics, unravel(flat)), abs(shifts[-1])
 
-    return *jax.vmap(polish)(turns, times, run.states, used & (turns.reach > 0)), run.status
+    return *jax.vmap(polish)(turns, times, run.states, used & (turns.step_size > 0)), run.status

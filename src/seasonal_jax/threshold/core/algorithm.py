@@ -1,4 +1,4 @@
-"""One method at one size: its answer, the verdict on it, and its derivatives."""
+"""The base class of an R0 algorithm at a fixed resolution, with its error check and derivatives."""
 
 import abc
 from typing import Any, NamedTuple, Self
@@ -23,7 +23,7 @@ class RawSolution(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """An answer before it is published. Where it failed, its derivatives are not NaN."""
+    """A checked solution. Unlike an `Estimate`, it has no NaN derivatives where it failed."""
 
     value: Array
     error: Array
@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 
 
 class ThresholdProblem(NamedTuple):
-    form: Any  # what the tiers work on; it has a `period`
+    form: Any  # what the algorithms solve; it has a `period`
     tolerance: Any
     reference: Solution | None = None  # an answer to measure the error against
 
@@ -41,7 +41,7 @@ def allowed_error(quantity: Quantity, value: Array, period: Any, tolerance: Any)
 
 
 class Algorithm(eqx.Module):
-    """If the user gave the size, the answer counts whatever its error."""
+    """If the `size` is `given` by the user, the answer is kept whatever its error."""
 
     size: int = eqx.field(static=True)
     given: bool = eqx.field(static=True, default=False)
@@ -64,13 +64,13 @@ class Algorithm(eqx.Module):
     def local_expansion(
         self, quantity: Quantity, form: Any, found: RawSolution, order: int
     ) -> Array:
-        """The answer, right to this order in the distance from where it was found."""
+        """The answer near the parameters at which it was found, correct to this order."""
 
     def slopes(self, quantity: Quantity, varied: Any, fixed: Any, found: RawSolution) -> Any:
         slopes = jax.grad(
             lambda x: self.local_expansion(quantity, eqx.combine(x, fixed), found, 1)
         )(varied)
-        return jax.tree.map(lambda slope: self._if_sound(found, slope), slopes)
+        return jax.tree.map(lambda slope: self._if_usable(found, slope), slopes)
 
     def solve_with_derivatives(self, quantity: Quantity, problem: ThresholdProblem) -> Solution:
         def jacobian(varied: Any, fixed: Any, found: RawSolution, _: Mode) -> Any:
@@ -79,20 +79,22 @@ class Algorithm(eqx.Module):
             )
 
         def surrogate(form: Any, found: RawSolution, _: Mode) -> Array:
-            return self._if_sound(found, self.local_expansion(quantity, form, found, HIGHEST_ORDER))
+            return self._if_usable(
+                found, self.local_expansion(quantity, form, found, HIGHEST_ORDER)
+            )
 
         found = in_chunks(check_tolerance, self, quantity, stop_gradient(problem), chunk=self.chunk)
         value = with_derivatives_of(found.value, surrogate, problem.form, found, jacobian)
         return Solution(value, found.truncation + found.rounding, found.status)
 
-    def _if_sound(self, found: RawSolution, value: Array) -> Array:
+    def _if_usable(self, found: RawSolution, value: Array) -> Array:
         return value if self.given else jnp.where(found.status == 0, value, 0.0)
 
 
 def check_tolerance(
     algorithm: Algorithm, quantity: Quantity, problem: ThresholdProblem
 ) -> RawSolution:
-    """What the tier finds, with a status that says whether it meets the tolerance."""
+    """The algorithm's solution, with a status that says whether it meets the tolerance."""
     found = algorithm.solve(quantity, problem.form, problem.tolerance)
     allowed = allowed_error(quantity, found.value, problem.form.period, problem.tolerance)
     status = first_failure(
@@ -105,7 +107,7 @@ def check_tolerance(
         return found._replace(status=status)
     error = abs(found.value - problem.reference.value) + problem.reference.error
     error = jnp.where(problem.reference.status == 0, error, jnp.inf)
-    # The method's own verdict is kept only as the reason for a failure.
+    # The method's own status is kept only as the reason for a failure.
     reason = jnp.where(
         (status == 0) | (status == int(Status.NOT_CONVERGED)),
         int(Status.TRUNCATED if algorithm.given else Status.NOT_CONVERGED),

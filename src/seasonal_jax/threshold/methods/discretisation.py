@@ -22,7 +22,7 @@ _SIZES = (64, 256, 1024)
 
 
 class Discretisation(Method):
-    """The rectangle rule on the kernel folded onto one period, at `points` phases from 0.
+    """The rectangle rule on the kernel summed over periods, at `points` phases from 0.
 
     It converges slowly and unevenly where the kernel or the season jumps, so its error is measured
     against the default method. With no size it tries up to 1,024 points.

@@ -1,4 +1,4 @@
-"""The method that follows the linear system through a period."""
+"""Floquet's method: integrating the linearised system over one period."""
 
 from jax.typing import ArrayLike
 
@@ -11,9 +11,9 @@ from seasonal_jax.threshold.model_kinds import threshold_solver
 class Floquet(Method):
     """R0 is the λ at which x′ = (F(t)/λ − V(t)) x has dominant multiplier 1.
 
-    A renewal model is followed in time through its own equation, by polynomials of high degree.
-    Rounding is then relative to the local size of the solution, so this stays right for short
-    stages and strong seasons, where the Fourier methods fail. It applies to every model.
+    A renewal model is solved in the time domain, by collocation of high degree. Rounding is then
+    relative to the local size of the solution, so this stays right for short stages and strong
+    seasonal forcing, where the Fourier methods fail. It applies to every model.
 
     >>> model = sj.Renewal(sj.Cosine(365, 0.9), sj.Exponential(365))
     >>> round(float(sj.r0(model, method=sj.Floquet())), 8)

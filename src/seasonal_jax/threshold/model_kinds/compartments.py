@@ -21,7 +21,7 @@ from seasonal_jax.numerics.perron import log_radius
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.core.threshold_solver import Eigenfunction, ThresholdSolver
-from seasonal_jax.threshold.monodromy.eigenfunctions import linear_modes
+from seasonal_jax.threshold.monodromy.eigenfunctions import compartment_eigenfunctions
 from seasonal_jax.threshold.monodromy.solver import solve_by_monodromy
 
 
@@ -60,7 +60,9 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
     ) -> Eigenfunction:
         zero = jnp.zeros(())
         z, rate = (jnp.log(root.value), zero) if quantity is Quantity.R0 else (zero, root.value)
-        curves, errors, status = linear_modes(self.model, times, z, rate, rtols[1], root.status)
+        curves, errors, status = compartment_eigenfunctions(
+            self.model, times, z, rate, rtols[1], root.status
+        )
         value, parts = curves[2:] if adjoint else curves[:2]
         error = jnp.stack(jax.tree.leaves(errors[2:] if adjoint else errors[:2])).max()
         return Eigenfunction(value, subset(parts, Structure.of(self.model).infected), error, status)
@@ -85,10 +87,10 @@ def _instantaneous_radius(
     states, status = cycle_at(dynamics, cycle.state, jnp.reshape(time, 1), target / 100)
     y = {name: rows[0] for name, rows in states.items()}
     cases, others = matrices(dynamics.structure, dynamics.flows_at, time, y)
-    stays = jnp.linalg.inv(others + rate * jnp.eye(len(others)))
+    inverse = jnp.linalg.inv(others + rate * jnp.eye(len(others)))
     # The time spent infected, discounted at `rate`, is positive exactly if it is finite.
-    spent = stays.sum(axis=0)
+    spent = inverse.sum(axis=0)
     finite = status_unless(jnp.all((spent > 0) & (spent < jnp.inf)), Status.INFINITE)
-    offspring = cases @ stays
+    offspring = cases @ inverse
     radius = jnp.exp(log_radius(jnp.where(offspring < 0, 0.0, offspring)))
     return radius, cycle.error + target, first_failure(cycle.status, status, finite)

@@ -1,4 +1,4 @@
-"""The slopes of the log multiplier of a smooth system, as a mean over the period.
+"""The gradient of the log Floquet multiplier of a smooth system, by the adjoint method.
 
 With x the dominant solution of x′ = A(t) x and v that of the adjoint, scaled so that v·x = 1, the
 log multiplier changes by ∫ vᵀ dA x dt. The integrand is smooth and periodic, so a mean over evenly
@@ -23,10 +23,10 @@ from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, integrate_to
 from seasonal_jax.threshold.monodromy.multiplier import FloquetVectors
 
-# A pass takes two times in each of these cells of the period, after a lead-in of this share of it.
-_CELLS, _LEAD_IN = 18, 1 / 3
+# A pass takes two times in each of these cells of the period, after a burn-in of this share of it.
+_CELLS, _BURN_IN = 18, 1 / 3
 _MAX_HARMONICS, _MAX_PASSES = 6, 400
-# The errors of the steps die away and do not add up, since only the solutions' directions count.
+# The errors of the steps decay and do not accumulate, since only the solutions' directions count.
 _STEP_SLACK = 5
 
 # what is varied -> the model's dynamics and its disease-free state
@@ -36,7 +36,7 @@ Setting = Callable[[Any], tuple[Dynamics, State]]
 class _QuadratureState(NamedTuple):
     position: ODEState
     passes: Array  # in all
-    counted: Array  # those in which both solutions had settled
+    counted: Array  # those in which both solutions had converged
     sums: Any  # of the slopes and the probes, on the present grid
     coarser: Array  # the probes on the grid before
     done: Array
@@ -44,12 +44,12 @@ class _QuadratureState(NamedTuple):
 
 def is_smooth(dynamics: Dynamics) -> bool:
     """Whether A(t) is known to be a smooth function of low harmonics, with no state of its own."""
-    gentle = all(
+    low_harmonics = all(
         type(season) is Cosine
         or (type(season) is Harmonics and max(season.cos.size, season.sin.size) <= _MAX_HARMONICS)
         for season in seasons_in(dynamics.model)
     )
-    return gentle and not dynamics.structure.varying_uninfected and dynamics.is_analytic()
+    return low_harmonics and not dynamics.structure.varying_uninfected and dynamics.is_analytic()
 
 
 def _dot(a: State, b: State) -> Array:
@@ -66,7 +66,7 @@ def _product(dynamics: Dynamics, y: State, z: Array) -> Callable[[Array, State],
     return lambda t, x: field(t, Linear({}, x)).infected
 
 
-def _both_ways(dynamics: Dynamics, y: State, z: Array, origin: Array) -> System:
+def _forward_and_adjoint(dynamics: Dynamics, y: State, z: Array, origin: Array) -> System:
     """x forward from `origin`, and v backward from it."""
     product = _product(dynamics, y, z)
 
@@ -101,19 +101,19 @@ def adjoint_slopes(
     status: Array,
     mode: Mode,
 ) -> tuple[Any, Array, Array]:
-    """The slopes in `varied` and in z, and a factor for both that is NaN after a failure."""
+    """The derivatives in `varied` and in z, and a factor for both that is NaN after a failure."""
     dynamics, y = setting(varied)
     period, unravel = dynamics.breakpoints.period, ravel_pytree(dynamics.nobody_infected())[1]
-    system = _both_ways(dynamics, y, z, modes.t)
-    # The index at which v passes the time of each index of x, and of x where v sets out.
-    turn = round(2 * _CELLS * (1 - 2 * _LEAD_IN))
+    system = _forward_and_adjoint(dynamics, y, z, modes.t)
+    # The index at which v passes the time of each index of x, and of x where v starts.
+    turn = round(2 * _CELLS * (1 - 2 * _BURN_IN))
     mirror = (turn - 1 - np.arange(2 * _CELLS)) % (2 * _CELLS)
 
     def reach(position: ODEState, elapsed: Array) -> tuple[ODEState, tuple[State, State]]:
         position = integrate_to(system, position, elapsed, _STEP_SLACK * wanted, mode)
         return position, position.y
 
-    def overlap(varied: Any, z: Array, phases: Array, x: State, v: State) -> Array:
+    def pairing(varied: Any, z: Array, phases: Array, x: State, v: State) -> Array:
         dynamics, y = setting(varied)
         length = dynamics.breakpoints.period
         change = jax.vmap(_product(dynamics, y, z))(length * phases, x)
@@ -127,15 +127,15 @@ def adjoint_slopes(
 
     def one_pass(now: _QuadratureState) -> _QuadratureState:
         shares, begins, completes = _grid(now.counted)
-        turns = _LEAD_IN + now.passes + jnp.concatenate([jnp.zeros(1), shares, jnp.ones(1)])
+        turns = _BURN_IN + now.passes + jnp.concatenate([jnp.zeros(1), shares, jnp.ones(1)])
         position, (x, v) = lax.scan(reach, now.position, period * turns)
         drift = [abs(v[name][-1] - v[name][0]) * x[name][turn] for name in x]
         size = total({name: v[name][0] * x[name][turn] for name in x})
-        settled = sum(map(jnp.sum, drift)) <= 3 * wanted * size
+        converged = sum(map(jnp.sum, drift)) <= 3 * wanted * size
 
         x, v = jax.tree.map(lambda a: a[1:-1], x), jax.tree.map(lambda a: a[1:-1][mirror], v)
         phases, v = modes.t / period + turns[1:-1], jax.vmap(_scaled)(v, jax.vmap(_dot)(v, x))
-        slopes = jax.grad(overlap, (0, 1))(varied, z, phases, x, v)
+        slopes = jax.grad(pairing, (0, 1))(varied, z, phases, x, v)
 
         probes = jax.vmap(probe, out_axes=1)(period * phases, x, v)
         sums = (slopes, probes.mean(axis=1), jnp.ones(()))
@@ -150,7 +150,7 @@ def adjoint_slopes(
             coarser=jnp.where(completes, finer, now.coarser),
             done=completes & agree,
         )
-        return select(settled, counted, moved)
+        return select(converged, counted, moved)
 
     def going(now: _QuadratureState) -> Array:
         return ~now.done & (now.passes < _MAX_PASSES) & (now.position.status == 0)

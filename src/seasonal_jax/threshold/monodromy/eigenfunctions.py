@@ -2,8 +2,8 @@
 
     x′ = (F(t)/λ − V(t) − s) x,    −v′ = (F(t)/λ − V(t) − s)ᵀ v
 
-with (λ, s) = (R0, 0) or (1, r). The monodromy matrix gives both at `start`. One run carries x round
-the period, and the derivative of that run with respect to its state at each time is v.
+with (λ, s) = (R0, 0) or (1, r). The monodromy matrix gives both at `start`. One run integrates x
+over the period, and the gradient of that run with respect to its state at each time is v.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from seasonal_jax.model.compartments.linearisation import Linear, linear_rates
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset, with_stability_limit
 from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
 from seasonal_jax.numerics.ode.integrate import Field, ODEState, System, init_state, integrate_to
 from seasonal_jax.numerics.perron import perron
@@ -29,7 +30,7 @@ from seasonal_jax.threshold.monodromy.multiplier import Linearised
 _RESCALINGS = 32
 
 
-class Curves(NamedTuple):
+class PeriodicSolutions(NamedTuple):
     """One row a time. New cases have mean 1, and so has their total value."""
 
     incidence: Array
@@ -39,7 +40,7 @@ class Curves(NamedTuple):
 
 
 def _system(dynamics: Dynamics, y: State, z: Array, rate: Array) -> System:
-    """The state's `cases` are running totals, by compartment."""
+    """The state's `cases` are cumulative, by compartment."""
 
     def field_on(piece: Array) -> Field:
         flows_at = dynamics.flows_on(piece)
@@ -66,7 +67,7 @@ def _curves(
     tolerance: Array,
     refinement: Array,
     status: Array,
-) -> tuple[Curves, Array, Array]:
+) -> tuple[PeriodicSolutions, Array, Array]:
     """The curves, how far they are from closing after a period, and a status."""
     period, nobody = dynamics.breakpoints.period, dynamics.nobody_infected()
     unravel = ravel_pytree(nobody)[1]
@@ -80,12 +81,12 @@ def _curves(
     # The adjoint has transients of its own, which only a bound on the steps resolves.
     fastest = refinement * with_stability_limit(_system(dynamics, y, z, rate), first).fastest_rate
 
-    def around(kicks: Array, z: Array) -> tuple[Array, Any]:
+    def around(perturbations: Array, z: Array) -> tuple[Array, Any]:
         system = _system(dynamics, y, z, rate)._replace(fastest_rate=fastest)
 
         def reach(position: ODEState, stop: tuple[Array, Array]) -> tuple[ODEState, Any]:
-            until, kick = dynamics.start + stop[0], stop[1]
-            # A total that set out from 0 where contact vanishes could have no relative accuracy.
+            until, perturbation = dynamics.start + stop[0], stop[1]
+            # A total that started from 0 where contact vanishes could have no relative accuracy.
             offset = lax.stop_gradient(position.y.infected)
             position = position._replace(y=position.y._replace(cases=offset))
             end = integrate_to(
@@ -93,19 +94,19 @@ def _curves(
             )
             x = ravel_pytree(end.y.infected)[0]
             size = lax.stop_gradient(x.sum())
-            now = Linear(end.y.uninfected, unravel(x / size + kick), nobody)
+            now = Linear(end.y.uninfected, unravel(x / size + perturbation), nobody)
             cases = (ravel_pytree(end.y.cases)[0] - ravel_pytree(offset)[0]) / size
             return end._replace(y=now), (now.uninfected, x / size, jnp.log(size), cases)
 
         position = init_state(dynamics.breakpoints, dynamics.start, first)._replace(
             status=ends.status.max()
         )
-        last, rows = lax.scan(reach, position, (stops[order], kicks))
+        last, rows = lax.scan(reach, position, (stops[order], perturbations))
         return jnp.log(left @ ravel_pytree(last.y.infected)[0]), (rows, last.status)
 
-    kicks = jnp.zeros((stops.size, right.size))
-    (v, along_z), ((moving, x, growth, cases), status) = jax.grad(around, (0, 1), has_aux=True)(
-        kicks, z
+    perturbations = jnp.zeros((stops.size, right.size))
+    (v, along_z), ((uninfected, x, growth, cases), status) = jax.grad(around, (0, 1), has_aux=True)(
+        perturbations, z
     )
 
     defect = abs(growth.sum())
@@ -115,21 +116,21 @@ def _curves(
     size *= period / yearly.sum()
     x, v = x * size, v / size * period / -along_z
     wanted = jnp.argsort(order)[: times.size]
-    moving, x, v = jax.tree.map(lambda rows: rows[wanted], (moving, x, v))
+    uninfected, x, v = jax.tree.map(lambda rows: rows[wanted], (uninfected, x, v))
 
-    def incidence(t: Array, moving: State, x: Array) -> Array:
-        rates = linear_rates(dynamics.structure, dynamics.flows_at, t, y | moving, unravel(x))
+    def incidence(t: Array, uninfected: State, x: Array) -> Array:
+        rates = linear_rates(dynamics.structure, dynamics.flows_at, t, y | uninfected, unravel(x))
         return jnp.exp(-z) * ravel_pytree(rates.cases)[0].sum()
 
     by_name = jax.vmap(unravel)
-    new = jax.vmap(incidence)(times, moving, x)
-    return Curves(new, by_name(x), v @ yearly / yearly.sum(), by_name(v)), defect, status
+    new = jax.vmap(incidence)(times, uninfected, x)
+    return PeriodicSolutions(new, by_name(x), v @ yearly / yearly.sum(), by_name(v)), defect, status
 
 
 @compiled
-def linear_modes(
+def compartment_eigenfunctions(
     model: CompartmentModel, times: Array, z: Array, rate: Array, tolerance: Array, status: Array
-) -> tuple[Curves, Curves, Array]:
+) -> tuple[PeriodicSolutions, PeriodicSolutions, Array]:
     """The curves at λ = exp(z) and s = rate, the relative error of each, and a status.
 
     `tolerance` is that of a step. Everything is done twice, the second time with shorter steps.
@@ -137,15 +138,15 @@ def linear_modes(
     dynamics = Dynamics(model)
     cycle = find_cycle(model, jnp.maximum(tolerance, 1e5 * epsilon()), status)
     status = first_failure(cycle.status, status_unless(jnp.isfinite(z + rate), Status.NOT_FINITE))
-    both, defect, statuses = lax.map(
-        lambda fine: _curves(
-            dynamics, cycle.state, times, z, rate, tolerance / 30**fine, 4 * 2**fine, status
-        ),
-        jnp.arange(2.0),
-    )
 
-    def error(pair: Array) -> Array:
-        floor = jnp.finfo(pair.dtype).tiny / epsilon()
-        return jnp.max(abs(pair[0] - pair[1]) / (abs(pair[1]) + floor)) + defect[1] + cycle.error
+    def at_level(level: Array) -> tuple[PeriodicSolutions, Array, Array]:
+        tight, refinement = tolerance / 30**level, 4 * 2**level
+        return _curves(dynamics, cycle.state, times, z, rate, tight, refinement, status)
 
-    return jax.tree.map(lambda pair: pair[1], both), jax.tree.map(error, both), statuses.max()
+    (rough, _, rough_status), (curves, defect, fine_status) = coarse_and_fine(at_level, 0.0, 1.0)
+
+    def error(coarse: Array, fine: Array) -> Array:
+        floor = jnp.finfo(fine.dtype).tiny / epsilon()
+        return jnp.max(abs(coarse - fine) / (abs(fine) + floor)) + defect + cycle.error
+
+    return curves, jax.tree.map(error, rough, curves), jnp.maximum(rough_status, fine_status)

@@ -25,7 +25,7 @@ from seasonal_jax.numerics.perron import log_radius
 from seasonal_jax.threshold.monodromy.adjoint_quadrature import adjoint_slopes, is_smooth
 from seasonal_jax.threshold.monodromy.multiplier import FloquetVectors, Linearised
 
-_MAX_PULLS = 400
+_MAX_ADJOINT_PASSES = 400
 # Derivatives are held to this multiple of the value's tolerance.
 _SLACK = 10
 
@@ -98,19 +98,19 @@ def _through_steps(
         end = system.propagate(z, t, x, 1.0, wanted, solved.status)
         return end.y, end.status
 
-    end, pull, status = jax.vjp(one_period, varied, solved.z, right, has_aux=True)
+    end, pullback, status = jax.vjp(one_period, varied, solved.z, right, has_aux=True)
 
-    # Each pull through a period is also a step of power iteration on the left vector.
+    # Each adjoint pass through a period is also a step of power iteration on the left vector.
     def improve(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
         left, _, _, count = carry
-        *slopes, pulled = pull(left / jnp.sum(left * end))
+        *slopes, pulled = pullback(left / jnp.sum(left * end))
         change = jnp.sum(abs(pulled - left / jnp.sum(left * right)) * right)
         return pulled, tuple(slopes), change, count + 1
 
-    def unsettled(carry: tuple[Array, Any, Array, Array]) -> Array:
-        return (carry[2] > wanted) & (carry[3] < _MAX_PULLS) & (status == 0)
+    def unconverged(carry: tuple[Array, Any, Array, Array]) -> Array:
+        return (carry[2] > wanted) & (carry[3] < _MAX_ADJOINT_PASSES) & (status == 0)
 
     nothing = jax.tree.map(jnp.zeros_like, (varied, solved.z))
     first = (solved.modes.left, nothing, jnp.full_like(solved.z, jnp.inf), jnp.int32(0))
-    _, (slopes, along_z), change, _ = lax.while_loop(unsettled, improve, first)
+    _, (slopes, along_z), change, _ = lax.while_loop(unconverged, improve, first)
     return slopes, along_z, jnp.where(change <= wanted, 1.0, jnp.nan)

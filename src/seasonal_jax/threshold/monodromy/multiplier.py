@@ -1,8 +1,8 @@
 """The log of the dominant Floquet multiplier of x′ = (F(t) e^(−z) − V(t)) x.
 
-`by_vector` follows one solution, and is fast where the infected compartments mix within a few
-periods. `by_matrix` follows them all, and is right for any model. Both keep the solution positive
-and accurate relative to its own size, so the sum of their local errors bounds the result's.
+`by_power_iteration` integrates one solution, and is fast where the infected compartments mix within
+a few periods. `by_monodromy_matrix` is right for any model. Both keep the solution positive and
+accurate relative to its own size, so the sum of their local errors bounds the result's.
 """
 
 from typing import NamedTuple
@@ -31,8 +31,8 @@ LARGE = 17
 _BACKGROUND = 1e-7
 # Steps grow in number as the eighth root of their tolerance shrinks.
 _EXPONENT = 7 / 8
-# The errors of a lead-in die away, and the bracket shows any that do not.
-_LEAD_IN_SLACK = 8.0
+# The errors of a burn-in decay, and the Collatz–Wielandt bounds show any that do not.
+_BURN_IN_SLACK = 8.0
 
 
 class FloquetVectors(NamedTuple):
@@ -111,13 +111,13 @@ def _gain(error: Array, tolerance: Array) -> Array:
     return jnp.maximum(error / tolerance**_EXPONENT, 1.0)
 
 
-def by_vector(
+def by_power_iteration(
     system: Linearised, z: Array, wanted: Array, modes: FloquetVectors, status: Array
 ) -> Evaluation:
-    """Power iteration. The least and greatest growth of a component bracket the multiplier."""
+    """The least and greatest growth of a component bound the multiplier (Collatz–Wielandt)."""
     size, moves = modes.right.size, bool(system.dynamics.structure.varying_uninfected)
     tolerance, most_periods = _step_tolerance(wanted, modes), 6 + size // 4
-    lead_in = 1.0 if moves else jnp.where(tolerance < 1e-7, 0.33, 0.25)
+    burn_in = 1.0 if moves else jnp.where(tolerance < 1e-7, 0.33, 0.25)
 
     def extend(
         carry: tuple[Evaluation, Array, Array, Array],
@@ -125,8 +125,8 @@ def by_vector(
         last, last_width, count, going = carry
         t, x = last.memory.t, last.memory.right
         idle = first_failure(last.status, status_unless(going, Status.NOT_CONVERGED))
-        loose = jnp.minimum(_LEAD_IN_SLACK * tolerance, _LOOSEST)
-        periods, used = select(count == 0, (lead_in, loose), (1.0, tolerance))
+        loose = jnp.minimum(_BURN_IN_SLACK * tolerance, _LOOSEST)
+        periods, used = select(count == 0, (burn_in, loose), (1.0, tolerance))
         end = system.propagate(z, t, x, periods, used, idle)
         right = end.y / end.y.sum()
         value = jnp.log(end.y.sum()) + log_scale(end.scale_exponent)
@@ -136,13 +136,13 @@ def by_vector(
         enough = wanted / 4
         done = (count > 0) & (width <= jnp.maximum(enough, end.error / 2))
         in_reach = width * jnp.minimum(width / last_width, 1.0) ** (most_periods - count) <= enough
-        hopeful = done | (count < 2) | (in_reach & (count < most_periods))
-        status = first_failure(end.status, status_unless(hopeful, Status.NOT_CONVERGED))
+        converging = done | (count < 2) | (in_reach & (count < most_periods))
+        status = first_failure(end.status, status_unless(converging, Status.NOT_CONVERGED))
         memory = FloquetVectors(
             t if moves else end.t, right, modes.left, _gain(end.error, tolerance)
         )
-        reading = Evaluation(value, end.error + width, memory, status)
-        return reading, width, count + 1, ~done & (status == 0)
+        evaluation = Evaluation(value, end.error + width, memory, status)
+        return evaluation, width, count + 1, ~done & (status == 0)
 
     zero = jnp.zeros_like(z)
     first = (
@@ -154,7 +154,7 @@ def by_vector(
     return lax.while_loop(lambda carry: carry[3], extend, first)[0]
 
 
-def by_matrix(
+def by_monodromy_matrix(
     system: Linearised, z: Array, wanted: Array, modes: FloquetVectors, status: Array
 ) -> Evaluation:
     tolerance = _step_tolerance(wanted, modes)

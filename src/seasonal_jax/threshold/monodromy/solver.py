@@ -1,7 +1,8 @@
 """R0 and the growth rate of a compartment model, by Floquet theory.
 
 R0 is the λ at which x′ = (F(t)/λ − V(t)) x has dominant multiplier 1, and the growth rate is the
-log of the multiplier at λ = 1 over the period. One solution is tried first, then the whole matrix.
+log of the multiplier at λ = 1 over the period. Power iteration is tried first, then the monodromy
+matrix.
 """
 
 import functools
@@ -36,8 +37,8 @@ from seasonal_jax.threshold.monodromy.multiplier import (
     LARGE,
     FloquetVectors,
     Linearised,
-    by_matrix,
-    by_vector,
+    by_monodromy_matrix,
+    by_power_iteration,
 )
 
 # The shares of the tolerance that go to the search, and to the disease-free cycle.
@@ -50,7 +51,7 @@ def _constant_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
 
 
 def _first_modes(dynamics: Dynamics, constant: Callable[[], tuple[Array, Array]]) -> FloquetVectors:
-    """Patches may take centuries to mix, so a large system sets out from the averaged one's mix."""
+    """Patches may take centuries to mix, so a large system starts from the averaged eigenvector."""
     modes = FloquetVectors.unknown(dynamics)
     if modes.right.size < LARGE:
         return modes
@@ -65,32 +66,32 @@ def _r0_by_vector(
     constant, likely = _constant_matrices(dynamics, state), jnp.nan
     guess, slope = first_guess(*constant, model.period)
     if mode.wide:  # only a batch repays the time to import and compile this
-        from seasonal_jax.threshold.monodromy.warm_start import hint
+        from seasonal_jax.threshold.monodromy.warm_start import initial_guess
 
-        likely = hint(dynamics, state, constant, tolerance)
+        likely = initial_guess(dynamics, state, constant, tolerance)
     status = first_failure(status, status_unless(jnp.isfinite(guess + slope), Status.NOT_CONVERGED))
-    measure = functools.partial(by_vector, Linearised(dynamics, state, mode))
+    evaluate = functools.partial(by_power_iteration, Linearised(dynamics, state, mode))
     modes = _first_modes(dynamics, lambda: constant)
-    return decreasing_root(measure, guess, slope, modes, tolerance, status, 10, True, likely)
+    return decreasing_root(evaluate, guess, slope, modes, tolerance, status, 10, True, likely)
 
 
 def _r0_by_matrix(
     model: CompartmentModel, state: State, tolerance: Array, status: Array, mode: Mode
 ) -> Root:
     dynamics = Dynamics(model)
-    measure = functools.partial(by_matrix, Linearised(dynamics, state, mode))
+    evaluate = functools.partial(by_monodromy_matrix, Linearised(dynamics, state, mode))
     modes = FloquetVectors.unknown(dynamics)
-    without_cases = measure(jnp.asarray(jnp.inf, float), 100 * tolerance, modes, status)
+    without_cases = evaluate(jnp.asarray(jnp.inf, float), 100 * tolerance, modes, status)
     dies_out = status_unless(without_cases.value < -without_cases.noise, Status.INFINITE)
     status = first_failure(without_cases.status, dies_out)
 
     constant = mean_matrices(dynamics, state)
     spreads = cases_lead_to_cases(*constant)
     guess, slope = first_guess(*constant, model.period)
-    sound = jnp.isfinite(guess + slope)
-    guess, slope = jnp.where(sound, guess, 0.0), jnp.where(sound, slope, -1.0)
+    usable = jnp.isfinite(guess + slope)
+    guess, slope = jnp.where(usable, guess, 0.0), jnp.where(usable, slope, -1.0)
     skip = first_failure(status, status_unless(spreads, Status.NO_ROOT))
-    root = decreasing_root(measure, guess, slope, modes, tolerance, skip, 60, smooth=False)
+    root = decreasing_root(evaluate, guess, slope, modes, tolerance, skip, 60, smooth=False)
     return Root(
         jnp.where(spreads, root.z, -jnp.inf),
         jnp.where(spreads, root.error, 0.0),
@@ -100,7 +101,7 @@ def _r0_by_matrix(
 
 
 def _log_multiplier(
-    measure: Callable[..., Evaluation],
+    evaluate: Callable[..., Evaluation],
     model: CompartmentModel,
     state: State,
     tolerance: Array,
@@ -109,22 +110,22 @@ def _log_multiplier(
 ) -> Root:
     dynamics = Dynamics(model)
 
-    def allowed(reading: Evaluation) -> Array:
-        return tolerance * jnp.maximum(abs(reading.value), 1.0)
+    def allowed(evaluation: Evaluation) -> Array:
+        return tolerance * jnp.maximum(abs(evaluation.value), 1.0)
 
-    def unsure(carry: tuple[Evaluation, Array]) -> Array:
-        reading, count = carry
-        return (reading.status == 0) & ~(reading.noise <= allowed(reading)) & (count < 4)
+    def unconverged(carry: tuple[Evaluation, Array]) -> Array:
+        evaluation, count = carry
+        return (evaluation.status == 0) & ~(evaluation.noise <= allowed(evaluation)) & (count < 4)
 
     def read(carry: tuple[Evaluation, Array]) -> tuple[Evaluation, Array]:
         last, count = carry
-        idle = status_unless(unsure(carry), Status.NOT_CONVERGED)
+        idle = status_unless(unconverged(carry), Status.NOT_CONVERGED)
         system, wanted = Linearised(dynamics, state, mode), 0.7 * allowed(last)
-        return measure(system, jnp.zeros(()), wanted, last.memory, idle), count + 1
+        return evaluate(system, jnp.zeros(()), wanted, last.memory, idle), count + 1
 
     modes = _first_modes(dynamics, lambda: _constant_matrices(dynamics, state))
     nothing = Evaluation(jnp.zeros(()), jnp.asarray(jnp.inf, float), modes, status)
-    end, _ = lax.while_loop(unsure, read, (nothing, jnp.int32(0)))
+    end, _ = lax.while_loop(unconverged, read, (nothing, jnp.int32(0)))
     status = first_failure(
         end.status, status_unless(end.noise <= allowed(end), Status.NOT_CONVERGED)
     )
@@ -134,7 +135,9 @@ def _log_multiplier(
 # The quick search for each quantity, and the robust one.
 _SEARCHES = {
     Quantity.R0: (_r0_by_vector, _r0_by_matrix),
-    Quantity.GROWTH: tuple(functools.partial(_log_multiplier, x) for x in (by_vector, by_matrix)),
+    Quantity.GROWTH: tuple(
+        functools.partial(_log_multiplier, x) for x in (by_power_iteration, by_monodromy_matrix)
+    ),
 }
 
 

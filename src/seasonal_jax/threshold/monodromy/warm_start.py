@@ -1,7 +1,7 @@
-"""Where the search for R0 should look first, if the continued fraction can tell.
+"""An initial guess at R0 from the continued fraction, where that applies.
 
 It saves half the steps of a sweep over a model that is one cycle with one cosine. The search still
-proves its own answer, so a wrong hint costs only time. Two samples of F and V therefore do, where
+checks its own answer, so a wrong guess costs only time. Two samples of F and V therefore do, where
 `renewal_form` needs many.
 """
 
@@ -19,7 +19,9 @@ from seasonal_jax.threshold.spectral.continued_fraction_unrolled import Unrolled
 _MAX_STAGES = 8
 
 
-def hint(dynamics: Dynamics, state: State, mean: tuple[Array, Array], tolerance: Array) -> Array:
+def initial_guess(
+    dynamics: Dynamics, state: State, mean: tuple[Array, Array], tolerance: Array
+) -> Array:
     """log R0, or NaN. `mean` holds F and V of the averaged model."""
     structure, period = dynamics.structure, dynamics.breakpoints.period
     season, *others = seasons_in(dynamics.model) or [None]
@@ -35,8 +37,8 @@ def hint(dynamics: Dynamics, state: State, mean: tuple[Array, Array], tolerance:
     )
     level = jnp.prod(links.sum(axis=0))
     one_cycle = (jnp.sum(links > 0) == len(links)) & (jnp.sum(mean[0] > 0) == 1)
-    swing = jnp.prod(top_links.sum(axis=0)) / level - 1
-    one_link = jnp.all(top_exits == exits) & (abs(swing - season.amplitude) < tolerance)
+    amplitude = jnp.prod(top_links.sum(axis=0)) / level - 1
+    one_link = jnp.all(top_exits == exits) & (abs(amplitude - season.amplitude) < tolerance)
 
     form = Renewal(Cosine(level, season.amplitude), cycle_kernel(exits), period)
     found = UnrolledFraction(12).radius(form, 0.0, tolerance)
