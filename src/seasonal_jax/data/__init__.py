@@ -1,1 +1,1 @@
-"""Case files and week calendars. Nothing here imports JAX."""
+"""Reading case counts and covariates from files. Nothing here imports JAX."""

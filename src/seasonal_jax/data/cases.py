@@ -1,5 +1,6 @@
-"""Case counts from a file or a DataFrame."""
+"""Incidence from a file or a DataFrame: gaps, cumulative counts, corrections and rates."""
 
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -7,12 +8,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from seasonal_jax.data import counts
-from seasonal_jax.data.cells.options import ReadOptions
-from seasonal_jax.data.date_range import in_window
-from seasonal_jax.data.dates.days import from_moments, to_moments
+from seasonal_jax.data.cells.options import ReadOptions, choices, counted, listed, option
+from seasonal_jax.data.cells.vocabulary import CUMULATIVE_WORDS, RATE_WORDS, mentions
+from seasonal_jax.data.dates.days import from_timestamps, to_dates, to_timestamps
 from seasonal_jax.data.pipeline import read_counts
-from seasonal_jax.data.series import TimeSeries, check_order
+from seasonal_jax.data.row_spacing import absent_rows
+from seasonal_jax.data.series import TimeSeries, check_order, in_window
 from seasonal_jax.data.tables.sources import Source, naming
 from seasonal_jax.errors import InputError
 
@@ -62,7 +63,7 @@ def read_cases(
         year: The year of the oldest row, for weeks or months that have none.
         row_length: How long every row lasts, in days or in model time.
         tally: Counts one case a row (or adds up `column`) by day, week or month.
-        cumulative: The values are running totals.
+        cumulative: The values are cumulative counts (running totals).
         duplicates: What to do with rows that share a time.
         negatives: What to do with negative counts; "subtract" takes them off the rows before.
         gaps: What absent rows and empty cells mean. Missing by default.
@@ -78,59 +79,188 @@ def read_cases(
         Times are dates, or floats if the file has plain model times. `.attrs["notes"]` lists
         every assumption made. A DataFrame that already has this form passes through unchanged.
     """
-    options = dict(locals())
-    reading = ReadOptions(**{name: value for name, value in options.items() if name != "source"})
+    given = dict(locals())
+    options = ReadOptions(**{name: value for name, value in given.items() if name != "source"})
     with naming(source):
-        if isinstance(source, pd.DataFrame) and _is_ready(source, reading):
-            return _checked(source, reading)
-        series = read_counts(source, reading)
-        counts.note_lengths(series, reading)
+        if isinstance(source, pd.DataFrame) and _is_ready(source, options):
+            return _checked(source, options)
+        series = read_counts(source, options)
+        _note_lengths(series, options)
         if cumulative:
-            series = counts.from_running_totals(series, reading)
+            series = _from_running_totals(series, options)
         else:
-            counts.note_if_running_totals(series, reading)
-        keep = in_window(series.start, series.values, series.dated, reading)
-        series = counts.with_gaps(series.pick(keep), reading)
-        series = counts.as_counts(counts.without_negatives(series, reading), reading)
+            _note_if_running_totals(series, options)
+        keep = in_window(series.start, series.values, series.dated, options)
+        series = _with_gaps(series.pick(keep), options)
+        series = _as_counts(_without_negatives(series, options), options)
     edges = [series.start, series.end]
     if series.dated:
-        edges = [to_moments(edge) for edge in edges]
+        edges = [to_timestamps(edge) for edge in edges]
     frame = pd.DataFrame(dict(zip(_COLUMNS, [*edges, series.values], strict=True)))
-    frame.attrs["notes"] = reading.notes
+    frame.attrs["notes"] = options.notes
     return frame
 
 
-def _is_ready(frame: pd.DataFrame, reading: ReadOptions) -> bool:
+def _is_ready(frame: pd.DataFrame, options: ReadOptions) -> bool:
     """Whether the frame has the form of a result, and nothing is asked that would change it."""
     if not frame.columns.is_unique or not set(_COLUMNS) <= set(frame.columns):
         return False
     kinds = "".join(frame[name].dtype.kind for name in _COLUMNS)
-    plain = ReadOptions(since=reading.since, until=reading.until, fractional=reading.fractional)
-    if reading != plain or not re.fullmatch("(MM|[iuf]{2})[iuf]", kinds):
+    plain = ReadOptions(since=options.since, until=options.until, fractional=options.fractional)
+    if options != plain or not re.fullmatch("(MM|[iuf]{2})[iuf]", kinds):
         return False
     if kinds[0] != "M":
         return True
     # Ends that are last days, as agencies write them, are left to the general rules.
-    start, end = (np.sort(from_moments(frame[name].dt.tz_localize(None))) for name in _COLUMNS[:2])
+    start, end = (np.sort(from_timestamps(frame[n].dt.tz_localize(None))) for n in _COLUMNS[:2])
     lasting = len(frame) > 1 and (end - start != 1).all()
     return not (lasting and (start[1:] - end[:-1] == 1).all())
 
 
-def _checked(source: pd.DataFrame, reading: ReadOptions) -> pd.DataFrame:
+def _checked(source: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     frame = source.loc[:, _COLUMNS].sort_values("start", kind="stable")
     dated = frame["start"].dtype.kind == "M"
     for name in _COLUMNS:
         is_date = dated and name != "cases"
         frame[name] = frame[name].dt.tz_localize(None) if is_date else frame[name].astype(float)
     start, end, cases = (frame[name].to_numpy() for name in _COLUMNS)
-    start, end = (from_moments(start), from_moments(end)) if dated else (start, end)
+    start, end = (from_timestamps(start), from_timestamps(end)) if dated else (start, end)
     if not len(frame) or not np.isfinite([start, end]).all() or np.isinf(cases).any():
         raise InputError("the table needs rows, each with a start, an end, and cases or NaN")
     series = TimeSeries("cases", dated, start, end, cases)
     check_order(series)
-    keep = in_window(start, cases, dated, reading)
-    counts.without_negatives(series.pick(keep), reading)
-    reading.notes = list(source.attrs.get("notes", []))
+    keep = in_window(start, cases, dated, options)
+    _without_negatives(series.pick(keep), options)
+    options.notes = list(source.attrs.get("notes", []))
     frame = frame.loc[keep].reset_index(drop=True)
-    frame.attrs = {**source.attrs, "notes": reading.notes}
+    frame.attrs = {**source.attrs, "notes": options.notes}
     return frame
+
+
+def _note_lengths(series: TimeSeries, options: ReadOptions) -> None:
+    lengths = series.end - series.start
+    changes = np.flatnonzero(np.abs(np.log(lengths[1:] / lengths[:-1])) > 0.15) + 1
+
+    def length(row: int) -> str:
+        if not series.dated:
+            return f"{lengths[row]:.6g}"
+        if not changes.size and np.ptp(lengths) and lengths[row] >= 28:
+            return counted(round(lengths[row] / 30.44), "month")
+        return counted(round(lengths[row]), "day")
+
+    if changes.size:
+        runs = listed(f"{length(row)} from {series.label(row)}" for row in [0, *changes])
+        remedy = "" if series.closed else f"; {option('row_length')} gives all one length"
+        options.note(f"rows last {runs}{remedy}")
+    else:
+        about = "about " if np.ptp(lengths) > 1e-6 * lengths[0] and "month" not in length(0) else ""
+        options.note(f"each row lasts {about}{length(0)}")
+
+
+def _with_gaps(series: TimeSeries, options: ReadOptions) -> TimeSeries:
+    """Add the rows that the file leaves out."""
+    start, end = absent_rows(series.start, series.end, series.dated)
+    if not len(start):
+        return series
+    zero = options.gaps == "zero"
+    absent = TimeSeries("", series.dated, start, end, np.full(len(start), 0.0 if zero else np.nan))
+    labels = listed(map(absent.label, range(len(start))))
+    message = f"{counted(len(start), 'row')} absent from the file ({labels})"
+    remedy = f"; if no row means no cases, give {option('gaps', 'zero')}"
+    if not series.closed and (series.start[1:] > series.end[:-1]).all():
+        remedy += f"; if the rows last longer, give {option('row_length')}"
+    options.note(f"{message}, read as 0" if zero else f"{message}, read as missing{remedy}")
+    joined = dataclasses.replace(
+        series,
+        start=np.append(series.start, start),
+        end=np.append(series.end, end),
+        values=np.append(series.values, absent.values),
+    )
+    return joined.pick(np.argsort(joined.start))
+
+
+def _from_running_totals(series: TimeSeries, options: ReadOptions) -> TimeSeries:
+    """Incidence. The rise over a gap is known only as a whole, so it becomes one long row."""
+    known = series.pick(~np.isnan(series.values))
+    totals = known.values
+    new = np.diff(totals, prepend=0.0)
+    options.note("the values are running totals, and each row's cases are the rise since the last")
+    if series.dated:
+        years = to_dates((known.start + known.end) / 2).astype("datetime64[Y]")
+        restarts = np.append(False, (years[1:] != years[:-1]) & (totals[1:] < totals[:-1] / 2))
+        if restarts.any():
+            new[restarts] = totals[restarts]
+            options.note(f"the total starts again with the year: {known.describe(restarts)}")
+    if new[0] > new[1:].max(initial=0):
+        new[0] = np.nan
+        options.note(f"the first total, {totals[0]:g}, may hold earlier cases; its row is missing")
+    elif new[0]:
+        options.note(f"the first total, {totals[0]:g}, is taken as the cases of its own row")
+    start = np.append(known.start[0], known.end[:-1])
+    result = dataclasses.replace(known, start=start, values=new)
+    if (longer := known.start - start > 1e-9 * (known.end - known.start)).any():
+        options.note(
+            f"after a missing total one row covers the whole rise: {result.describe(longer)}"
+        )
+    return result
+
+
+def _note_if_running_totals(series: TimeSeries, options: ReadOptions) -> None:
+    rises = np.diff(series.values[~np.isnan(series.values)])
+    rising = len(rises) >= 5 and (rises < 0).mean() <= 0.03 and (rises > 0).sum() >= 4
+    named = mentions(series.name, CUMULATIVE_WORDS)
+    if named or (rising and -rises.min() <= 0.1 * rises.sum()):
+        options.note(
+            "the series looks cumulative, but is read as new cases; "
+            f"if it holds running totals, give {option('cumulative', True)}"
+        )
+
+
+def _without_negatives(series: TimeSeries, options: ReadOptions) -> TimeSeries:
+    negative = series.values < 0
+    if not negative.any():
+        return series
+    found = series.describe(negative)
+    if options.negatives is None:
+        raise InputError(
+            f"negative counts, usually corrections of earlier reports: {found}; give "
+            f"{choices('negatives')}, where subtract takes them off the rows before"
+        )
+    values = np.where(negative, np.nan if options.negatives == "missing" else 0.0, series.values)
+    if options.negatives == "subtract":
+        owed = 0.0
+        for row in np.flatnonzero(~np.isnan(values))[::-1]:
+            balance = series.values[row] - owed
+            values[row], owed = max(balance, 0.0), max(-balance, 0.0)
+        if owed:
+            raise InputError(
+                f"the corrections ({found}) exceed the cases before them; "
+                f"give {option('negatives', 'missing')}"
+            )
+    action = {"missing": "read as missing", "zero": "read as 0"}.get(options.negatives)
+    options.note(f"negative counts are {action or 'taken off the rows before'}: {found}")
+    return dataclasses.replace(series, values=values)
+
+
+def _as_counts(series: TimeSeries, options: ReadOptions) -> TimeSeries:
+    """Scale rates into counts on request; refuse fractions unless `fractional` is set."""
+    values = series.values * (options.scale or 1.0)
+    if options.scale is not None:
+        rounded = "" if options.fractional else " and rounded"
+        options.note(f"the values are multiplied by {options.scale:g}{rounded}")
+    if options.fractional:
+        return dataclasses.replace(series, values=values)
+    if options.scale is None:
+        remedy = (
+            f"turn rates into counts with {option('scale')}, which is population / 100000 "
+            "for a rate per 100,000"
+        )
+        if (fractions := np.abs(values - np.rint(values)) > 1e-6).any():
+            raise InputError(
+                f"{series.name!r} holds fractions, not counts: {series.describe(fractions)}; "
+                f"{remedy}, or keep them with {option('fractional', True)}"
+            )
+        per_capita = re.search(r"%|100[ ,._]?(k|000)", series.name)
+        if per_capita or mentions(series.name, RATE_WORDS):
+            options.note(f"{series.name!r} sounds like a rate, but is read as counts; {remedy}")
+    return dataclasses.replace(series, values=np.rint(values))

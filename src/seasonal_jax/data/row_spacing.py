@@ -4,42 +4,40 @@ import itertools
 
 import numpy as np
 
-from seasonal_jax.data.cells import vocabulary as words
 from seasonal_jax.data.cells.options import MAX_ROWS, ReadOptions, listed, option
-from seasonal_jax.data.dates.days import Floats, from_months, show, to_months
-from seasonal_jax.data.dates.intervals import Timeline
+from seasonal_jax.data.cells.vocabulary import END_WORDS, mentions
+from seasonal_jax.data.dates.days import Floats, format_time, from_months, to_months
+from seasonal_jax.data.dates.intervals import TimeAxis
 from seasonal_jax.errors import InputError
 
 # Months, half-months and the nine-day week that ends a year stay within this ratio of their kind.
-_ALIKE = 1.34
-_LASTING = 3
+_MAX_STEP_RATIO = 1.34
+# A new spacing needs a run of this many like steps.
+_MIN_RUN = 3
 # Between finer rows, a few equal steps are more likely reports left out than a new spacing.
-_LASTING_INSIDE = 5
+_MIN_INNER_RUN = 5
 
 
-def row_edges(timeline: Timeline, rows: list[int], reading: ReadOptions) -> tuple[Floats, Floats]:
-    times, dated = timeline.start[rows], timeline.dated
-    if timeline.end is not None:
-        end = timeline.end[rows]
-        if reading.row_length is None or timeline.end_given:
+def row_edges(axis: TimeAxis, rows: list[int], options: ReadOptions) -> tuple[Floats, Floats]:
+    times, dated = axis.start[rows], axis.dated
+    if axis.end is not None:
+        end = axis.end[rows]
+        if options.row_length is None or axis.end_given:
             return times, end
-        return times, times + reading.row_length
-    mark = reading.dates_mark
-    if mark is None:
-        mark = _what_times_mark(timeline, times, reading)
-    backwards = mark == "end"
+        return times, times + options.row_length
+    backwards = (options.dates_mark or _what_times_mark(axis, times, options)) == "end"
     if dated:
-        times = _without_strays(times, reading)
+        times = _snap_to_grid(times, options)
     times = times + (dated and backwards)
-    if reading.row_length is None:
+    if options.row_length is None:
         others = _other_edges(times, dated, backwards)
     else:
-        others = times + (-reading.row_length if backwards else reading.row_length)
+        others = times + (-options.row_length if backwards else options.row_length)
     return (others, times) if backwards else (times, others)
 
 
-def _without_strays(days: Floats, reading: ReadOptions) -> Floats:
-    """A lone date off an even grid, with no row added or lost, is a slip or a late report."""
+def _snap_to_grid(days: Floats, options: ReadOptions) -> Floats:
+    """A lone date off an even grid, with no row added or lost, is mistyped or a late report."""
     if len(days) < 7:
         return days
     steps = np.lib.stride_tricks.sliding_window_view(np.diff(days), 6)
@@ -50,30 +48,32 @@ def _without_strays(days: Floats, reading: ReadOptions) -> Floats:
     moved = days.copy()
     moved[strays] = (days[strays - 1] + days[strays + 1]) / 2
     if len(strays):
-        changes = listed(f"{show(days[row], True)} as {show(moved[row], True)}" for row in strays)
-        reading.note(
+        changes = listed(
+            f"{format_time(days[row], True)} as {format_time(moved[row], True)}" for row in strays
+        )
+        options.note(
             f"a date out of step with its neighbours is moved into step: {changes}; "
             "to keep it, give the file columns 'start' and 'end'"
         )
     return moved
 
 
-def _what_times_mark(timeline: Timeline, times: Floats, reading: ReadOptions) -> str:
-    if words.mentions(timeline.names[-1], words.END):
+def _what_times_mark(axis: TimeAxis, times: Floats, options: ReadOptions) -> str:
+    if mentions(axis.names[-1], END_WORDS):
         mark, reason = "end", ", as the heading says"
-    elif timeline.dated and len(times) > 1 and not to_months(times + 1)[1].any():
+    elif axis.dated and len(times) > 1 and not to_months(times + 1)[1].any():
         mark, reason = "end", ", since each is the last of a month"
     else:
         mark, reason = "start", ""
-    if not (timeline.dated and len(times) > 1 and np.diff(times).max() == 1):
+    if not (axis.dated and len(times) > 1 and np.diff(times).max() == 1):
         meaning = {"start": "the first day of", "end": "the last day of"}[mark]
-        subject = f"a date is {meaning}" if timeline.dated else f"a time is the {mark} of"
+        subject = f"a date is {meaning}" if axis.dated else f"a time is the {mark} of"
         other = option("dates_mark", "end" if mark == "start" else "start")
-        reading.note(f"{subject} its row{reason}; else give {other}")
+        options.note(f"{subject} its row{reason}; else give {other}")
     return mark
 
 
-def _other_edges(times: Floats, dated: bool, backwards: bool = False) -> Floats:
+def _other_edges(times: Floats, dated: bool, backwards: bool) -> Floats:
     """The ends of rows that start at increasing `times`, or the starts of rows that end there."""
     if len(times) < 2:
         raise InputError(
@@ -92,22 +92,20 @@ def _by_usual_step(times: Floats, whole: bool, backwards: bool) -> Floats:
     steps = np.diff(times)
     usual = _usual_steps(steps)
     usual = np.rint(usual) if whole else usual
-    ends = np.where(steps > _ALIKE * usual, times[:-1] + usual, times[1:])
+    ends = np.where(steps > _MAX_STEP_RATIO * usual, times[:-1] + usual, times[1:])
     return np.append(ends, times[-1] + usual[-1])
 
 
 def _usual_steps(steps: Floats) -> Floats:
-    """For each step, that of the latest lasting run of like steps."""
+    """For each step, the median of the latest long run of like steps."""
     bounds = [0]
     for index, step in enumerate(steps):
-        if not 1 / _ALIKE <= step / steps[bounds[-1]] <= _ALIKE:
+        if not 1 / _MAX_STEP_RATIO <= step / steps[bounds[-1]] <= _MAX_STEP_RATIO:
             bounds.append(index)
     usual = np.full(len(steps), np.nan)
     for first, stop in itertools.pairwise([*bounds, len(steps)]):
-        inside = (
-            first > 0 and stop < len(steps) and max(steps[first - 1], steps[stop]) < steps[first]
-        )
-        if stop - first >= (_LASTING_INSIDE if inside else _LASTING):
+        inner = first > 0 and stop < len(steps) and max(steps[[first - 1, stop]]) < steps[first]
+        if stop - first >= (_MIN_INNER_RUN if inner else _MIN_RUN):
             usual[first:stop] = np.median(steps[first:stop])
     known = np.flatnonzero(~np.isnan(usual))
     if not len(known):

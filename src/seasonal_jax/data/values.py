@@ -5,86 +5,74 @@ import re
 import numpy as np
 
 from seasonal_jax.data.cells import numbers
-from seasonal_jax.data.cells import vocabulary as words
 from seasonal_jax.data.cells.options import ReadOptions, counted, option, quoted
+from seasonal_jax.data.cells.vocabulary import TOTAL_WORDS, UNKNOWN_WORDS, fold, mentions
 from seasonal_jax.data.dates.days import Floats
-from seasonal_jax.data.dates.intervals import Timeline
+from seasonal_jax.data.dates.intervals import TimeAxis
 from seasonal_jax.data.tables.table import TextTable
 from seasonal_jax.errors import InputError
 
 
 def dated_rows(
-    table: TextTable, timeline: Timeline, name: str | None, reading: ReadOptions
+    table: TextTable, axis: TimeAxis, name: str | None, options: ReadOptions
 ) -> list[int]:
     """The rows that have a time. Totals and remarks are skipped; undated counts are refused."""
-    rows = np.flatnonzero(~np.isnan(timeline.start)).tolist()
+    rows = np.flatnonzero(~np.isnan(axis.start)).tolist()
     skipped: dict[str, list[int]] = {}
-    for row in np.flatnonzero(np.isnan(timeline.start)).tolist():
-        time = " ".join(table.columns[column][row] for column in timeline.names).strip()
+    for row in np.flatnonzero(np.isnan(axis.start)).tolist():
+        time = " ".join(table.columns[column][row] for column in axis.names).strip()
         is_prose = bool(re.search(r"[^\W\d]{3}", time)) and not re.fullmatch(r"\W*\d.{,20}", time)
         below = not rows or row > rows[-1]
         value = table.columns[name][row] if name else ""
-        if any(words.mentions(cell, words.TOTAL) for cell in table.row(row)[:4]):
+        if any(mentions(cell, TOTAL_WORDS) for cell in table.row(row)[:4]):
             kind = "totals"
         elif name is None:
-            if not (numbers.is_missing(time) or is_prose):
-                raise _no_time(table, row, time)
-            kind = "rows with no date, which are not counted,"
+            undated = numbers.is_missing(time) or is_prose
+            kind = "rows with no date, which are not counted," if undated else None
         elif not numbers.is_number(value):
             kind = "rows with neither a date nor a value"
-        elif words.mentions(time, words.UNKNOWN):
+        elif mentions(time, UNKNOWN_WORDS):
             kind = "cases of unknown date"
         elif below and is_prose and (":" in time or not re.search(r"\d", time)):
             kind = "footnotes"
         elif below and not time and _is_sum(value, [table.columns[name][above] for above in rows]):
             kind = "totals"
         else:
-            raise _no_time(table, row, time)
+            kind = None
+        if kind is None:
+            raise InputError(
+                f"{table.place([row])}: {quoted([time])} is not a time like those of the other "
+                "rows; correct it or delete the row"
+            )
         skipped.setdefault(kind, []).append(row)
     for kind, found in skipped.items():
-        reading.note(f"{kind} skipped: {table.place(found)}")
+        options.note(f"{kind} skipped: {table.place(found)}")
     if not rows:
-        raise InputError(
-            f"no row has a time in {quoted(timeline.names)}; see {option('date_column')}"
-        )
+        raise InputError(f"no row has a time in {quoted(axis.names)}; see {option('date_column')}")
     return rows
 
 
-def _no_time(table: TextTable, row: int, time: str) -> InputError:
-    return InputError(
-        f"{table.place([row])}: {quoted([time])} is not a time like those of the other rows; "
-        "correct it or delete the row"
-    )
-
-
 def _is_sum(total: str, cells: list[str]) -> bool:
-    return any(
-        np.nansum([numbers.to_number(cell, mark) for cell in cells])
-        == numbers.to_number(total, mark)
-        for mark in ".,"
-    )
+    sums = {mark: np.nansum([numbers.to_number(cell, mark) for cell in cells]) for mark in ".,"}
+    return any(sums[mark] == numbers.to_number(total, mark) for mark in sums)
 
 
 def dashes_are_zeros(table: TextTable) -> bool:
-    """Tabulators that print a dash for zero never print 0, and add totals."""
+    """Tabulation programs that print a dash for zero never print 0, and add totals."""
     cells = {cell for column in table.columns.values() for cell in column}
     if "0" in cells or not any(map(numbers.is_dash, cells)):
         return False
     labels = [*table.columns, *next(iter(table.columns.values()))]
-    return any(words.fold(label) in words.TOTAL for label in labels)
+    return any(fold(label) in TOTAL_WORDS for label in labels)
 
 
 def read_values(
-    table: TextTable,
-    name: str,
-    rows: list[int],
-    reading: ReadOptions,
-    *,
-    counts: bool,
-    dash_zero: bool,
+    table: TextTable, name: str, rows: list[int], options: ReadOptions, dash_zero: bool = False
 ) -> Floats:
     cells = [table.columns[name][row] for row in rows]
-    mark = numbers.decimal_mark(table.everywhere(name), table.separator, reading, counts=counts)
+    mark = numbers.decimal_mark(
+        table.all_cells(name), table.separator, options, counts=options.counts
+    )
     known = {cell: numbers.to_number(cell, mark) for cell in dict.fromkeys(cells)}
     unread = [cell for cell, value in known.items() if np.isnan(value)]
 
@@ -101,27 +89,27 @@ def read_values(
             remedy = "write a number, or leave the cell empty if it is missing"
         raise InputError(f"{place(bad)}: cannot read {quoted(bad, 3)} in {name!r}; {remedy}")
     if dashes := [cell for cell in unread if numbers.is_dash(cell)]:
-        zero = reading.dashes == "zero" or (reading.dashes is None and dash_zero)
+        zero = options.dashes == "zero" or (options.dashes is None and dash_zero)
         known |= dict.fromkeys(dashes, 0.0 if zero else np.nan)
         meaning, other = ("0", "missing") if zero else ("missing", "zero")
-        reading.note(
+        options.note(
             f"a dash is read as {meaning} ({place(dashes)}); else give {option('dashes', other)}"
         )
     if censored := [cell for cell in unread if numbers.is_censored(cell)]:
-        reading.note(
+        options.note(
             f"withheld values such as {censored[0]!r} are read as missing ({place(censored)}); "
             "leaving out the small counts biases a fit upwards"
         )
     if absent := [cell for cell in unread if cell not in dashes and cell not in censored]:
-        if reading.gaps == "zero" and "" in absent:
+        if options.gaps == "zero" and "" in absent:
             known[""] = 0.0
             absent.remove("")
-            reading.note(f"empty cells are read as 0 ({place([''])})")
+            options.note(f"empty cells are read as 0 ({place([''])})")
         if absent:
             total = counted(sum(map(cells.count, absent)), "value")
-            reading.note(f"{total} missing, written {quoted(absent)} ({place(absent)})")
+            options.note(f"{total} missing, written {quoted(absent)} ({place(absent)})")
     if marked := [cell for cell in known if numbers.has_footnote(cell)]:
-        reading.note(f"footnote signs are ignored, as in {marked[0]!r} ({place(marked)})")
+        options.note(f"footnote signs are ignored, as in {marked[0]!r} ({place(marked)})")
     values = np.array([known[cell] for cell in cells])
     if np.isnan(values).all():
         raise InputError(f"{name!r} holds no numbers; choose another with {option('column')}")

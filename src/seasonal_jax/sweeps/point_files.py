@@ -8,8 +8,8 @@ import warnings
 import numpy as np
 
 from seasonal_jax.data.cells.options import ReadOptions
-from seasonal_jax.data.tables.grid import TextRow
 from seasonal_jax.data.tables.sources import naming, open_grid
+from seasonal_jax.data.tables.table import TextRow
 from seasonal_jax.errors import InputError, ModelWarning
 from seasonal_jax.model.base import Model
 
@@ -22,8 +22,8 @@ def read_point_file(path: str | os.PathLike[str], model: Model) -> dict[str, np.
     with naming(path):
         grid = open_grid(path, ReadOptions())
         rows = [row for row in grid.rows if any(row.cells) and not row.cells[0].startswith("#")]
-        head = next((row for row in rows[:50] if any(_names(c, model) for c in row.cells)), None)
-        if head is None:
+        heads = (row for row in rows[:50] if any(_is_parameter(cell, model) for cell in row.cells))
+        if (head := next(heads, None)) is None:
             known = ", ".join(list(model.parameters)[:20])
             raise InputError(f"no column is headed by a parameter; the model has {known}")
         body = [row for row in rows if row.line > head.line and row.cells != head.cells]
@@ -36,11 +36,11 @@ def read_point_file(path: str | os.PathLike[str], model: Model) -> dict[str, np.
         return {
             name: _column(name, index, body, grid.separator)
             for index, name in enumerate(head.cells)
-            if _names(name, model)
+            if _is_parameter(name, model)
         }
 
 
-def _names(heading: str, model: Model) -> bool:
+def _is_parameter(heading: str, model: Model) -> bool:
     try:
         model.get(heading)
     except InputError:
@@ -49,7 +49,7 @@ def _names(heading: str, model: Model) -> bool:
 
 
 def _check_headings(headings: list[str], model: Model) -> None:
-    others = [name for name in headings if name and not _names(name, model)]
+    others = [name for name in headings if name and not _is_parameter(name, model)]
     known = {name.lower(): name for name in model.parameters}
     for name in headings:
         if name in others:

@@ -66,28 +66,26 @@ def to_number(cell: str, decimal: str) -> float:
 
 
 def decimal_mark(
-    cells: Iterable[str], separator: str, reading: ReadOptions, *, counts: bool
+    cells: Iterable[str], separator: str, options: ReadOptions, *, counts: bool
 ) -> str:
     """The decimal mark of a column; `counts` says that whole numbers are expected."""
-    if reading.decimal:
-        return reading.decimal
+    if options.decimal:
+        return options.decimal
     numbers = [_bare(cell) for cell in dict.fromkeys(cells) if is_number(cell)]
     marked = [text for text in numbers if "." in text or "," in text]
-    unsure = [text for text in marked if _EITHER.fullmatch(text)]
-    votes = {
-        mark: sum(not math.isnan(to_number(text, mark)) for text in marked) for mark in (".", ",")
-    }
-    if votes["."] != votes[","] or not unsure:
+    ambiguous = [text for text in marked if _EITHER.fullmatch(text)]
+    votes = {mark: sum(not math.isnan(to_number(text, mark)) for text in marked) for mark in ".,"}
+    if votes["."] != votes[","] or not ambiguous:
         return "," if votes[","] > votes["."] else "."
-    example, mark = unsure[0], unsure[0][-4]
+    example, mark = ambiguous[0], ambiguous[0][-4]
     other = "," if mark == "." else "."
     plain = [to_number(text, ".") for text in numbers if "." not in text and "," not in text]
     # Counts that pass a thousand have neighbours in the hundreds, and none above that unmarked.
     among_counts = 100 <= max(plain, default=0) < 1000
     usual_decimal = "," if separator == ";" else "."
-    if len({text[-4] for text in unsure}) == 1:
+    if len({text[-4] for text in ambiguous}) == 1:
         if among_counts or (counts and mark == "," and usual_decimal == "."):
-            reading.note(
+            options.note(
                 f"{example!r} is read as {to_number(example, other):.0f}; "
                 f"if {mark!r} is the decimal mark, give {option('decimal', mark)}"
             )
@@ -95,7 +93,7 @@ def decimal_mark(
         if not counts and mark == usual_decimal:
             return mark
     raise InputError(
-        f"in {quoted(unsure, 3)} the {mark!r} may mark thousands or decimals; give "
+        f"in {quoted(ambiguous, 3)} the {mark!r} may mark thousands or decimals; give "
         f"{option('decimal', other)} for {to_number(example, other):.0f}, or "
         f"{option('decimal', mark)} for {to_number(example, mark):g}"
     )

@@ -1,4 +1,4 @@
-"""The options of one reading of a file, the notes that it gathers, and how both are worded."""
+"""The options for reading a file, the notes on what was assumed, and the wording of both."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -52,6 +52,8 @@ class ReadOptions:
     encoding: str | None = None
     needs_year: bool = field(default=True, init=False)
     """False for a season, whose weeks or months may belong to no year."""
+    counts: bool = field(default=True, init=False)
+    """False for a season or a covariate, whose values are measurements."""
     notes: list[str] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:

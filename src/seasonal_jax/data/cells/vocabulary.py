@@ -21,7 +21,7 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(fold(text).split())
 
 
-WEEK = _words(
+WEEK_WORDS = _words(
     "week weeks wk epiweek epiwk eweek isoweek mmwrweek yearweek yearwk yrwk weeknum weekno ew "
     "semana semanas sem se semepi semaine settimana woche kalenderwoche meldewoche kw vecka uke "
     "uge viikko tydzień týden hafta minggu tuần неделя 周 週 주"
@@ -31,7 +31,7 @@ _UNITS = {
         "date dates dt datetime timestamp fecha data datum dato päivämäärä tarih tanggal ngày "
         "meldedatum weekending weekend weekendingdate weekstart дата 日期 日付 날짜"
     ),
-    "week": WEEK,
+    "week": WEEK_WORDS,
     "fortnight": _words("biweek fortnight"),
     "month": _words(
         "month months mon yearmonth mes mois mese monat maand månad måned kuukausi miesiąc bulan "
@@ -44,10 +44,10 @@ _UNITS = {
     ),
     "time": _words("t time times tempo tiempo temps zeit period periodo période phase"),
 }
-START = _words(
+START_WORDS = _words(
     "start starting begin beginning commencing from inicio ini inicial desde début du beginn von"
 )
-END = _words(
+END_WORDS = _words(
     "end ending ended weekending weekendingdate weekend stop to until fin fim final hasta até "
     "termino au ende bis"
 )
@@ -56,18 +56,18 @@ _QUALIFIERS = _words(
     "mmwr cdc calendar of the de da do del la in number num no nr nu n numero onset report "
     "reporting notification notificacao notificacion model"
 )
-CASES = _words(
+CASE_WORDS = _words(
     "cases case count counts casos cas casi fälle fallzahl anzahl gevallen incidence "
     "notifications notificações confirmed deaths"
 )
-TOTAL = _words(
+TOTAL_WORDS = _words(
     "total totals totale totaux totales totaal subtotal sum suma soma somme summe gesamt "
     "insgesamt all overall todos ensemble average mean итого всего 合计 合計 总计"
 )
-UNKNOWN = _words("unknown ignorado ign branco desconocido inconnu unbekannt")
-INDEX = _words("id index idx unnamed row obs")
-RATE = _words("rate rates percent percentage pct proportion taxa tasa taux tasso inzidenz")
-CUMULATIVE = _words(
+UNKNOWN_WORDS = _words("unknown ignorado ign branco desconocido inconnu unbekannt")
+INDEX_WORDS = _words("id index idx unnamed row obs")
+RATE_WORDS = _words("rate rates percent percentage pct proportion taxa tasa taux tasso inzidenz")
+CUMULATIVE_WORDS = _words(
     "cum cumul cumulative cumulated accum accumulated acumulado acumulados cumulé cumulés kumulativ"
 )
 DATE_FILLERS = _words("de del of the st nd rd th er o г feira")
@@ -84,7 +84,7 @@ def mentions(text: str, words: frozenset[str]) -> bool:
 
 def time_unit(name: str) -> str | None:
     """The finest unit of time that a heading speaks of, unless it speaks of cases."""
-    if mentions(name, CASES):
+    if mentions(name, CASE_WORDS):
         return None
     return next((unit for unit, words in _UNITS.items() if mentions(name, words)), None)
 
@@ -92,7 +92,7 @@ def time_unit(name: str) -> str | None:
 def names_only_time(name: str) -> bool:
     """True of `MMWR week` and `start`, false of `days_no_rain`."""
     found = set(tokens(re.sub(r"\(.*\)", "", name))) - _QUALIFIERS
-    return bool(found) and not found.difference(START, END, *_UNITS.values())
+    return bool(found) and not found.difference(START_WORDS, END_WORDS, *_UNITS.values())
 
 
 def month_number(word: str) -> int | None:

@@ -19,12 +19,12 @@ def to_dates(days: Floats) -> NDArray[np.datetime64]:
     return np.floor(days).astype(np.int64).astype("datetime64[D]")
 
 
-def to_moments(days: Floats) -> NDArray[np.datetime64]:
+def to_timestamps(days: Floats) -> NDArray[np.datetime64]:
     return np.rint(days * 86400e6).astype("datetime64[us]")
 
 
-def from_moments(moments: Any) -> Floats:
-    return (np.asarray(moments, "datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+def from_timestamps(times: Any) -> Floats:
+    return (np.asarray(times, "datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
 
 
 def to_months(days: Floats) -> tuple[Floats, Floats]:
@@ -38,5 +38,5 @@ def from_months(months: Floats) -> Floats:
     return first_days.astype(np.int64).astype(float)
 
 
-def show(time: float, dated: bool) -> str:
+def format_time(time: float, dated: bool) -> str:
     return str(np.datetime64(int(np.floor(time)), "D")) if dated else f"{time:.10g}"

@@ -5,74 +5,75 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from seasonal_jax.data.cells import vocabulary as words
-from seasonal_jax.data.cells.date_formats import Spelling, is_day, spell, spell_code, split_range
+from seasonal_jax.data.cells.date_formats import (
+    ParsedDate,
+    is_day,
+    parse_code,
+    parse_date,
+    split_range,
+)
 from seasonal_jax.data.cells.numbers import is_number, whole_number
+from seasonal_jax.data.cells.vocabulary import names_only_time, time_unit
 from seasonal_jax.data.tables.table import TextTable, filled_down
 
-Speller = Callable[..., Spelling | None]
-
-_MOST = 0.5
+DateParser = Callable[..., ParsedDate | None]
 
 
 @dataclass
 class TimeColumns:
-    """Columns that together date a row; the last is the finest. `speller` takes their cells."""
+    """Columns that together date a row; the last is the finest. `parser` takes their cells."""
 
     names: tuple[str, ...]
-    speller: Speller
+    parser: DateParser
     gives_days: bool
     remark: str = ""
 
-    def read(self, table: TextTable) -> list[Spelling | None]:
+    def read(self, table: TextTable) -> list[ParsedDate | None]:
         *coarse, finest = (table.columns[name] for name in self.names)
         rows = list(zip(*map(filled_down, coarse), finest, strict=True))
-        spelt = {cells: self.speller(*cells) for cells in set(rows)}
-        return [spelt[cells] for cells in rows]
+        dates = {cells: self.parser(*cells) for cells in set(rows)}
+        return [dates[cells] for cells in rows]
 
 
 def calendar_columns(table: TextTable) -> list[TimeColumns]:
     """Every way in which the table dates its rows, single columns first."""
-    found = list(_spelt_columns(table))
+    found = list(_text_columns(table))
     if not any(columns.gives_days for columns in found):
         found += _coded_columns(table, guess=False)
     found += _split_columns(table)
     return found or list(_coded_columns(table, guess=True))
 
 
+def range_parser(side: int) -> DateParser:
+    """Reads the first (0) or the last (1) date of a range."""
+    return lambda cell: parse_date((split_range(cell) or ("", ""))[side])
+
+
 def model_time_columns(table: TextTable) -> list[str]:
     """Numeric columns headed `time`, `day`, `start` and the like, or years with decimals."""
-    return [
-        name
-        for name in table.columns
-        if words.names_only_time(name)
-        and table.share(name, is_number) > _MOST
-        and (
-            words.time_unit(name) in ("time", "day", None)
-            or (words.time_unit(name) == "year" and table.share(name, _year) <= _MOST)
-        )
-    ]
+    names = [n for n in table.columns if names_only_time(n) and table.mostly(n, is_number)]
+    decimal_years = [n for n in names if time_unit(n) == "year" and not table.mostly(n, _year)]
+    return [n for n in names if time_unit(n) in ("time", "day", None) or n in decimal_years]
 
 
-def _spelt_columns(table: TextTable) -> Iterator[TimeColumns]:
+def _text_columns(table: TextTable) -> Iterator[TimeColumns]:
     for name in table.columns:
-        weekly = words.time_unit(name) == "week" and words.names_only_time(name)
+        weekly = time_unit(name) == "week" and names_only_time(name)
+        cut = _lost_trailing_zeros(set(table.all_cells(name))) if weekly else set()
 
-        cut = _cut_zeros(set(table.everywhere(name))) if weekly else set()
-
-        def speller(cell: str, weekly: bool = weekly, cut: set[str] = cut) -> Spelling | None:
+        def parser(cell: str, weekly: bool = weekly, cut: set[str] = cut) -> ParsedDate | None:
             cell += "0" * (cell in cut)
-            return spell(cell) if weekly or not is_number(cell) or is_day(spell(cell)) else None
+            date = parse_date(cell)
+            return date if weekly or not is_number(cell) or is_day(date) else None
 
-        if table.share(name, split_range) > _MOST:
-            yield TimeColumns((name,), lambda cell: spell((split_range(cell) or [""])[0]), True)
-        elif table.share(name, lambda cell: _is_complete(speller(cell))) > _MOST:
-            yield TimeColumns(
-                (name,), speller, table.share(name, lambda c: is_day(spell(c))) > _MOST
-            )
+        if table.mostly(name, split_range):
+            yield TimeColumns((name,), range_parser(0), True)
+        elif table.mostly(name, lambda cell: _is_complete(parser(cell))):
+            days = table.mostly(name, lambda cell: is_day(parse_date(cell)))
+            yield TimeColumns((name,), parser, days)
 
 
-def _cut_zeros(cells: set[str]) -> set[str]:
+def _lost_trailing_zeros(cells: set[str]) -> set[str]:
     """Cells such as 2024.1 that were 2024.10 before they were saved as numbers."""
     short = {cell for cell in cells if re.fullmatch(r"\d{4}\.\d", cell)}
     padded = any(re.fullmatch(r"\d{4}\.0\d", cell) for cell in cells)
@@ -83,21 +84,21 @@ def _cut_zeros(cells: set[str]) -> set[str]:
     return short if padded or in_a_run else set()
 
 
-def _is_complete(spelling: Spelling | None) -> bool:
+def _is_complete(date: ParsedDate | None) -> bool:
     """False of a bare week or month, and of an age group such as `5-14`."""
-    return spelling is not None and len(spelling.numbers) > 1
+    return date is not None and len(date.numbers) > 1
 
 
 def _coded_columns(table: TextTable, guess: bool) -> Iterator[TimeColumns]:
     """Numbers that stand for times, under a heading that says so or else in the first column."""
     for name in list(table.columns)[:1] if guess else table.columns:
-        unit = words.time_unit(name)
-        edge = words.names_only_time(name) and unit is None
+        unit = time_unit(name)
+        edge = names_only_time(name) and unit is None
         if not (guess or unit or edge):
             continue
-        if table.share(name, spell_code) > 0.8:
-            days = table.share(name, lambda cell: is_day(spell_code(cell))) > _MOST
-            yield TimeColumns((name,), spell_code, days)
+        if table.share(name, parse_code) > 0.8:
+            days = table.mostly(name, lambda cell: is_day(parse_code(cell)))
+            yield TimeColumns((name,), parse_code, days)
         elif unit in ("date", "week", "month") and table.share(name, _serial) > 0.8:
             remark = f"{name!r} is read as Excel's day numbers, in which 45292 is 2024-01-01"
             yield TimeColumns((name,), _serial, True, remark)
@@ -109,27 +110,23 @@ def _split_columns(table: TextTable) -> Iterator[TimeColumns]:
     """A year beside a week, a fortnight, a month, or a month and a day."""
 
     def column(unit: str, parse: Callable[[str], object]) -> str | None:
-        names = [
-            name
-            for name in table.columns
-            if words.time_unit(name) == unit and table.share(name, parse) > _MOST
-        ]
-        return max(names, key=words.names_only_time, default=None)
+        names = [n for n in table.columns if time_unit(n) == unit and table.mostly(n, parse)]
+        return max(names, key=names_only_time, default=None)
 
-    def spelt(form: str) -> str | None:
+    def with_form(form: str) -> str | None:
         def test(cell: str) -> bool:
-            return (found := spell(cell)) is not None and found.form == form
+            return (found := parse_date(cell)) is not None and found.form == form
 
         return next((name for name in table.columns if table.share(name, test) > 0.7), None)
 
     year = column("year", _year)
-    week = column("week", _part("w", 53)) or spelt("w")
-    month = column("month", _part("m", 12)) or spelt("m")
+    week = column("week", _part("w", 53)) or with_form("w")
+    month = column("month", _part("m", 12)) or with_form("m")
     day = column("day", _part("d", 366))
     fortnight = column("fortnight", _part("f", 27))
     if year is None and (week or month):
         year = next((name for name in table.columns if _is_unnamed_year(table, name)), None)
-    if day and not words.names_only_time(day):
+    if day and not names_only_time(day):
         day = None
     parts = {"md": (month, day), "w": (week,), "f": (fortnight,), "m": (month,), "j": (day,)}
     for form, names in parts.items():
@@ -148,14 +145,14 @@ def _is_unnamed_year(table: TextTable, name: str) -> bool:
     return name.startswith("column ") and recent > 0.7 and 2 * len(set(cells)) < len(cells)
 
 
-def _joined(form: str) -> Speller:
-    def speller(*cells: str) -> Spelling | None:
+def _joined(form: str) -> DateParser:
+    def parser(*cells: str) -> ParsedDate | None:
         parsers = [_year if letter == "y" else _part(letter, 999) for letter in form]
         numbers = [parse(cell) for parse, cell in zip(parsers, cells, strict=True)]
         known = tuple(number for number in numbers if number is not None)
-        return Spelling(form, known) if len(known) == len(form) else None
+        return ParsedDate(form, known) if len(known) == len(form) else None
 
-    return speller
+    return parser
 
 
 def _year(cell: str) -> int | None:
@@ -166,25 +163,25 @@ def _year(cell: str) -> int | None:
 def _part(form: str, largest: int) -> Callable[[str], int | None]:
     def parse(cell: str) -> int | None:
         number = whole_number(cell)
-        if number is None and (found := spell(cell)) and found.form == form:
+        if number is None and (found := parse_date(cell)) and found.form == form:
             number = found.numbers[0]
         return number if number is not None and number <= largest else None
 
     return parse
 
 
-def _serial(cell: str) -> Spelling | None:
+def _serial(cell: str) -> ParsedDate | None:
     days = whole_number(cell.partition(".")[0])
     if days is None or not 10_000 <= days < 80_000:
         return None
     return _day(datetime.date(1899, 12, 30), days)
 
 
-def _unix(cell: str) -> Spelling | None:
+def _unix(cell: str) -> ParsedDate | None:
     number = whole_number(cell) or 0
     seconds = number // 1000 if number > 10**11 else number
     return _day(datetime.date(1970, 1, 1), seconds // 86400) if 3e8 < seconds < 5e9 else None
 
 
-def _day(origin: datetime.date, days: int) -> Spelling:
-    return Spelling("ymd", (origin + datetime.timedelta(days)).timetuple()[:3])
+def _day(origin: datetime.date, days: int) -> ParsedDate:
+    return ParsedDate("ymd", (origin + datetime.timedelta(days)).timetuple()[:3])

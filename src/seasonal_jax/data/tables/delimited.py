@@ -8,17 +8,17 @@ from collections import Counter
 from collections.abc import Iterator
 
 from seasonal_jax.data.cells.options import ReadOptions, option
-from seasonal_jax.data.tables.grid import Grid, TextRow, check_size, clean, is_value
+from seasonal_jax.data.tables.table import Grid, TextRow, check_size, clean, is_value
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import wide_encoding
 
 _CONTROLS = re.compile("[\x01-\x08\x0e-\x19]")
-_STRAY = re.compile(r"[\udc80-\udcff]")
+_INVALID_BYTE = re.compile(r"[\udc80-\udcff]")
 _SAMPLE_LINES = 200
 
 
-def from_text(content: bytes, reading: ReadOptions) -> Grid:
-    text = _decode(content, reading).lstrip("\ufeff").rstrip("\x1a\0")
+def from_text(content: bytes, options: ReadOptions) -> Grid:
+    text = _decode(content, options).lstrip("\ufeff").rstrip("\x1a\0")
     if len(_CONTROLS.findall(text[:4000])) > 4 or text.startswith("%PDF"):
         raise InputError("this is not plain text; save the table as CSV or xlsx")
     if re.match(r'\s*(<[!?]|<(html|table|div)|\{\s*"|\[\s*[{\[])', text, re.IGNORECASE):
@@ -40,8 +40,8 @@ def from_text(content: bytes, reading: ReadOptions) -> Grid:
     return Grid(rows, separator)
 
 
-def _decode(content: bytes, reading: ReadOptions) -> str:
-    encoding = reading.encoding or wide_encoding(content)
+def _decode(content: bytes, options: ReadOptions) -> str:
+    encoding = options.encoding or wide_encoding(content)
     try:
         return content.decode(encoding or "utf-8")
     except LookupError:
@@ -52,12 +52,12 @@ def _decode(content: bytes, reading: ReadOptions) -> str:
                 f"the text is not valid {encoding}; name its encoding with {option('encoding')}"
             ) from None
     text = content.decode("utf-8", errors="surrogateescape")
-    if len(re.findall(r"[^\0-\x7f]", text)) > 2 * len(_STRAY.findall(text)):
-        reading.note("the text is UTF-8 but for a few bytes, which are read as Windows-1252")
-        return _STRAY.sub(
+    if len(re.findall(r"[^\0-\x7f]", text)) > 2 * len(_INVALID_BYTE.findall(text)):
+        options.note("the text is UTF-8 but for a few bytes, which are read as Windows-1252")
+        return _INVALID_BYTE.sub(
             lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"), text
         )
-    reading.note(
+    options.note(
         "the text is not UTF-8 and is read as Windows-1252 (Latin-1); "
         f"if names look wrong, give {option('encoding')}"
     )
@@ -65,7 +65,7 @@ def _decode(content: bytes, reading: ReadOptions) -> str:
 
 
 def _find_separator(lines: list[str]) -> str:
-    """The separator that lays bare the most numbers and dates."""
+    """The separator that yields the most numbers and dates."""
     sample = list(itertools.islice(filter(str.strip, lines), _SAMPLE_LINES))
 
     def values(separator: str) -> int:

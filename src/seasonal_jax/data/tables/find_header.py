@@ -3,38 +3,44 @@
 import re
 from collections import Counter
 
-from seasonal_jax.data.cells import vocabulary as words
 from seasonal_jax.data.cells.numbers import is_missing
 from seasonal_jax.data.cells.options import ReadOptions, counted, listed
-from seasonal_jax.data.tables.grid import Grid, TextRow, check_size, is_value
-from seasonal_jax.data.tables.table import TextTable, filled_down
+from seasonal_jax.data.cells.vocabulary import names_only_time
+from seasonal_jax.data.tables.table import (
+    Grid,
+    TextRow,
+    TextTable,
+    check_size,
+    filled_down,
+    is_value,
+)
 from seasonal_jax.data.tables.wide_format import axis_unit
 from seasonal_jax.errors import InputError
 
 _SAMPLE_ROWS = 200
 
 
-def find_table(grid: Grid, reading: ReadOptions) -> TextTable:
+def find_table(grid: Grid, options: ReadOptions) -> TextTable:
     rows = [row for row in grid.rows if any(row.cells)]
     if not rows:
         raise InputError("there is no table here; it needs a column of dates and one of counts")
     check_size(len(rows) * max(len(row.cells) for row in rows))
-    rows = _turn_if_sideways(rows, reading)
+    rows = _transpose_if_sideways(rows, options)
     top = _dates_across_row(rows)
     if top is None:
         top = _heading_row(rows)
     if top is None:
-        reading.note("the table has no headings; its columns are called 'column 1' and so on")
+        options.note("the table has no headings; its columns are called 'column 1' and so on")
         above, headings, body = [], [""] * max(len(row.cells) for row in rows), rows
     else:
         above, headings, body = rows[:top], rows[top].cells, rows[top + 1 :]
-    body = _without_comments(body, reading)
+    body = _without_comments(body, options)
     if not body:
         raise InputError("there are no rows below the headings; add the counts")
     if above:
-        reading.note(f"{counted(len(above), 'line')} above the headings skipped")
-    headings = _cover(headings, body, grid.separator)
-    names = _names(headings, above[-1].cells if above else [])
+        options.note(f"{counted(len(above), 'line')} above the headings skipped")
+    headings = _pad_headings(headings, body, grid.separator)
+    names = _unique_names(headings, above[-1].cells if above else [])
     columns = {
         name: [row.cells[index] if index < len(row.cells) else "" for row in body]
         for index, name in enumerate(names)
@@ -51,21 +57,18 @@ def _is_comment(row: TextRow) -> bool:
     return row.cells[0].startswith(("#", "//")) and not re.match(r"#[A-Z/0]+[!?]?$", row.cells[0])
 
 
-def _turn_if_sideways(rows: list[TextRow], reading: ReadOptions) -> list[TextRow]:
+def _transpose_if_sideways(rows: list[TextRow], options: ReadOptions) -> list[TextRow]:
     """Transpose a table whose first column reads `year`, `week`, `cases`."""
     widest = max(map(_filled, rows[:_SAMPLE_ROWS]))
     wide = [row for row in rows if _filled(row) > max(widest / 4, 2)]
     headings = [row.cells[0] for row in wide]
-    timed = [
-        row
-        for row in wide[:3]
-        if words.names_only_time(row.cells[0]) and all(map(is_value, filter(None, row.cells[1:])))
-    ]
-    if not timed or timed[0] is not wide[0] or len(wide) < 2 or any(map(is_value, headings)):
+    if len(wide) < 2 or not names_only_time(headings[0]) or any(map(is_value, headings)):
         return rows
-    if any(words.names_only_time(cell) for row in wide for cell in row.cells[1:3]):
+    if not all(map(is_value, filter(None, wide[0].cells[1:]))):
         return rows
-    reading.note("the dates run across; line numbers in these notes count columns")
+    if any(names_only_time(cell) for row in wide for cell in row.cells[1:3]):
+        return rows
+    options.note("the dates run across; line numbers in these notes count columns")
     width = max(len(row.cells) for row in wide)
     first = rows.index(wide[0])
     series = [row.cells + [""] * width for row in rows[first:] if _filled(row) > 1]
@@ -107,7 +110,7 @@ def _heading_row(rows: list[TextRow]) -> int | None:
         if data_rows and len(labels) < len(cells):
             continue  # a row of data with a flaw
         covers = len(cells) + (0 in valued and not row.cells[0]) >= len(valued)
-        timed = any(words.names_only_time(cell) for cell in row.cells)
+        timed = any(names_only_time(cell) for cell in row.cells)
         all_text = len(labels) == len(cells)
         rank = (covers and all_text, covers, timed, len(labels), not _is_comment(row))
         if best_rank is None or rank >= best_rank:
@@ -117,15 +120,15 @@ def _heading_row(rows: list[TextRow]) -> int | None:
     return best
 
 
-def _without_comments(body: list[TextRow], reading: ReadOptions) -> list[TextRow]:
+def _without_comments(body: list[TextRow], options: ReadOptions) -> list[TextRow]:
     comments = [row.line for row in body if _is_comment(row)]
     if not comments or len(comments) == len(body):
         return body
-    reading.note(f"comments skipped, on lines {listed(comments)}")
+    options.note(f"comments skipped, on lines {listed(comments)}")
     return [row for row in body if not _is_comment(row)]
 
 
-def _cover(headings: list[str], body: list[TextRow], separator: str) -> list[str]:
+def _pad_headings(headings: list[str], body: list[TextRow], separator: str) -> list[str]:
     """Headings for every column. In text, a row with extra cells has been split wrongly."""
     width = len(headings)
     if not separator:
@@ -149,7 +152,7 @@ def _cover(headings: list[str], body: list[TextRow], separator: str) -> list[str
     return headings
 
 
-def _names(headings: list[str], above: list[str]) -> list[str]:
+def _unique_names(headings: list[str], above: list[str]) -> list[str]:
     """Distinct names. A row of group headings above tells repeated ones apart."""
     names = [re.sub(r"^# ?(?=\w+$)", "", heading) for heading in headings]
     above = (above + [""] * len(names))[: len(names)] if any(above[1:]) else [""] * len(names)

@@ -1,18 +1,17 @@
-"""Tables whose dates run across, and grids of years by weeks or months."""
+"""Wide tables, whose dates run across, and grids of years by weeks or months."""
 
 import itertools
 import re
 from collections.abc import Sequence
 
-from seasonal_jax.data.cells import vocabulary as words
-from seasonal_jax.data.cells.date_formats import is_day, spell, spell_code, split_range
+from seasonal_jax.data.cells.date_formats import is_day, parse_code, parse_date, split_range
 from seasonal_jax.data.cells.numbers import is_number, whole_number
 from seasonal_jax.data.cells.options import ReadOptions, option, quoted
-from seasonal_jax.data.tables.grid import check_size, is_value
-from seasonal_jax.data.tables.table import TextTable, same_label
+from seasonal_jax.data.cells.vocabulary import TOTAL_WORDS, WEEK_WORDS, mentions, names_only_time
+from seasonal_jax.data.tables.table import TextTable, check_size, is_value, same_label
 from seasonal_jax.errors import InputError, suggest
 
-VALUES = "values across"
+WIDE_VALUES = "values across"
 
 # Between a spreadsheet's day numbers: days, weeks, fortnights or months.
 _SERIAL_STEPS = {1, 7, 14, 28, 29, 30, 31}
@@ -24,74 +23,60 @@ def axis_unit(headings: Sequence[str], below: Sequence[str]) -> str | None:
     others = sum(map(bool, headings)) - len(axis)
     if len(axis) < 3 or (others > len(axis) and len(axis) < 6):
         return None
-    if any(is_day(spell(cell)) for cell in below):
+    if any(is_day(parse_date(cell)) for cell in below):
         return None
-    spelt = [heading for heading in axis if _is_spelt(heading)]
-    if 2 * len(spelt) > len(axis):
+    dates = [heading for heading in axis if _is_date(heading)]
+    if 2 * len(dates) > len(axis):
         return "period"
-    if spelt:
+    if dates:
         return None
     numbers = [whole_number(heading) or 0 for heading in axis]
     steps = [second - first for first, second in itertools.pairwise(numbers)]
-    if all(map(spell_code, axis)):
+    if all(map(parse_code, axis)):
         return "period" if min(steps) > 0 or max(steps) < 0 else None
     if all(20_000 < number < 60_000 for number in numbers) and set(steps) <= _SERIAL_STEPS:
         return "date"
     if all(1500 < number < 2200 for number in numbers):
         return "year" if set(steps) in ({1}, {-1}) else None
-    in_order = all(
-        step == 1 or number == 1 for step, number in zip(steps, numbers[1:], strict=True)
-    )
+    in_order = all(second in (first + 1, 1) for first, second in itertools.pairwise(numbers))
     if not in_order or steps.count(1) < max(5, len(steps) / 2):
         return None
     return {12: "month", 52: "week", 53: "week"}.get(max(numbers), "time")
 
 
-def runs_across(table: TextTable) -> bool:
+def is_wide(table: TextTable) -> bool:
     return axis_unit(_headings(table), table.row(0)) is not None
 
 
-def stack(table: TextTable, reading: ReadOptions) -> TextTable:
-    """The chosen row (or rows, one a year) as an ordinary table, with its counts in `VALUES`."""
+def to_long(table: TextTable, options: ReadOptions) -> TextTable:
+    """The chosen row (or rows, one a year) in long format, with its counts in `WIDE_VALUES`."""
     unit = axis_unit(_headings(table), table.row(0)) or "period"
-    if unit == "time" and (reading.weeks or words.mentions(table.title, words.WEEK)):
+    if unit == "time" and (options.weeks or mentions(table.title, WEEK_WORDS)):
         unit = "week"
     times = dict(zip(table.columns, _headings(table), strict=True))
     axis = [name for name, time in times.items() if _is_time(time)]
     others = [name for name in table.columns if name not in axis]
-    clocks = [name for name in others if _is_clock(table, name)]
-    labels = [
-        name
-        for name in others
-        if name not in clocks and (name in list(times)[: list(times).index(axis[0])])
-    ]
-    rows = [
-        row
-        for row in range(len(table.lines))
-        if any(
-            is_number(table.columns[name][row]) or table.columns[name][row] == "-" for name in axis
-        )
-    ]
-    if clocks and str(reading.column) in axis:  # one year of a grid
-        axis, reading.column = [str(reading.column)], None
-    rows = _choose(table, rows, labels, reading)
+    time_names = [name for name in others if _is_time_column(table, name)]
+    position = {name: index for index, name in enumerate(table.columns)}
+    labels = [n for n in others if n not in time_names and position[n] < position[axis[0]]]
+    body = zip(*(table.columns[name] for name in axis), strict=True)
+    rows = [row for row, cells in enumerate(body) if any(map(is_number, cells)) or "-" in cells]
+    if time_names and str(options.column) in axis:  # one year of a grid
+        axis, options.column = [str(options.column)], None
+    rows = _choose(table, rows, labels, options)
     check_size(len(rows) * len(axis) * (len(others) + 2))
-    if left_out := [name for name in others if name not in clocks + labels]:
-        if flawed := [
-            name for name in left_out if re.search(r"\d", name) and _inside(name, times, axis)
-        ]:
+    if left_out := [name for name in others if name not in time_names + labels]:
+        inside = [name for name in left_out if position[name] < position[axis[-1]]]
+        if flawed := [n for n in inside if re.search(r"\d", n) and not mentions(n, TOTAL_WORDS)]:
             raise InputError(f"the heading {quoted(flawed)} is no date, week or month; correct it")
-        reading.note(f"columns that are no dates are left out: {quoted(left_out)}")
-    reading.note("the dates run across the table")
-    columns = {
-        name: [table.columns[name][row] for row in rows for _ in axis] for name in labels + clocks
-    }
-    columns[unit if unit not in columns else f"{unit} number"] = [times[n] for n in axis] * len(
-        rows
-    )
-    columns[VALUES] = [table.columns[name][row] for row in rows for name in axis]
-    lines = [table.lines[row] for row in rows for _ in axis]
-    return TextTable(columns, lines, table.title, table.separator)
+        options.note(f"columns that are no dates are left out: {quoted(left_out)}")
+    options.note("the dates run across the table")
+    repeated = [row for row in rows for _ in axis]
+    columns = {name: [table.columns[name][row] for row in repeated] for name in labels + time_names}
+    heading = f"{unit} number" if unit in columns else unit
+    columns[heading] = [times[name] for name in axis] * len(rows)
+    columns[WIDE_VALUES] = [table.columns[name][row] for row in rows for name in axis]
+    return TextTable(columns, [table.lines[row] for row in repeated], table.title, table.separator)
 
 
 def _headings(table: TextTable) -> list[str]:
@@ -99,54 +84,43 @@ def _headings(table: TextTable) -> list[str]:
 
 
 def _is_time(heading: str) -> bool:
-    return whole_number(heading) is not None or _is_spelt(heading)
+    return whole_number(heading) is not None or _is_date(heading)
 
 
-def _is_spelt(heading: str) -> bool:
+def _is_date(heading: str) -> bool:
     if is_number(heading):
-        return is_day(spell(heading))  # 31.01.2024
-    return bool(spell(heading) or split_range(heading))
+        return is_day(parse_date(heading))  # 31.01.2024
+    return bool(parse_date(heading) or split_range(heading))
 
 
-def _is_clock(table: TextTable, name: str) -> bool:
+def _is_time_column(table: TextTable, name: str) -> bool:
     """A column of years, weeks or months, which completes the times in the headings."""
-    if words.names_only_time(name):
-        return table.share(name, is_value) > 0.5
-    first = name == next(iter(table.columns))
+    if names_only_time(name):
+        return table.mostly(name, is_value)
+    first, year = next(iter(table.columns)), r"(1[6-9]|20)\d\d"
     return (
-        first
-        and table.share(name, lambda cell: spell(cell) or re.fullmatch(r"(1[6-9]|20)\d\d", cell))
-        > 0.7
+        name == first and table.share(name, lambda c: parse_date(c) or re.fullmatch(year, c)) > 0.7
     )
 
 
-def _inside(name: str, names: dict[str, str], axis: list[str]) -> bool:
-    order = list(names)
-    return order.index(name) < order.index(axis[-1]) and not words.mentions(name, words.TOTAL)
-
-
 def _choose(
-    table: TextTable, rows: list[int], labels: list[str], reading: ReadOptions
+    table: TextTable, rows: list[int], labels: list[str], options: ReadOptions
 ) -> list[int]:
     def label(row: int) -> list[str]:
         return [table.columns[name][row] for name in labels if table.columns[name][row]]
 
     known = list(dict.fromkeys(cell for row in rows for cell in label(row) if not is_number(cell)))
-    if reading.column is not None:
-        wanted = str(reading.column)
+    if options.column is not None:
+        wanted = str(options.column)
         # Labels often begin with a code: `310620 Belo Horizonte`.
         for pattern in ("^$", r"^[.\s]*\d+ "):
-            chosen = [
-                row
-                for row in rows
-                if any(same_label(re.sub(pattern, "", cell), wanted) for cell in label(row))
-            ]
-            if chosen:
+            bare = {row: [re.sub(pattern, "", cell) for cell in label(row)] for row in rows}
+            if chosen := [row for row in rows if any(same_label(c, wanted) for c in bare[row])]:
                 return chosen
         advice = suggest(wanted, known) if known else f"leave out {option('column')}"
         raise InputError(f"the dates run across, and no row is labelled {wanted!r}; {advice}")
-    if len({tuple(label(row)) for row in rows}) > 1 and reading.duplicates != "sum":
-        totals_first = sorted(known, key=lambda cell: not words.mentions(cell, words.TOTAL))
+    if len({tuple(label(row)) for row in rows}) > 1 and options.duplicates != "sum":
+        totals_first = sorted(known, key=lambda cell: not mentions(cell, TOTAL_WORDS))
         raise InputError(
             f"the dates run across {len(rows)} rows ({quoted(totals_first or label(rows[0]))}); "
             f"choose one by its label with {option('column')}"
