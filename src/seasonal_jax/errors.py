@@ -10,11 +10,11 @@ class InputError(ValueError):
 
 
 class ComputationError(RuntimeError):
-    """An answer could not be computed to its tolerance."""
+    """A computation failed, or did not converge to its tolerance."""
 
 
 class ModelWarning(UserWarning):
-    """The answer is right for the model, but the model may not mean what was intended."""
+    """The result is correct for the model, but the model may not mean what was intended."""
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""Packages that a plain install leaves out."""
+"""Optional dependencies."""
 
 import importlib
 from types import ModuleType

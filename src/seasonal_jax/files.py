@@ -1,4 +1,4 @@
-"""Reading a file within a limit, and writing one that is whole and harmless, or untouched."""
+"""Reading files within a size limit, and writing them atomically and safely."""
 
 import codecs
 import contextlib
@@ -10,7 +10,7 @@ from typing import Any
 
 from seasonal_jax.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -38,7 +38,7 @@ def first_bytes(path: str | os.PathLike[str], count: int, remedy: str) -> bytes:
 
 def wide_encoding(content: bytes) -> str | None:
     """UTF-16 or UTF-32, where a byte order mark or the pattern of zeros shows it."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     head = content[:2000]
@@ -70,5 +70,5 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def escape_formula(cell: Any) -> Any:
-    """Text that a spreadsheet will not take for a formula."""
+    """Quote text that a spreadsheet would run as a formula (CSV injection)."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell

@@ -1,56 +1,43 @@
-"""A progress bar with the time left, on standard error."""
+"""Progress bars on standard error."""
 
 import contextlib
 import sys
-import threading
 from collections.abc import Callable, Iterator
+from typing import Any
+
+# (name of a stage, number of steps) -> a function to call after each step
+Announce = Callable[[str, int], Callable[[], object]]
 
 
-@contextlib.contextmanager
-def progress_bar(total: int, done: int, show: bool | None) -> Iterator[Callable[[int], None]]:
-    """Yield a function that counts finished points. By default only a person sees the bar."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if show is None else show):
-        yield lambda _: None
-        return
+class _HiddenBar:
+    """Stands in for a disabled tqdm, which would still cost an import and a thread."""
+
+    def update(self, *_: object, **__: object) -> None: ...
+
+    reset = set_description = update
+
+
+def progress_bar(show: bool | None, **style: Any) -> contextlib.AbstractContextManager[Any]:
+    """A tqdm bar with this `style`. If `show` is None, it appears in a terminal or a notebook."""
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (interactive if show is None else show):
+        return contextlib.nullcontext(_HiddenBar())
     from tqdm import tqdm
 
-    lock = threading.Lock()
-    with tqdm(
-        total=total,
-        initial=done,
-        desc="sweep",
-        unit=" points",
-        unit_scale=total >= 1000,
-        smoothing=0.05,
-        delay=0 if show else 1,
-        mininterval=0.2 if watched else 10,
-    ) as bar:
-
-        def advance(points: int) -> None:
-            with lock:
-                bar.update(points)
-
-        yield advance
-
-
-# (what is being done, how many pieces) -> a function to call as each piece ends
-Announce = Callable[[str, int], Callable[[], object]]
+    timing: dict[str, Any] = {"delay": 0 if show else 1, "mininterval": 0.2 if interactive else 10}
+    return tqdm(**timing | style)
 
 
 @contextlib.contextmanager
 def stages(show: bool | None) -> Iterator[Announce]:
-    """With None, the bar shows in a terminal or a notebook."""
-    from tqdm import tqdm
-
-    if show is None:
-        show = sys.stderr.isatty() or "ipykernel" in sys.modules
+    """One bar that starts again for each stage of a computation."""
     layout = "{l_bar}{bar}| {n_fmt}/{total_fmt}"
-    with tqdm(desc="compiling", total=1, disable=not show, leave=False, bar_format=layout) as bar:
+    style = {"desc": "compiling", "total": 1, "delay": 0, "leave": False, "bar_format": layout}
+    with progress_bar(show, **style) as bar:
 
-        def announce(what: str, pieces: int) -> Callable[[], object]:
-            bar.set_description(what, refresh=False)
-            bar.reset(max(pieces, 1))
+        def announce(stage: str, steps: int) -> Callable[[], object]:
+            bar.set_description(stage, refresh=False)
+            bar.reset(max(steps, 1))
             return bar.update
 
         yield announce

@@ -114,7 +114,7 @@ def test_a_changed_flow_in_a_model_file_is_another_model(store, written, referen
 
 
 def test_a_change_that_no_digest_sees_is_caught_by_recomputing(store, tmp_path):
-    from seasonal_jax.sweeps import compiled_batch as kernel
+    from seasonal_jax.sweeps import compiled_batch
 
     source = tmp_path / "factor.txt"
 
@@ -124,7 +124,7 @@ def test_a_change_that_no_digest_sees_is_caught_by_recomputing(store, tmp_path):
     source.write_text("2")
     sj.sweep(from_file, MODEL, {"gamma": [1, 2]}, store=store)
     source.write_text("3")
-    kernel._kernels.popitem()  # as in a new process
+    compiled_batch._programs.popitem()  # as in a new process
     with pytest.raises(sj.InputError, match="other values of from_file"):
         sj.sweep(from_file, MODEL, {"gamma": [1, 2]}, store=store)
 

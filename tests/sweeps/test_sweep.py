@@ -18,8 +18,9 @@ from sweep_toys import GRID, MODEL, curve, expected_ratio, ratio
 
 import seasonal_jax as sj
 from seasonal_jax.numerics.estimate import Status
-from seasonal_jax.sweeps import compiled_batch as kernel
-from seasonal_jax.sweeps.points import Span, boxes, read_points
+from seasonal_jax.sweeps import compiled_batch
+from seasonal_jax.sweeps.chunks import Span, boxes
+from seasonal_jax.sweeps.points import read_points
 
 
 @given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 3), st.integers(1, 700))
@@ -143,7 +144,7 @@ def test_a_changed_global_is_never_served_from_the_cache(compilations):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_cores_is_the_number_of_threads_at_work(cores, monkeypatch):
-    threads, together, call = set(), threading.Barrier(cores), kernel.CompiledBatch.call
+    threads, together, call = set(), threading.Barrier(cores), compiled_batch.CompiledBatch.call
 
     def meeting(*arguments):
         if threading.get_ident() not in threads:
@@ -151,7 +152,7 @@ def test_cores_is_the_number_of_threads_at_work(cores, monkeypatch):
             together.wait(60)
         return call(*arguments)
 
-    monkeypatch.setattr(kernel.CompiledBatch, "call", meeting)
+    monkeypatch.setattr(compiled_batch.CompiledBatch, "call", meeting)
     sj.sweep(ratio, MODEL, GRID, cores=cores, batch=128)
     assert len(threads) == cores
 
@@ -220,13 +221,13 @@ def test_bad_input_is_refused(changes, message):
 
 ON_THREE_DEVICES = """
 import numpy as np, seasonal_jax as sj
-from seasonal_jax.sweeps import kernel
+from seasonal_jax.sweeps import compiled_batch
 from sweep_toys import *
 grid = {"beta.mean": np.linspace(1, 5, 301), "gamma": np.linspace(1, 2, 17)}
 table = sj.sweep([ratio, curve], MODEL, grid)
 np.testing.assert_allclose(table["ratio"], expected_ratio(grid), rtol=1e-14)
 np.testing.assert_allclose(table["curve"][7, :, 2], 2 * grid["gamma"])
-(program,) = kernel._kernels.values()
+(program,) = compiled_batch._programs.values()
 assert len(program.compile().output_shardings[0].device_set) == 3
 # Loops whose length differs from one device to the next.
 table = sj.sweep(sj.r0, sj.load("sir"), {"gamma": np.geomspace(5, 300, 50)})

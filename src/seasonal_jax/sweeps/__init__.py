@@ -1,1 +1,1 @@
-"""One answer over many scenarios."""
+"""Parameter sweeps and global sensitivity analysis."""

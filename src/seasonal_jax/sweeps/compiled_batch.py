@@ -22,23 +22,26 @@ from jax.sharding import Mesh, PartitionSpec
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.xla.compiler_options import compiler_options
 from seasonal_jax.numerics.xla.whole_loops import with_whole_loops
+from seasonal_jax.sweeps.chunks import Span
 from seasonal_jax.sweeps.evaluate_point import Variable, evaluate_point
 from seasonal_jax.sweeps.fingerprint import fingerprint
 from seasonal_jax.sweeps.job import Job
-from seasonal_jax.sweeps.points import Span
 
 # A small sweep takes a batch too narrow to be unrolled, which compiles sooner.
 _SMALL_SWEEP, _SMALL_BATCH = 256, 16
 # The solver keeps 13 stages for each compartment, so fewer of its points fit the cache.
 _CPU_BATCH, _CPU_SOLVER_BATCH = 512, 128
 _ACCELERATOR_BATCH = 2**14
-# The most that one call takes. Its buffers stay in the cache, and Python's share is small.
+# Limits of one call: its buffers stay in the cache, and Python's overhead is small.
 _CALL_POINTS, _CALL_BYTES = 2**16, 2**22
-# Calls are cut to about this long, so that progress shows and Ctrl-C is heard.
+# Calls last about this long, so that the bar moves and Ctrl-C takes effect.
 _CALL_SECONDS = 0.2
-_KEPT_KERNELS = 32
+_MAX_CACHED = 32
 
-_kernels: collections.OrderedDict[Hashable, "CompiledBatch"] = collections.OrderedDict()
+Deliver = Callable[[Span, list[np.ndarray]], None]
+Advance = Callable[[int], None]  # takes the number of points just finished
+
+_programs: collections.OrderedDict[Hashable, "CompiledBatch"] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
@@ -67,10 +70,8 @@ class CompiledBatch:
         self._wide = batch > _SMALL_BATCH
         marked = self._wide and devices[0].platform == "cpu"
         self._batch = jaxpr_as_fun(with_whole_loops(traced.jaxpr) if marked else traced.jaxpr)
-        self.point_bytes = sum(
-            math.prod(variable.shape) * np.dtype(variable.dtype).itemsize
-            for variable in self.variables
-        )
+        sizes = [math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables]
+        self.point_bytes = sum(sizes)
         moved = self.point_bytes + sum(8 * math.prod(shape) for shape in self._shapes)
         self._steps = max(1, min(_CALL_POINTS, _CALL_BYTES // moved) // batch)
         self.capacity = self._steps * self.width
@@ -125,20 +126,18 @@ class Runner:
         self.job = job
         leaves, static = eqx.partition(job.model, eqx.is_array)
         self._leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(leaves)]
-        self.kernel = _kernel_for(job, static, self._leaves)
+        self.program = _cached_program(job, static, self._leaves)
         self._batches = 1
 
-    def evaluate(
-        self, span: Span, advance: Callable[[int], None] = lambda _: None
-    ) -> list[np.ndarray]:
-        kernel, pieces, start = self.kernel, [], span.start
+    def evaluate(self, span: Span, advance: Advance = lambda _: None) -> list[np.ndarray]:
+        program, pieces, start = self.program, [], span.start
         while start < span.stop:
-            size = min(self._batches * kernel.width, kernel.capacity, span.stop - start)
+            size = min(self._batches * program.width, program.capacity, span.stop - start)
             began = time.perf_counter()
-            pieces.append(kernel.call(self.job, self._leaves, Span(start, start + size)))
+            pieces.append(program.call(self.job, self._leaves, Span(start, start + size)))
             rate = size / max(time.perf_counter() - began, 1e-6)
-            self._batches = max(1, int(rate * _CALL_SECONDS / kernel.width))
-            if start + size < span.stop and 2 * size < kernel.capacity:
+            self._batches = max(1, int(rate * _CALL_SECONDS / program.width))
+            if start + size < span.stop and 2 * size < program.capacity:
                 # A view would keep the whole of a nearly empty buffer alive.
                 pieces[-1] = [array.copy() for array in pieces[-1]]
             start += size
@@ -165,7 +164,7 @@ def _batch_size(job: Job, devices: tuple[Any, ...]) -> int:
     return min(_ACCELERATOR_BATCH, 1 << (job.points.size // len(devices)).bit_length())
 
 
-def _kernel_for(job: Job, static: Any, leaves: list[np.ndarray]) -> CompiledBatch:
+def _cached_program(job: Job, static: Any, leaves: list[np.ndarray]) -> CompiledBatch:
     devices = _devices()
     batch = _batch_size(job, devices)
     others, structure = jax.tree.flatten(static)
@@ -181,11 +180,11 @@ def _kernel_for(job: Job, static: Any, leaves: list[np.ndarray]) -> CompiledBatc
         return layout, fingerprint((list(map(tuple, job.functions)), others))
 
     with _lock:
-        kernel = _kernels.pop(found := key(), None)
-        if kernel is None:
-            kernel = CompiledBatch(job, batch, devices)
+        program = _programs.pop(found := key(), None)
+        if program is None:
+            program = CompiledBatch(job, batch, devices)
             found = key()  # tracing may have filled a cache that the functions reach
-        _kernels[found] = kernel
-        if len(_kernels) > _KEPT_KERNELS:
-            _kernels.popitem(last=False)
-    return kernel
+        _programs[found] = program
+        if len(_programs) > _MAX_CACHED:
+            _programs.popitem(last=False)
+    return program

@@ -18,12 +18,11 @@ import numpy as np
 from seasonal_jax import __version__
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.extras import require_extra
-from seasonal_jax.sweeps.compiled_batch import Runner
+from seasonal_jax.sweeps.chunks import Span
+from seasonal_jax.sweeps.compiled_batch import Advance, Deliver, Runner
 from seasonal_jax.sweeps.job import Job
-from seasonal_jax.sweeps.points import Span
-from seasonal_jax.sweeps.threads import Advance, Deliver
 
-_KEPT_JOBS = 4
+_MAX_CACHED_JOBS = 4
 _runners: dict[str, Runner] = {}
 _lock = threading.Lock()
 
@@ -50,21 +49,20 @@ def run_on_cluster(
         packed = client.submit(bytes, _pack(job), key=f"sweep-job-{token}")
         finished = distributed.as_completed(loop=client.loop)
 
-        def top_up() -> None:
-            # Few tasks are out at a time, so memory does not grow with the grid.
-            for span in itertools.islice(
-                waiting, max(0, 3 * worker_threads(client) + 2 - len(running))
-            ):
+        def submit_more() -> None:
+            # Few tasks are queued at a time, so memory does not grow with the grid.
+            room = max(0, 3 * worker_threads(client) + 2 - len(running))
+            for span in itertools.islice(waiting, room):
                 arguments = (token, packed, x64, __version__, *span)
                 future = client.submit(_evaluate, *arguments, key=f"sweep-{token}{span.start:x}")
                 running[future] = span
                 finished.add(future)
 
-        top_up()
+        submit_more()
         for future in finished:
             span, arrays = running.pop(future), future.result()
             future.release()
-            top_up()
+            submit_more()
             deliver(span, arrays)
             advance(span.size)
     except distributed.KilledWorker as error:
@@ -73,10 +71,8 @@ def run_on_cluster(
             "memory, or pass a smaller chunk"
         ) from error
     except Exception as error:
-        cut_off = isinstance(
-            error, concurrent.futures.CancelledError | distributed.comm.CommClosedError
-        )
-        if client.status == "running" and not cut_off:
+        disconnections = (concurrent.futures.CancelledError, distributed.comm.CommClosedError)
+        if client.status == "running" and not isinstance(error, disconnections):
             raise
         raise ComputationError(
             f"the Dask scheduler was lost ({error}); run the sweep again, with a store to keep "
@@ -131,7 +127,7 @@ def _evaluate(
             # Before unpickling, which would otherwise round JAX arrays to single precision.
             jax.config.update("jax_enable_x64", x64)
             _runners[token] = Runner(_unpack(packed))
-            if len(_runners) > _KEPT_JOBS:
+            if len(_runners) > _MAX_CACHED_JOBS:
                 del _runners[next(iter(_runners))]
         runner = _runners[token]
     return runner.evaluate(Span(start, stop))

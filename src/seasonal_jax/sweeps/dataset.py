@@ -1,4 +1,4 @@
-"""The labelled result of a sweep, and the count of its failures."""
+"""The xarray dataset of a sweep, and the count of its failures."""
 
 import collections
 import json
@@ -13,10 +13,10 @@ import xarray as xr
 from seasonal_jax import __version__
 from seasonal_jax.errors import InputError
 from seasonal_jax.numerics.estimate import Status
+from seasonal_jax.sweeps.chunks import Span
 from seasonal_jax.sweeps.compiled_batch import CompiledBatch
 from seasonal_jax.sweeps.evaluate_point import PARAMETER, Variable
 from seasonal_jax.sweeps.job import Job
-from seasonal_jax.sweeps.points import Span
 
 FORMAT = 1
 FORMAT_KEY = "seasonal_jax_sweep_format"
@@ -48,7 +48,7 @@ def variable_attributes(variable: Variable) -> dict[str, Any]:
 
 
 def answers_in(table: xr.Dataset) -> list[str]:
-    """The variables that hold answers, and not their errors, gradients or statuses."""
+    """The variables that hold outputs, and not their errors, gradients or statuses."""
     names = [str(name) for name in table.data_vars]
     return [name for name in names if f"{name}_status" in names]
 
@@ -66,7 +66,7 @@ def refuse_shared_names(job: Job, variables: list[Variable]) -> None:
 
 
 class Failures:
-    """How many points failed, for each answer and reason, and the first of each."""
+    """How many points failed, for each output and reason, and the first of each."""
 
     def __init__(self, variables: list[Variable]) -> None:
         self._variables = variables
@@ -76,28 +76,28 @@ class Failures:
 
     def add(self, span: Span, arrays: list[np.ndarray]) -> None:
         pairs = zip(self._variables, arrays, strict=True)
-        failing = [(v.answer, codes) for v, codes in pairs if v.role == "status" and codes.any()]
+        failing = [(v.output, codes) for v, codes in pairs if v.role == "status" and codes.any()]
         if not failing:
             return
         with self._lock:
             self.points += int(np.any([codes for _, codes in failing], axis=0).sum())
-            for answer, codes in failing:
+            for output, codes in failing:
                 for code in np.unique(codes[codes != 0]).tolist():
                     where = span.start + np.flatnonzero(codes == code)
-                    count, first = self._found.get((answer, code), (0, where[0]))
-                    self._found[answer, code] = count + where.size, int(min(first, where[0]))
+                    count, first = self._found.get((output, code), (0, where[0]))
+                    self._found[output, code] = count + where.size, int(min(first, where[0]))
 
     def attributes(self) -> dict[str, Any]:
         counts: dict[str, dict[str, int]] = {}
-        for (answer, code), (count, _) in sorted(self._found.items()):
-            counts.setdefault(answer, {})[STATUS_NAMES[code]] = count
+        for (output, code), (count, _) in sorted(self._found.items()):
+            counts.setdefault(output, {})[STATUS_NAMES[code]] = count
         return {"failed": self.points, "failures": json.dumps(counts, ensure_ascii=False)}
 
     def describe(self, job: Job) -> Iterator[str]:
         alike: dict[tuple[int, int, int], list[str]] = {}
-        for (answer, code), (count, first) in sorted(self._found.items()):
-            alike.setdefault((code, count, first), []).append(answer)
-        for (code, count, first), answers in alike.items():
+        for (output, code), (count, first) in sorted(self._found.items()):
+            alike.setdefault((code, count, first), []).append(output)
+        for (code, count, first), outputs in alike.items():
             point = {name: x[0] for name, x in job.points.at(Span(first, first + 1)).items()}
             reason = Status(code).reason
             if code == Status.NOT_FINITE:
@@ -109,19 +109,19 @@ class Failures:
             where = ", ".join(f"{name}={np.round(x, 12)}" for name, x in point.items())
             yield (
                 f"{count:,} of {job.points.size:,} points are marked {STATUS_NAMES[code]} for "
-                f"{', '.join(answers)}; the first is {where}: {reason}"
+                f"{', '.join(outputs)}; the first is {where}: {reason}"
             )
 
 
 class MemoryTable:
     """Results gathered in memory."""
 
-    def __init__(self, job: Job, kernel: CompiledBatch) -> None:
-        self._job, self._variables = job, kernel.variables
+    def __init__(self, job: Job, program: CompiledBatch) -> None:
+        self._job, self._variables = job, program.variables
         size = job.points.size
-        if size * kernel.point_bytes > _memory() / 2:
+        if size * program.point_bytes > _memory() / 2:
             raise InputError(
-                f"the results of {size:,} points take {size * kernel.point_bytes / 1e9:,.1f} GB, "
+                f"the results of {size:,} points take {size * program.point_bytes / 1e9:,.1f} GB, "
                 "over half of this machine's memory; write them to a store, or take fewer points"
             )
         self._arrays = [np.empty((size, *v.shape), v.dtype) for v in self._variables]
@@ -136,8 +136,8 @@ class MemoryTable:
             v.name: (dims + v.dims, array.reshape(shape + v.shape), variable_attributes(v))
             for v, array in zip(self._variables, self._arrays, strict=True)
         }
-        notes = attributes(self._job) | failures.attributes()
-        return xr.Dataset(data, coordinates(self._job), notes)
+        attrs = attributes(self._job) | failures.attributes()
+        return xr.Dataset(data, coordinates(self._job), attrs)
 
 
 def _memory() -> float:

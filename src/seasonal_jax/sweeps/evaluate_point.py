@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,7 +21,7 @@ from seasonal_jax.numerics.estimate import (
     status_unless,
 )
 from seasonal_jax.numerics.xla.barriers import materialise
-from seasonal_jax.sweeps.job import Named
+from seasonal_jax.sweeps.job import NamedFunction
 from seasonal_jax.sweeps.points import inner_dims
 from seasonal_jax.threshold.r0 import growth_rate, r0
 
@@ -32,78 +32,78 @@ class Variable(NamedTuple):
     """An array of the result, with the dimensions that it has at each point."""
 
     name: str
-    answer: str
+    output: str
     role: str  # value, error, gradient or status
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: str
 
 
-class _Answer(NamedTuple):
+class _Output(NamedTuple):
     name: str
     value: Array
     error: Array | None
     status: Array
-    used: Array | bool = True  # false in the spare slots of a list of answers, which hold NaN
+    used: Array | bool = True  # false in the NaN padding of a list of solutions
 
 
 def evaluate_point(
-    functions: tuple[Named, ...], model: Model, gradient: tuple[str, ...], point: dict[str, Array]
+    functions: Iterable[NamedFunction], model: Model, gradient: Sequence[str], point: dict[str, Any]
 ) -> tuple[list[Variable], list[Array]]:
     """Every variable at one point, and what each is."""
     model = model.replace(point)
     validity = status_unless(all_hold(model.all_conditions()), Status.INVALID_MODEL)
     variables, arrays = [], []
     for named in functions:
-        for answer, each in _with_slopes(named, model, gradient):
+        for output, partials in _with_derivatives(named, model, gradient):
             # A function's own status says why; a NaN that it leaves unexplained is a failure too.
-            # With two uses, this keeps each slope out of the stacking, which is not vectorised.
-            each = materialise(each, answer.value)
-            missing = functools.reduce(jnp.logical_or, map(jnp.isnan, [answer.value, *each]))
-            slopes = jnp.stack(each, axis=-1) if each else None
-            finite = status_unless(~jnp.any(missing & answer.used), Status.NOT_FINITE)
-            status = first_failure(validity, answer.status, finite)
-            dims = inner_dims(answer.name, answer.value.ndim)
+            # With two uses, this keeps derivatives out of the stacking, which is not vectorised.
+            partials = materialise(partials, output.value)
+            missing = functools.reduce(jnp.logical_or, map(jnp.isnan, [output.value, *partials]))
+            gradients = jnp.stack(partials, axis=-1) if partials else None
+            finite = status_unless(~jnp.any(missing & output.used), Status.NOT_FINITE)
+            status = first_failure(validity, output.status, finite)
+            dims = inner_dims(output.name, output.value.ndim)
             for role, array, own_dims in (
-                ("value", nan_if_failed(answer.value, validity), dims),
-                ("error", nan_if_failed(answer.error, validity), dims),
-                ("gradient", nan_if_failed(slopes, validity), (*dims, PARAMETER)),
+                ("value", nan_if_failed(output.value, validity), dims),
+                ("error", nan_if_failed(output.error, validity), dims),
+                ("gradient", nan_if_failed(gradients, validity), (*dims, PARAMETER)),
                 ("status", status.astype(jnp.int8), ()),
             ):
                 if array is not None:
-                    name = answer.name if role == "value" else f"{answer.name}_{role}"
+                    name = output.name if role == "value" else f"{output.name}_{role}"
                     kind = array.dtype.name
-                    variables.append(Variable(name, answer.name, role, own_dims, array.shape, kind))
+                    variables.append(Variable(name, output.name, role, own_dims, array.shape, kind))
                     arrays.append(array)
     return variables, arrays
 
 
-def _with_slopes(
-    named: Named, model: Model, gradient: tuple[str, ...]
-) -> list[tuple[_Answer, list[Array]]]:
+def _with_derivatives(
+    named: NamedFunction, model: Model, gradient: Sequence[str]
+) -> list[tuple[_Output, list[Array]]]:
     if not gradient:
-        return [(answer, []) for answer in _answers(named, model)]
+        return [(output, []) for output in _outputs(named, model)]
     names: list[str] = []
 
     def values(shifts: list[Array]) -> tuple[list[Array], Any]:
         moved = model
         for name, shift in zip(gradient, shifts, strict=True):
             moved = moved.replace({name: moved.get(name) + shift})
-        answers = _answers(named, moved)
-        names[:] = [answer.name for answer in answers]
-        return [answer.value for answer in answers], [answer[1:] for answer in answers]
+        outputs = _outputs(named, moved)
+        names[:] = [output.name for output in outputs]
+        return [output.value for output in outputs], [output[1:] for output in outputs]
 
     zeros = [jnp.zeros(())] * len(gradient)
     # These give one number, whose whole gradient is one reverse pass.
     single = any(getattr(named.function, "func", named.function) is f for f in (r0, growth_rate))
     try:
-        slopes, rest = (jax.jacrev if single else jax.jacfwd)(values, has_aux=True)(zeros)
+        gradients, rest = (jax.jacrev if single else jax.jacfwd)(values, has_aux=True)(zeros)
     except (TypeError, NotImplementedError):  # it has reverse mode alone, as Diffrax by default
-        slopes, rest = jax.jacrev(values, has_aux=True)(zeros)
-    return [(_Answer(n, *r), s) for n, r, s in zip(names, rest, slopes, strict=True)]
+        gradients, rest = jax.jacrev(values, has_aux=True)(zeros)
+    return [(_Output(n, *r), s) for n, r, s in zip(names, rest, gradients, strict=True)]
 
 
-def _answers(named: Named, model: Model) -> list[_Answer]:
+def _outputs(named: NamedFunction, model: Model) -> list[_Output]:
     try:
         result = named.function(model)
     except jax.errors.JAXTypeError as error:
@@ -112,30 +112,31 @@ def _answers(named: Named, model: Model) -> list[_Answer]:
             "a plain number; write jax.numpy for numpy and math, jnp.where for `if`, and "
             "`.value` for float()"
         ) from error
-    prefix = "" if isinstance(result, Mapping) and not named.chose else named.name
-    answers = list(_flatten(prefix, result, jnp.int32(Status.OK)))
-    if not answers:
+    prefix = "" if isinstance(result, Mapping) and not named.explicit else named.name
+    outputs = list(_flatten(prefix, result, jnp.int32(Status.OK)))
+    if not outputs:
         raise InputError(f"the function for {named.name!r} returns no number; return one or more")
-    for answer in answers:
-        if not (isinstance(answer.name, str) and answer.name.isidentifier()):
+    for output in outputs:
+        if not (isinstance(output.name, str) and output.name.isidentifier()):
             raise InputError(
-                f"{answer.name!r} cannot name a result; use letters, digits and underscores"
+                f"{output.name!r} cannot name a result; use letters, digits and underscores"
             )
-    return answers
+    return outputs
 
 
-def _flatten(name: str, result: Any, status: Array) -> Iterator[_Answer]:
+def _flatten(name: str, result: Any, status: Array) -> Iterator[_Output]:
     if isinstance(result, Estimate):
         value = _real(name, result.value)
         error = jnp.broadcast_to(_real(name, result.error), value.shape)
         used = jnp.asarray(result.status) != int(Status.UNUSED)
-        yield _Answer(name, value, error, first_failure(status, _first(result.status * used)), used)
+        status = first_failure(status, _first_nonzero(result.status * used))
+        yield _Output(name, value, error, status, used)
     elif eqx.is_array_like(result):
-        yield _Answer(name, _real(name, result), None, status)
+        yield _Output(name, _real(name, result), None, status)
     else:
         parts = _parts(result)
         if not isinstance(result, Mapping) and eqx.is_array(parts.get("status")):
-            status = first_failure(status, _first(parts.pop("status")))
+            status = first_failure(status, _first_nonzero(parts.pop("status")))
         for key, part in parts.items():
             yield from _flatten(f"{name}_{key}" if name else key, part, status)
 
@@ -151,7 +152,7 @@ def _parts(result: Any) -> dict[Any, Any]:
     return {}
 
 
-def _first(statuses: Array) -> Array:
+def _first_nonzero(statuses: Array) -> Array:
     codes = jnp.ravel(statuses)
     return codes[0] if codes.size == 1 else codes[jnp.argmax(codes != 0)]
 

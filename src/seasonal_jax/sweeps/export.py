@@ -16,17 +16,18 @@ import xarray as xr
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path, escape_formula
+from seasonal_jax.sweeps.chunks import boxes
 from seasonal_jax.sweeps.dataset import STATUS_NAMES
-from seasonal_jax.sweeps.points import boxes
 
 _BLOCK_NUMBERS = 2**20
 
 
 def save_sweep(table: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a sweep's table, or a selection of it, to a `.csv` or a `.nc` (NetCDF-4) file.
+    """Write the results of a sweep to a file, atomically. A store is never loaded whole.
 
-    A CSV file has one row a point, and spells out each status. The file appears whole or not at
-    all, and a table in a store is never loaded whole.
+    Args:
+        table: The dataset from `sweep` or `open_sweep`, or a selection of it.
+        path: Ends in `.nc` (NetCDF-4) or `.csv` (one row a point, with each status in words).
     """
     if not isinstance(table, xr.Dataset) or not table.data_vars:
         raise InputError(
@@ -49,8 +50,8 @@ def table_suffix(path: str | os.PathLike[str]) -> str:
     return suffix
 
 
-class _PatientFile(io.FileIO):
-    """Holds back a failure to write until it is closed, because HDF5 crashes on seeing one."""
+class _DeferredErrorFile(io.FileIO):
+    """Raises a write error only when it is closed, because HDF5 crashes on seeing one."""
 
     failure: OSError | None = None
 
@@ -82,7 +83,7 @@ def _write_netcdf(table: xr.Dataset, path: Path) -> None:
         name: (x.dims, x.values.astype(object) if x.dtype.kind in "TU" else x.values, x.attrs)
         for name, x in table.coords.items()
     }
-    with _PatientFile(path, "w+") as handle, h5netcdf.File(handle, "w") as file:
+    with _DeferredErrorFile(path, "w+") as handle, h5netcdf.File(handle, "w") as file:
         file.dimensions = dict(table.sizes)
         file.attrs.update(table.attrs)
         if unindexed := [str(label) for label in table.coords if label not in table.dims]:
@@ -113,12 +114,9 @@ def write_csv(table: xr.Dataset, file: TextIO) -> None:
 def rows(table: xr.Dataset) -> Iterator[pd.DataFrame]:
     """Blocks of one row a point. Arrays at a point are spread over columns such as `cases[3]`."""
     arrays = list(table.data_vars.values())
-    statuses = [array for array in arrays if "flag_values" in array.attrs]
-    dims = [
-        dim
-        for dim in (statuses or arrays)[0].dims
-        if all(dim in array.dims for array in statuses or arrays)
-    ]
+    # A status has exactly the dimensions of the points.
+    arrays = [array for array in arrays if "flag_values" in array.attrs] or arrays
+    dims = [dim for dim in arrays[0].dims if all(dim in array.dims for array in arrays)]
     labels = [name for name, x in table.coords.items() if not x.ndim or x.dims[0] in dims]
     shape = tuple(table.sizes[dim] for dim in dims)
     width = sum(

@@ -1,7 +1,7 @@
 """A digest of values and of the code that uses them, the same in every process.
 
 A function is followed into its defaults, its closure and the globals that it names, because any of
-them can change its answer. Installed code is known by its name. A pickle would not do: it names a
+them can change its result. Installed code is known by its name. A pickle would not do: it names a
 function without its body, and its bytes depend on which equal objects are shared.
 
 The library's own objects go by their `stable_names`. A digest that reaches any other part of the
@@ -24,7 +24,7 @@ import numpy as np
 from seasonal_jax import __version__
 from seasonal_jax.sweeps.stable_names import NAMESPACE_OF
 
-_DEEPEST = 150
+_MAX_DEPTH = 150
 _PACKAGE = str(Path(__file__).parents[1])
 _THIS_VERSION = f"{__version__}:"
 _INSTALLED = (
@@ -62,7 +62,7 @@ def _digest(value: Any, parents: tuple[int, ...], private: list[Any]) -> str:
             digest.update(array.reshape(-1).view(np.uint8).data)
         elif isinstance(value, _ATOMS):
             digest.update(f"{value!r},".encode())
-        elif id(value) in parents or len(parents) > _DEEPEST:
+        elif id(value) in parents or len(parents) > _MAX_DEPTH:
             digest.update(b"again,")
         elif isinstance(value, set | frozenset):
             add(sorted(_digest(item, (*parents, id(value)), private) for item in value), parents)

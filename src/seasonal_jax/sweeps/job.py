@@ -1,4 +1,4 @@
-"""What a sweep is asked to compute, checked."""
+"""The checked arguments of a sweep."""
 
 import functools
 import warnings
@@ -18,17 +18,17 @@ Function = Callable[[Any], Any]
 Functions = Function | Iterable[Function] | Mapping[str, Function]
 
 
-class Named(NamedTuple):
-    """A function, and whether the caller `chose` its name."""
+class NamedFunction(NamedTuple):
+    """A function, and whether the caller gave its name."""
 
     name: str
     function: Function
-    chose: bool
+    explicit: bool
 
 
 @dataclass(frozen=True)
 class Job:
-    functions: tuple[Named, ...]
+    functions: tuple[NamedFunction, ...]
     model: Model
     points: Points
     gradient: tuple[str, ...]
@@ -67,13 +67,13 @@ def _check_swept(model: Model, name: str, values: np.ndarray) -> None:
         warnings.warn(message, ModelWarning, stacklevel=4)
 
 
-def _named(functions: Any) -> tuple[Named, ...]:
+def _named(functions: Any) -> tuple[NamedFunction, ...]:
     if isinstance(functions, Mapping):
-        found = [Named(name, function, True) for name, function in functions.items()]
+        found = [NamedFunction(name, function, True) for name, function in functions.items()]
     else:
         several = isinstance(functions, Iterable) and not isinstance(functions, str)
         listed: Any = functions if several else [functions]
-        found = [Named(_name_of(f), f, False) for f in listed]
+        found = [NamedFunction(_name_of(f), f, False) for f in listed]
     for wrong in [named.function for named in found if not callable(named.function)]:
         raise InputError(
             f"the first argument must be a function of a model, such as sj.r0, not {wrong!r:.40}"
@@ -103,7 +103,7 @@ def _gradient(gradient: Any, model: Model, points: Points) -> tuple[str, ...]:
         if not eqx.is_inexact_array(value) or value.ndim:
             part = "0" if eqx.is_array(value) else "mean"
             raise InputError(
-                f"a gradient is taken in single numbers, and {name} is not one; "
+                f"a gradient is taken with respect to single numbers, and {name} is not one; "
                 f"list its parts in gradient=, such as {name}.{part}"
             )
     return names

@@ -1,28 +1,19 @@
 """The points of a sweep, numbered in C order and made on demand."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from seasonal_jax.errors import InputError
+from seasonal_jax.sweeps.chunks import Span
+from seasonal_jax.sweeps.chunks import boxes as boxes
 
 ROWS = "point"
 _MAX_POINTS = 10**12
 _MAX_AXES = 24
-
-
-class Span(NamedTuple):
-    """Consecutive points."""
-
-    start: int
-    stop: int
-
-    @property
-    def size(self) -> int:
-        return self.stop - self.start
 
 
 class Axis(NamedTuple):
@@ -67,7 +58,7 @@ class Points:
         return found
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        """The labels, as xarray takes them. Only numbers can index a dimension."""
+        """The coordinates, as xarray takes them. Only numbers can index a dimension."""
         found = {}
         for axis in self.axes:
             for name, values in axis.columns.items():
@@ -77,7 +68,7 @@ class Points:
 
 
 def _repeated(values: np.ndarray, times: int, span: Span) -> np.ndarray:
-    """Part of the endless cycle that holds each value `times` over, made by copies of blocks."""
+    """The `span` of `np.tile(np.repeat(values, times), ...)`, without building the whole."""
     first, last = span.start // times, (span.stop - 1) // times
     offset, count = first % len(values), last - first + 1
     turns, rest = divmod(max(0, offset + count - len(values)), len(values))
@@ -147,7 +138,7 @@ def _values(given: Any, where: str) -> np.ndarray:
 
 
 def _refuse_overlaps(names: list[str]) -> None:
-    """Of two names for one number the later would win, and the other's labels would lie."""
+    """Of two names for one number the later would win, and the other's coordinates be wrong."""
     paths = [name.replace("[", ".").replace("]", "") + "." for name in names]
     for index, path in enumerate(paths):
         for other in range(index):
@@ -156,35 +147,3 @@ def _refuse_overlaps(names: list[str]) -> None:
                     f"{names[other]} and {names[index]} set the same parameter; keep one, or name "
                     "separate parts such as beta.mean and beta.amplitude"
                 )
-
-
-def chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """Whole trailing axes, an even share of the next and one step of the rest: `most` at most."""
-    chunk = []
-    for size in reversed(shape):
-        parts = -(-size // max(1, most))
-        chunk.append(-(-size // parts))
-        most //= size
-    return tuple(reversed(chunk))
-
-
-def chunk_spans(shape: tuple[int, ...], chunk: tuple[int, ...]) -> Iterator[Span]:
-    start = 0
-    while start < math.prod(shape):
-        size = math.prod(side.stop - side.start for side in box_at(start, shape, chunk))
-        yield Span(start, start + size)
-        start += size
-
-
-def box_at(start: int, shape: tuple[int, ...], chunk: tuple[int, ...]) -> tuple[slice, ...]:
-    """The chunk that begins at the point with this number."""
-    corner = map(int, np.unravel_index(start, shape))
-    sides = zip(corner, chunk, shape, strict=True)
-    return tuple(slice(first, min(first + step, size)) for first, step, size in sides)
-
-
-def boxes(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
-    """Boxes of at most `most` elements that cover an array, in order."""
-    if 0 not in shape:
-        chunk = chunk_shape(shape, most)
-        yield from (box_at(span.start, shape, chunk) for span in chunk_spans(shape, chunk))

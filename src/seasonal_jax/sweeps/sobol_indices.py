@@ -1,4 +1,4 @@
-"""Sobol indices: the share of an answer's variance that each parameter explains."""
+"""Sobol indices: variance-based global sensitivity analysis."""
 
 import warnings
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from seasonal_jax.errors import ComputationError, InputError, ModelWarning
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import Model
 from seasonal_jax.sweeps.dataset import FORMAT, FORMAT_KEY, answers_in
-from seasonal_jax.sweeps.designs import MAX_NUMBERS, require_design, sobol_shares, spread
+from seasonal_jax.sweeps.designs import MAX_NUMBERS, require_design, to_ranges, unit_sobol
 from seasonal_jax.sweeps.evaluate_point import PARAMETER
 from seasonal_jax.sweeps.job import Functions
 from seasonal_jax.sweeps.sweep import sweep
@@ -32,10 +32,17 @@ def sobol_indices(
 ) -> xr.Dataset:
     """Var E[f | x] / Var f for each parameter x (first order), and with its interactions (total).
 
-    The parameters vary independently over `ranges`, as in `sobol_points`. The functions, each of
-    which gives single numbers, are evaluated at `size` × (parameters + 2) points by `sweep`, which
-    takes the other `options`. For a function `f` the result holds `f`, and a 95% bootstrap
-    interval in `f_low` and `f_high`, over the dimensions `parameter` and `order`.
+    Args:
+        functions: As in `sweep`; each must return single numbers.
+        model: Gives the parameters that do not vary.
+        ranges: As in `sobol_points`. The parameters vary independently.
+        size: The base sample size, a power of 2. It costs `size` × (parameters + 2) evaluations.
+        seed: Random seed of the design and of the bootstrap.
+        **options: `store`, `client`, `cores`, `chunk`, `batch` and `progress`, as in `sweep`.
+
+    Returns:
+        For a function `f`, the indices in `f` and a 95% bootstrap confidence interval in `f_low`
+        and `f_high`, over the dimensions `parameter` and `order`.
 
     >>> model = sj.Renewal(sj.Cosine(2, 0.5), sj.Exponential(1))
     >>> ranges = {"contact.mean": (1, 3), "contact.peak": (0, 1)}
@@ -47,9 +54,9 @@ def sobol_indices(
     whole_number(size, "the size of the design", MAX_NUMBERS // (count * (count + 2)), least=16)
     if unknown := set(options) - {"store", "client", "cores", "chunk", "batch", "progress"}:
         raise InputError(f"sobol_indices takes no {min(unknown)}=; leave it out")
-    first, second = np.hsplit(sobol_shares(2 * count, size, seed), 2)
+    first, second = np.hsplit(unit_sobol(2 * count, size, seed), 2)
     crossed = [np.where(np.arange(count) == column, second, first) for column in range(count)]
-    points = spread(ranges, np.vstack([first, second, *crossed]))
+    points = to_ranges(ranges, np.vstack([first, second, *crossed]))
     table = sweep(functions, model, points=points, **options)
     if table.attrs["failed"]:
         raise ComputationError(
@@ -64,12 +71,9 @@ def sobol_indices(
         found = _indices(name, table[name].values.reshape(count + 2, size), noise, seed)
         for suffix, values in zip(("", "_low", "_high"), found, strict=True):
             data[name + suffix] = ((PARAMETER, ORDER), values)
-    labels = {
-        PARAMETER: np.array(list(ranges), object),
-        ORDER: np.array(["first", "total"], object),
-    }
-    notes = {key: table.attrs[key] for key in ("model", "model_parameters")}
-    return xr.Dataset(data, labels, {FORMAT_KEY: FORMAT, **notes, "points": len(points)})
+    labels = {PARAMETER: np.array([*ranges], object), ORDER: np.array(["first", "total"], object)}
+    attrs = {key: table.attrs[key] for key in ("model", "model_parameters")}
+    return xr.Dataset(data, labels, {FORMAT_KEY: FORMAT, **attrs, "points": len(points)})
 
 
 def _indices(name: str, values: np.ndarray, noise: Any, seed: int) -> list[np.ndarray]:

@@ -1,16 +1,17 @@
-"""A sweep's results in a Zarr folder, which is also the record of how far it has come.
+"""A sweep's results in a Zarr folder, which is also its checkpoint.
 
-Every file appears by a rename and carries a checksum, and a chunk's status is written after its
+Every file is written atomically and has a checksum, and a chunk's status is written after its
 values. So there is no separate journal to disagree with the data: a chunk is done if it reads back.
 """
 
 import contextlib
+import functools
 import json
 import os
 import secrets
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,11 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
-from seasonal_jax.sweeps import dataset as table
+from seasonal_jax.sweeps import dataset
+from seasonal_jax.sweeps.chunks import Span, box_at, chunk_shape, chunk_spans
 from seasonal_jax.sweeps.evaluate_point import Variable
 from seasonal_jax.sweeps.fingerprint import comparable, fingerprint
 from seasonal_jax.sweeps.job import Job
-from seasonal_jax.sweeps.points import Span, box_at, chunk_shape, chunk_spans
 
 _DIFFERENCES = {
     "model_structure": "another model",
@@ -35,60 +36,66 @@ _DIFFERENCES = {
     "functions": "other functions, options or gradients",
     "variables": "other results or another precision",
 }
-_ELSEWHERE = "give another path, or delete the store to start again"
+_START_AGAIN = "give another path, or delete the store to start again"
 _CONFIRMED_CHUNKS = 32
 
 
 def open_sweep(store: str | os.PathLike[str]) -> xr.Dataset:
-    """The table in a sweep's store. Values are read from disk as they are used.
+    """Open the results in a sweep's store. Values are read from disk as they are used.
 
-    In a sweep that has not finished, the points still to come are NaN and have status −1.
+    Args:
+        store: The Zarr folder that `sweep` wrote.
+
+    Returns:
+        The dataset. In an unfinished sweep, the points still to come are NaN and have status −1.
     """
-    path = store_path(store)
+    path = _store_path(store)
     if not path.exists():
         raise InputError(f"there is no store at {path}; check the path")
-    notes = _read_group(path, "r", "give the folder that a sweep wrote").attrs
-    if "failed" not in notes:
+    attrs = _read_group(path, "r", "give the folder that a sweep wrote").attrs
+    if "failed" not in attrs:
         message = f"the sweep in {path} has not finished; run it again to complete it"
         warnings.warn(message, ModelWarning, stacklevel=2)
     found = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, chunks=None)
     found = found.drop_encoding()
-    order, labelled = (json.loads(str(notes[key])) for key in ("variables", "labels"))
+    order, labelled = (json.loads(str(attrs[key])) for key in ("variables", "labels"))
     if missing := {*order, *labelled} - set(found.variables):
-        raise InputError(f"{path} is damaged: it has lost {min(missing)}; {_ELSEWHERE}")
+        raise InputError(f"{path} is damaged: it has lost {min(missing)}; {_START_AGAIN}")
     data = {name: found.variables[name] for name in order}
     labels = {name: found.variables[name] for name in labelled}
     return xr.Dataset(data, labels, found.attrs)
 
 
-def store_path(store: Any) -> Path:
+def _store_path(store: Any) -> Path:
     if not isinstance(store, str | os.PathLike) or not str(store) or "://" in str(store):
         raise InputError(f'store must be a folder on disk, such as "r0.zarr", not {store!r:.60}')
     return Path(store).expanduser().resolve()
 
 
-def identity(job: Job) -> dict[str, str]:
-    """Digests of all that decides the results. Take it before tracing, which may fill caches."""
+def store_opener(store: Any, job: Job) -> Callable[[list[Variable], int], "StoredTable"]:
+    """Digest all that decides the results. Call it before tracing, which may fill caches."""
+    path = _store_path(store)
     values, structure = eqx.partition(job.model, eqx.is_array)
-    return {
+    digests = {
         "model_structure": fingerprint(structure),
         "model_values": fingerprint(jax.tree.leaves(values)),
         "points": fingerprint([tuple(axis) for axis in job.points.axes]),
         "functions": fingerprint((list(map(tuple, job.functions)), job.gradient)),
     }
+    return functools.partial(StoredTable, path, job, digests)
 
 
 def _read_group(path: Path, mode: Any, remedy: str) -> zarr.Group:
     try:
         group = zarr.open_group(path, mode=mode, zarr_format=3, use_consolidated=False)
-        version = group.attrs[table.FORMAT_KEY]
+        version = group.attrs[dataset.FORMAT_KEY]
     except PermissionError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except (OSError, ValueError, KeyError, TypeError, AssertionError) as error:
         raise InputError(f"{path} is not the store of a sweep; {remedy}") from error
-    if version != table.FORMAT:
+    if version != dataset.FORMAT:
         raise InputError(
-            f"{path} has format {version!r}, and this version reads format {table.FORMAT}; "
+            f"{path} has format {version!r}, and this version reads format {dataset.FORMAT}; "
             "upgrade seasonal-jax"
         )
     return group
@@ -113,24 +120,24 @@ class StoredTable:
             if not comparable(stored, digests[part]):
                 self._identified = False
             elif stored != digests[part]:
-                raise InputError(f"{path} holds a sweep with {difference}; {_ELSEWHERE}")
+                raise InputError(f"{path} holds a sweep with {difference}; {_START_AGAIN}")
         try:
             with zarr.config.set({"array.write_empty_chunks": True}):
                 self._arrays: list[Any] = [self._group[variable.name] for variable in variables]
         except (KeyError, ValueError, TypeError) as error:
-            raise InputError(f"{path} is damaged ({error}); {_ELSEWHERE}") from error
+            raise InputError(f"{path} is damaged ({error}); {_START_AGAIN}") from error
         self._chunk = self._arrays[0].chunks[: len(self._shape)]
 
     def _create(self, job: Job, digests: dict[str, str], chunk: tuple[int, ...]) -> None:
-        """Build the empty store aside, so that a kill leaves all of it or none."""
+        """Create the empty store atomically, by renaming a scratch folder."""
         scratch = self.path.with_name(f".{self.path.name}.{secrets.token_hex(4)}")
-        labels = table.coordinates(job)
-        notes = table.attributes(job) | {f"{part}_digest": x for part, x in digests.items()}
-        notes["variables"] = json.dumps([variable.name for variable in self._variables])
-        notes["labels"] = json.dumps(list(labels))
+        labels = dataset.coordinates(job)
+        attrs = dataset.attributes(job) | {f"{part}_digest": x for part, x in digests.items()}
+        attrs["variables"] = json.dumps([variable.name for variable in self._variables])
+        attrs["labels"] = json.dumps(list(labels))
         unindexed = " ".join(name for name, (dims, _) in labels.items() if dims != (name,))
         try:
-            group = zarr.create_group(scratch, zarr_format=3, attributes=notes)
+            group = zarr.create_group(scratch, zarr_format=3, attributes=attrs)
             for name, (dims, values) in labels.items():
                 text = values.dtype == object
                 group.create_array(
@@ -147,11 +154,11 @@ class StoredTable:
                     shape=self._shape + variable.shape,
                     chunks=chunk + variable.shape,
                     dtype=variable.dtype,
-                    fill_value=table.PENDING if status else np.nan,
-                    # Computed floats barely compress, and trying costs as much as a fast answer.
+                    fill_value=dataset.PENDING if status else np.nan,
+                    # Computed floats barely compress, and trying costs as much as a fast R0.
                     compressors=[ZstdCodec(level=1)] * status + [Crc32cCodec()],
                     dimension_names=job.points.dims + variable.dims,
-                    attributes=table.variable_attributes(variable) | {"coordinates": unindexed},
+                    attributes=dataset.variable_attributes(variable) | {"coordinates": unindexed},
                 )
             with contextlib.suppress(FileNotFoundError):
                 self.path.rmdir()
@@ -170,7 +177,7 @@ class StoredTable:
         except OSError as error:
             raise kind(f"cannot write {self.path}: {error.strerror or error}; {remedy}") from error
 
-    def survey(self, failures: table.Failures) -> tuple[list[Span], list[Span]]:
+    def scan_chunks(self, failures: dataset.Failures) -> tuple[list[Span], list[Span]]:
         """The chunks that are done and those that are not. Failures in the first are counted."""
         done, missing = [], []
         for span in chunk_spans(self._shape, self._chunk):
@@ -221,15 +228,15 @@ class StoredTable:
             if variable.role != "value" or variable.name.endswith("_error"):
                 continue
             # Another processor or batch size may round differently.
-            slack = np.finfo(new.dtype).eps ** 0.4
+            rtol = np.finfo(new.dtype).eps ** 0.4
             scale = np.abs(new[np.isfinite(new)]).max(initial=np.finfo(new.dtype).eps ** 0.25)
-            if not np.allclose(old[: len(new)], new, 0, slack * scale, equal_nan=True):
+            if not np.allclose(old[: len(new)], new, 0, rtol * scale, equal_nan=True):
                 raise InputError(
                     f"{self.path} holds other values of {variable.name} than its function now "
-                    f"gives; {_ELSEWHERE}"
+                    f"gives; {_START_AGAIN}"
                 )
 
-    def finish(self, failures: table.Failures) -> xr.Dataset:
+    def finish(self, failures: dataset.Failures) -> xr.Dataset:
         if "failed" not in self._group.attrs:
             with self._writing():
                 self._group.update_attributes(failures.attributes())
