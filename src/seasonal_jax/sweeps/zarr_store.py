@@ -25,7 +25,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
 from seasonal_jax.sweeps import dataset
 from seasonal_jax.sweeps.chunks import Span, box_at, chunk_shape, chunk_spans
-from seasonal_jax.sweeps.evaluate_point import Variable
+from seasonal_jax.sweeps.evaluate_point import PARAMETER, Variable
 from seasonal_jax.sweeps.fingerprint import comparable, fingerprint
 from seasonal_jax.sweeps.job import Job
 
@@ -124,8 +124,12 @@ class StoredTable:
         try:
             with zarr.config.set({"array.write_empty_chunks": True}):
                 self._arrays: list[Any] = [self._group[variable.name] for variable in variables]
+            labels: Any = self._group[PARAMETER] if job.gradient else []
         except (KeyError, ValueError, TypeError) as error:
             raise InputError(f"{path} is damaged ({error}); {_START_AGAIN}") from error
+        # Neither `confirm` nor a digest from another version tells one gradient from another.
+        if not self._identified and tuple(labels[:]) != job.gradient:
+            raise InputError(f"{path} holds a sweep with other gradients; {_START_AGAIN}")
         self._chunk = self._arrays[0].chunks[: len(self._shape)]
 
     def _create(self, job: Job, digests: dict[str, str], chunk: tuple[int, ...]) -> None:
