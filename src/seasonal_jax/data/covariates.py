@@ -29,7 +29,7 @@ _log = logging.getLogger("seasonal_jax")
 
 
 @dataclass
-class _Samples:
+class CovariateSamples:
     """Values at times, oldest first: day numbers if `dated`, else model times."""
 
     times: Floats
@@ -111,7 +111,7 @@ def read_covariate(
     return covariate
 
 
-def read_points(source: Source, options: ReadOptions, *, repeats: bool) -> _Samples:
+def read_points(source: Source, options: ReadOptions, *, repeats: bool) -> CovariateSamples:
     options.needs_year, options.counts = not repeats, False
     axis, rows, name, values = read_rows(source, options)
     start = axis.start[rows]
@@ -132,10 +132,10 @@ def read_points(source: Source, options: ReadOptions, *, repeats: bool) -> _Samp
     if options.scale is not None:
         options.note(f"the values are multiplied by {options.scale:g}")
     values, are_phases = values * (options.scale or 1), axis.names[0].lower() == "phase"
-    return _Samples(times[keep], values[keep], axis.dated, are_phases)
+    return CovariateSamples(times[keep], values[keep], axis.dated, are_phases)
 
 
-def as_season(samples: _Samples, period: float | None, options: ReadOptions) -> "Table":
+def as_season(samples: CovariateSamples, period: float | None, options: ReadOptions) -> "Table":
     from seasonal_jax.model.seasons import Table
 
     if samples.dated:
@@ -161,7 +161,10 @@ def as_season(samples: _Samples, period: float | None, options: ReadOptions) -> 
 
 
 def as_covariate(
-    samples: _Samples, year_length: float | None, first_year: int | None, options: ReadOptions
+    samples: CovariateSamples,
+    year_length: float | None,
+    first_year: int | None,
+    options: ReadOptions,
 ) -> "Covariate":
     from seasonal_jax.model.seasons import Covariate
 
