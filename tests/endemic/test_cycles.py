@@ -81,9 +81,23 @@ def test_the_published_doubling(measles):
         sj.period_doubling(measles(), "beta.amplitude", (0, 0.05))
 
 
+def test_a_doubling_is_found_from_above_too(measles):
+    found = sj.period_doubling(measles(), "beta.amplitude", (0.2, 0))
+    assert float(found) == pytest.approx(0.0541726, abs=5e-8)
+
+
+@pytest.mark.parametrize(
+    ("between", "cause"), [((0.1, 0.1), "two different"), ((0, np.inf), "a pair"), (0.1, "a pair")]
+)
+def test_a_range_needs_two_ends(measles, between, cause):
+    with pytest.raises(sj.InputError, match=cause):
+        sj.period_doubling(measles(), "beta.amplitude", between)
+
+
 def test_the_route_to_chaos(measles):
     diagram = sj.bifurcation_diagram(measles(), "beta.amplitude", [0.03, 0.1, 0.26, 0.28])
     assert diagram.periods.tolist() == [1, 2, 4, 0]
+    assert diagram.ok.all() and diagram.reason == sj.Status.OK.reason
     assert diagram.lyapunov[0] == pytest.approx(np.log(abs(-0.8595627 + 0.0818965j)), rel=1e-6)
     assert diagram.lyapunov[3] > 3 * diagram.error[3]
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from oracles import central_difference
 
 import seasonal_jax as sj
+from seasonal_jax.numerics.eigen import best_eigenvalue, eigenvalue_near, eigenvalues
 
 MU, GAMMA = 1 / 70, 365 / 7
 
@@ -88,6 +89,33 @@ def test_an_excluded_strain_and_a_counter(written):
     np.testing.assert_allclose(list(rest.state.values()), exact, rtol=1e-9)
     assert rest.stable and rest.neutral == 2
     assert rest.eigenvalues[2] == pytest.approx(40 / 3 - 20)
+
+
+def test_second_derivatives_of_an_eigenvalue_beside_a_defective_one():
+    def matrix(x):
+        """Its eigenvalues are 1 ± √x, and -5 twice."""
+        fixed = np.array([[1.0, 1, 0, 0], [0, 1, 0, 0], [0, 0, -5, 1], [0, 0, 0, -5]])
+        return jax.numpy.asarray(fixed).at[1, 0].set(x)
+
+    known, _ = best_eigenvalue(matrix(4.0), jax.numpy.real)
+    for largest in (
+        lambda x: eigenvalue_near(matrix(x), known, 2).real,
+        lambda x: eigenvalues(matrix(x)).real.max(),
+    ):
+        assert jax.jit(jax.grad(jax.grad(largest)))(4.0) == pytest.approx(-1 / 32, rel=1e-12)
+
+
+def test_importations_must_be_periodic(written):
+    model = written("""
+        period = 1
+        infected = ["I"]
+        initial = { S = 0.99, I = 0.01 }
+        infections = { "S -> I" = "20 * S * I" }
+        transitions = { "I -> S" = "10 * I" }
+        importations = { "S -> I" = "S * exp(-t)" }
+    """)
+    with pytest.raises(sj.InputError, match="do not repeat every period"):
+        sj.equilibrium(model)
 
 
 def test_refusals():

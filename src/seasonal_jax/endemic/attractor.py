@@ -1,5 +1,6 @@
-"""What a long run settles into, and how that changes with a parameter."""
+"""The attractor of a long run, its largest Lyapunov exponent, and bifurcation diagrams."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,37 +10,54 @@ import numpy as np
 from jax import Array, lax
 from tqdm import tqdm
 
-from seasonal_jax.endemic.conservation_laws import ConservationLaws, FlatSystem, examine
-from seasonal_jax.endemic.lyapunov import LongRun, long_run, nearly_repeats
-from seasonal_jax.endemic.newton import Newton, in_model_order, raise_if_failed, search_tolerance
-from seasonal_jax.endemic.periodic_orbit import multipliers_of
-from seasonal_jax.endemic.shooting import Orbit, close_orbit, shoot, system_of
-from seasonal_jax.errors import InputError
-from seasonal_jax.model.arguments import whole_number
+from seasonal_jax.endemic.conservation_laws import (
+    ConservationLaws,
+    FlatSystem,
+    prepare,
+    raise_if_failed,
+)
+from seasonal_jax.endemic.newton import NewtonStep, search_tolerance
+from seasonal_jax.endemic.periodic_orbit import floquet_multipliers
+from seasonal_jax.endemic.shooting import MAX_CYCLE_PERIODS, Orbit, PeriodMap, Shooting, solve_orbit
+from seasonal_jax.model.arguments import vector, whole_number
+from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
-from seasonal_jax.model.compartments.vector_field import with_stability_limit
 from seasonal_jax.model.solve_for_parameter import require_number
+from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import (
     Result,
     Status,
+    epsilon,
     first_failure,
+    in_order,
     is_traced,
     nan_if_failed,
     status_unless,
 )
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
+from seasonal_jax.numerics.ode.integrate import ODEState
+from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 MAX_TRANSIENT, MAX_SAMPLES, MAX_VALUES = 100_000, 10_000, 10_000
+# The tangent vector has this many transient periods to find the direction of fastest growth.
+_ALIGNMENT = 32
+_BATCHES = 8  # for the standard error, by batch means
+# A run that comes back within this relative distance is close enough to try for a cycle.
+_RECURRENCE = 0.02
 
 
 class Attractor(Result):
-    """Where a run has gone: `states[name]` has one row a period, all at the phase of `start`.
+    """The long-run behaviour of a model, as a Poincaré section.
 
-    `periods` is the length of the stable cycle reached, or 0 if there is none: the run is chaotic,
-    quasi-periodic or still settling. `lyapunov` is the largest Lyapunov exponent, per unit of time,
-    conserved totals aside. On a cycle it comes from the multipliers; otherwise it is a mean along
-    the run, `error` is its standard error, and derivatives are NaN.
+    Attributes:
+        states: Each compartment, with one row a period, all at the phase of `start`.
+        periods: The length of the stable cycle reached, or 0 if the run is chaotic, quasi-periodic
+            or still in its transient.
+        lyapunov: The largest Lyapunov exponent per unit of time, conserved totals aside. On a cycle
+            it comes from the Floquet multipliers; otherwise it is a mean, with NaN derivatives.
+        error: Of `lyapunov`. Off a cycle it is a standard error.
+        status: A `Status` code.
     """
 
     states: dict[str, Array]
@@ -57,17 +75,23 @@ class Diagram(Attractor):
 
 
 def attractor(model: CompartmentModel, *, transient: int = 400, samples: int = 128) -> Attractor:
-    """Run from the initial state for `transient` periods, then watch for `samples` more.
+    """The attractor that the initial state leads to: a cycle, or chaos. Others may coexist with it.
 
-    Attractors may coexist, and this is the one that the initial state leads to.
+    Args:
+        model: A compartment model.
+        transient: The number of periods to discard first.
+        samples: The number of periods to record.
+
+    Returns:
+        The state once a period, the length of any cycle, and the largest Lyapunov exponent.
 
     >>> int(sj.attractor(sj.load("measles")).periods)
     2
     """
     require_compartments(model, "attractor")
     result = _attractor(model, *_lengths(transient, samples))
-    raise_if_failed(result, "the attractor", model, {})
-    return Attractor(in_model_order(model, result[0]), *result[1:])
+    raise_if_failed(result, "the attractor", model)
+    return in_order(result, Structure.of(model).shapes)
 
 
 def bifurcation_diagram(
@@ -80,134 +104,190 @@ def bifurcation_diagram(
 ) -> Diagram:
     """The `attractor` at each value of a parameter.
 
-    Where infection dies out, `ok` is false and the numbers are NaN. Any other failure raises.
+    Args:
+        model: A compartment model.
+        parameter: The name of one number, such as "beta.amplitude".
+        values: The values to give it.
+        transient: The number of periods to discard first, at each value.
+        samples: The number of periods to record.
+
+    Returns:
+        One attractor a value. Where infection dies out, `ok` is false and the numbers are NaN. Any
+        other failure raises.
 
     >>> sj.bifurcation_diagram(sj.load("measles"), "mu", [0.02, 0.04]).periods.tolist()
     [2, 1]
     """
     require_compartments(model, "bifurcation_diagram")
     require_number(model, parameter)
-    lengths, values = _lengths(transient, samples), _checked_values(values)
+    lengths, values = _lengths(transient, samples), vector(values, "values", MAX_VALUES)
 
-    def at(value: Any) -> _Settled:
+    def at(value: Any) -> Attractor:
         changed = model.replace({parameter: value})
         result = _attractor(changed, *lengths)
         if not is_traced(result) and result.status != Status.NO_ENDEMIC_STATE:
-            raise_if_failed(result, f"the attractor at {parameter} = {value:g}", changed, {})
+            raise_if_failed(result, f"the attractor at {parameter} = {value:g}", changed)
         return result
 
     if is_traced((model, values)):
         rows = lax.map(at, jnp.asarray(values))
     else:
         for end in (values.min(), values.max()):
-            model.replace({parameter: end})
+            model.replace({parameter: end})  # a bad value is refused before the long runs
         shown = tqdm(values, desc=parameter, unit=" values", delay=1, leave=False, disable=None)
         rows = jax.tree.map(lambda *leaves: np.stack(leaves), *map(at, shown))
         rows = jax.tree.map(jnp.asarray, rows)
-    states = in_model_order(model, rows.states)
-    return Diagram(
-        states, rows.periods, rows.lyapunov, rows.error, rows.status, jnp.asarray(values), parameter
-    )
+    fields = (rows.states, rows.periods, rows.lyapunov, rows.error, rows.status)
+    return in_order(Diagram(*fields, jnp.asarray(values), parameter), Structure.of(model).shapes)
 
 
-class _Settled(NamedTuple):
-    states: dict[str, Array]
-    periods: Array
+def _lengths(transient: int, samples: int) -> tuple[int, int]:
+    transient = whole_number(transient, "transient", MAX_TRANSIENT, least=0)
+    return transient, whole_number(samples, "samples", MAX_SAMPLES, least=16)
+
+
+def _attractor(model: CompartmentModel, transient: int, samples: int) -> Attractor:
+    fixed = stop_gradient(model)
+    laws, status = prepare(fixed)
+    run = _long_run(fixed, laws, np.int32(transient), samples, status)
+    y, periods, status = _find_recurrence(laws, run)
+    orbit = solve_orbit(fixed, Shooting(laws, y, periods), np.float64(1), status)
+    return _describe(model, laws, run, orbit)
+
+
+class _LongRun(NamedTuple):
+    states: Array  # one row a period
     lyapunov: Array
     error: Array
     status: Array
 
 
-def _lengths(transient: int, samples: int) -> tuple[int, int]:
-    return (
-        whole_number(transient, "transient", MAX_TRANSIENT, least=0),
-        whole_number(samples, "samples", MAX_SAMPLES, least=16),
+@compiled
+def _long_run(
+    model: CompartmentModel, laws: ConservationLaws, transient: Any, samples: int, status: Array
+) -> _LongRun:
+    """The Poincaré section, and the largest Lyapunov exponent by Benettin's method."""
+    system = FlatSystem(model)
+    infected = laws.infected & ~laws.inert
+
+    def rescale(y: Array, scale_exponent: Array) -> tuple[Array, Array]:
+        factor, scale_exponent = above_underflow(jnp.sum(infected * y), scale_exponent)
+        return jnp.where(infected, factor * y, y), scale_exponent
+
+    def advance(now: ODEState, y: Array) -> tuple[Array, ODEState]:
+        rate = system.fastest_rate(y)
+        run = PeriodMap(system, 0.01 * search_tolerance(), fastest_rate=rate, rescale=rescale)
+        # Every period starts at the same time, so that the clock loses no digits.
+        end = run(y, step=now.step, scale_exponent=now.scale_exponent, status=now.status)
+        return end.y, end
+
+    def size_of(y: Array) -> Array:
+        """What perturbations are relative to, with a floor for what is empty or dying out."""
+        floor = epsilon() ** 0.75 * jnp.where(infected, laws.prevalence(y), 1.0) * laws.population
+        return jnp.where(laws.inert, laws.population, abs(y) + floor + jnp.finfo(y.dtype).tiny)
+
+    def tangent_step(carry: tuple[ODEState, Array], _: None) -> tuple[Any, tuple[Array, ...]]:
+        now, direction = carry
+        scale = size_of(now.y)
+        basis = laws.basis_for(scale)
+        direction = basis @ (~laws.neutral * (basis.T @ direction)) * (now.y != 0)
+        direction /= jnp.linalg.norm(direction)
+        run = partial(advance, now)
+        y, tangent, end = jax.jvp(run, (now.y,), (scale * direction,), has_aux=True)
+        tangent = jnp.where(laws.inert, 0.0, tangent / size_of(y))
+        log_factor = log_scale(end.scale_exponent)
+        unscaled = jnp.where(infected, y * jnp.exp(log_factor), y)
+        log_prevalence = jnp.log(laws.prevalence(y)) + log_factor
+        return (end, tangent), (unscaled, jnp.log(jnp.linalg.norm(tangent)), log_prevalence)
+
+    first = PeriodMap(system).initial_state(system.initial, status=status)
+    first = lax.fori_loop(0, transient - _ALIGNMENT, lambda _, now: advance(now, now.y)[1], first)
+    direction = jnp.asarray(np.random.default_rng(0).normal(size=system.initial.size))
+    (last, _), rows = lax.scan(tangent_step, (first, direction), length=_ALIGNMENT + samples)
+    states, growth, logs = (row[_ALIGNMENT:] for row in rows)
+
+    batches = growth[: samples // _BATCHES * _BATCHES].reshape(_BATCHES, -1).mean(axis=1)
+    error = batches.std(ddof=1) / _BATCHES**0.5
+    falling = jnp.all((logs[1:] < logs[:-1]) | jnp.isneginf(logs[1:]))
+    dies_out = falling & (jnp.max(logs) < 2 * np.log(epsilon()))
+    negative = jnp.any(states < -search_tolerance() * laws.population)
+    status = first_failure(
+        last.status,
+        status_unless(~dies_out, Status.NO_ENDEMIC_STATE),
+        status_unless(~negative, Status.NEGATIVE),
     )
+    return _LongRun(states, growth.mean() / model.period, error / model.period, status)
 
 
-def _checked_values(values: Any) -> Any:
-    try:
-        array = jnp.asarray(values, float) if is_traced(values) else np.asarray(values, float)
-    except (TypeError, ValueError):
-        array = np.empty(0)
-    if array.ndim != 1 or not 0 < array.size <= MAX_VALUES:
-        raise InputError(
-            f"values must be a list of 1 to {MAX_VALUES:,} numbers, not {values!r:.60}"
-        )
-    return array
-
-
-def _attractor(model: CompartmentModel, transient: int, samples: int) -> _Settled:
-    still = stop_gradient(model)
-    frame, _, status = examine(still)
-    run = long_run(still, frame, np.int32(transient), samples, status)
-    y, periods, status = nearly_repeats(frame, run)
-    orbit = close_orbit(still, frame, y, periods, np.float64(1), status)
-    return _describe(model, frame, run, orbit)
+@compiled
+def _find_recurrence(laws: ConservationLaws, run: _LongRun) -> tuple[Array, Array, Array]:
+    """The last state, a number of periods that may close it into a cycle, and a status."""
+    # A strain that another has excluded is absent from the cycle, though never from the run.
+    shares = run.states / laws.population
+    reference = jnp.where(laws.infected, laws.prevalence(run.states)[:, None], 1.0)
+    present = jnp.any(shares > epsilon() * reference, axis=0) | laws.inert
+    logs = jnp.where(present & ~laws.inert, jnp.log(shares), 0.0)
+    half = len(logs) // 2
+    lags = np.arange(1, min(MAX_CYCLE_PERIODS, half) + 1)
+    gaps = jnp.max(abs(logs[-half:] - logs[np.arange(-half, 0) - lags[:, None]]), axis=(1, 2))
+    # A multiple of the true length does no harm: the search reports the least that closes.
+    best = jnp.argmax(gaps <= 4 * jnp.nanmin(gaps) + 100 * search_tolerance())
+    status = first_failure(run.status, status_unless(gaps[best] < _RECURRENCE, Status.NO_CYCLE))
+    return present * run.states[-1], (best + 1).astype(jnp.int32), status
 
 
 def _on_cycle(
-    flat: FlatSystem, y: Array, periods: Array, samples: int, closer: Array | float
+    system: FlatSystem, y: Array, periods: Array, samples: int, refinement: Array | float
 ) -> tuple[Array, Array]:
-    """The states at the first whole periods of a cycle, and its monodromy."""
-    system = with_stability_limit(system_of(flat), lax.stop_gradient(y))._replace(
-        longest_step=1 / (32 * closer)
-    )
+    """The states at the first whole periods of a cycle, and its monodromy matrix."""
+    tolerance, rate = 1e-4 * search_tolerance() / refinement**3, system.fastest_rate(y)
+    period_map = PeriodMap(system, tolerance, fastest_rate=rate, longest_step=1 / (32 * refinement))
+    end = (period_map.start + period_map.period)[None]
 
-    def run(y: Array) -> tuple[Array, Array]:
-        def onward(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            y, rows = carry
-            return shoot(flat, system, y, 1, 1e-4 * search_tolerance() / closer**3).y, rows.at[
-                index
-            ].set(y)
+    def advance(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, rows, monodromy = carry
+        factor, path, _ = period_map.monodromy(y, end)
+        return path[0], rows.at[index].set(y), factor @ monodromy
 
-        return lax.fori_loop(0, periods, onward, (y, jnp.zeros((samples, y.size))))
-
-    monodromy, rows = jax.jacfwd(run, has_aux=True)(y)
+    first = (y, jnp.zeros((samples, y.size)), jnp.eye(y.size))
+    _, rows, monodromy = lax.fori_loop(0, periods, advance, first)
     return rows[jnp.arange(samples) % jnp.maximum(periods, 1)], monodromy
 
 
-def _moved(arguments: tuple[CompartmentModel, int], found: Any) -> tuple[Array, Array]:
-    (model, samples), (frame, y, periods, monodromy) = arguments, found
-    flat = FlatSystem(model)
-    system = with_stability_limit(system_of(flat), y)
-    newton = Newton(frame, y, monodromy - jnp.eye(y.size))
-    y = newton.root(lambda y: shoot(flat, system, y, periods).y - y, y, flat.initial)
-    moved = _on_cycle(flat, y, periods, samples, 2.0)
-    return nan_if_failed(moved, periods == 0)
+def _surrogate(arguments: tuple[CompartmentModel, int], found: Any) -> tuple[Array, Array]:
+    """`_on_cycle`, for its derivatives in the model."""
+    (model, samples), (laws, y, periods, monodromy) = arguments, found
+    system = FlatSystem(model)
+    period_map = PeriodMap(system, fastest_rate=system.fastest_rate(y))
+    newton = NewtonStep(laws, y, monodromy - jnp.eye(y.size))
+    y = newton.root(lambda y: period_map(y, periods).y - y, y, system.initial)
+    return nan_if_failed(_on_cycle(system, y, periods, samples, 2.0), periods == 0)
 
 
 @compiled
 def _describe(
-    model: CompartmentModel, frame: ConservationLaws, run: LongRun, orbit: Orbit
-) -> _Settled:
-    flat, samples = FlatSystem(stop_gradient(model)), len(run.states)
-    gap = jnp.where(frame.idle | (orbit.y == 0), 0.0, jnp.log(run.states[-1] / orbit.y))
+    model: CompartmentModel, laws: ConservationLaws, run: _LongRun, orbit: Orbit
+) -> Attractor:
+    system, samples = FlatSystem(stop_gradient(model)), len(run.states)
+    gap = jnp.where(laws.inert | (orbit.y == 0), 0.0, jnp.log(run.states[-1] / orbit.y))
     reached = (orbit.status == 0) & orbit.stable & (jnp.max(abs(gap)) < 0.5)
     periods = jnp.where(reached, orbit.periods, 0)
-    rows, monodromies = lax.map(
-        lambda closer: _on_cycle(flat, orbit.highest, periods, samples, closer),
-        jnp.array([1.0, 2.0]),
-    )
-    found = (frame, orbit.highest, periods, monodromies[1])
-    rows, monodromy = with_forward_derivatives_of(
-        (rows[1], monodromies[1]), _moved, (model, samples), found
-    )
+    coarse, fine = coarse_and_fine(partial(_on_cycle, system, orbit.peak, periods, samples), 1, 2.0)
+    found = (laws, orbit.peak, periods, fine[1])
+    rows, monodromy = with_forward_derivatives_of(fine, _surrogate, (model, samples), found)
 
     def exponent(monodromy: Array) -> Array:
-        leading = multipliers_of(frame, orbit.highest, monodromy)[0]
+        leading = floquet_multipliers(laws, orbit.peak, monodromy)[0]
         return jnp.log(abs(leading)) / (jnp.maximum(periods, 1) * model.period)
 
     exact = exponent(monodromy)
-    # Off a cycle the run's own numbers stand, with the NaN derivatives of `_moved`.
+    # Off a cycle the run's own numbers stand, with the NaN derivatives of `_surrogate`.
     states = jnp.where(reached, rows, run.states + (rows - stop_gradient(rows)))
     lyapunov = jnp.where(reached, exact, run.lyapunov + jnp.sum(rows - stop_gradient(rows)))
     # The second term is for the search, which leaves the cycle itself a little off.
-    error = stop_gradient(
-        abs(exact - exponent(monodromies[0])) + 0.01 * search_tolerance() / model.period
-    )
-    error = jnp.where(reached, error, run.error)
-    states = jax.vmap(flat.unravel)(jnp.where(frame.accumulates, run.states, states))
+    error = abs(exact - exponent(coarse[1])) + 0.01 * search_tolerance() / model.period
+    error = jnp.where(reached, stop_gradient(error), run.error)
+    states = jax.vmap(system.unravel)(jnp.where(laws.accumulator, run.states, states))
     status = first_failure(run.status, status_unless(~jnp.isnan(lyapunov), Status.NOT_FINITE))
     states, lyapunov, error = nan_if_failed((states, lyapunov, error), status)
-    return _Settled(states, periods, lyapunov, error, status)
+    return Attractor(states, periods, lyapunov, error, status)

@@ -1,10 +1,11 @@
-"""A model's state as one vector, and the directions in which nothing pulls it back.
+"""A model's state as one vector, and its conservation laws.
 
-A conserved total makes the equations of a steady state singular, and so does a compartment that
-only accumulates. Both depend on the numbers (births may happen to equal deaths), so they are found
-by evaluating the flows at scattered states.
+A conserved total makes the equations of a steady state singular, and so does an accumulator: a
+compartment that only counts. These neutral directions depend on the parameters (births may happen
+to equal deaths), so they are found by evaluating the flows at random states.
 """
 
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,22 +14,29 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.flow_graph import flows_of
-from seasonal_jax.model.compartments.flows import Flow, Importation, State, net_change
+from seasonal_jax.model.compartments.flows import Flow, Infection, State, net_change
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.validation import diagnose, validity
-from seasonal_jax.model.compartments.vector_field import Dynamics, total
+from seasonal_jax.model.compartments.validation import diagnose, repeats_every_period, validity
+from seasonal_jax.model.compartments.vector_field import Dynamics, total, with_stability_limit
 from seasonal_jax.model.evaluate_seasons import at_time
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.model.parameters import Condition, all_hold, require
+from seasonal_jax.numerics.eigen import eigenvalues
+from seasonal_jax.numerics.estimate import Status, epsilon, raise_on_failure
+from seasonal_jax.numerics.ode.integrate import Field, System
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # A formula in t is averaged over this many times.
-AVERAGED_OVER = 32
+AVERAGING_POINTS = 32
 
 
 def flatten(y: State) -> Array:
     return ravel_pytree(y)[0]
+
+
+def relative(matrix: Array, scale: Array) -> Array:
+    """A Jacobian for the state divided by `scale`."""
+    return matrix * scale[None, :] / scale[:, None]
 
 
 class FlatSystem:
@@ -38,34 +46,57 @@ class FlatSystem:
         self.dynamics = Dynamics(model)
         self.structure = self.dynamics.structure
         self.initial, self.unravel = ravel_pytree(self.dynamics.initial)
-        self._steady = model.averaged()
+        self._averaged = model.averaged()
 
-    def among(self, names: tuple[str, ...]) -> np.ndarray:
+    def mask(self, names: tuple[str, ...]) -> np.ndarray:
         """Which components belong to these compartments."""
         shapes = sorted(self.structure.shapes.items())
         return np.concatenate([np.full(shape, name in names).ravel() for name, shape in shapes])
 
-    def mean_flows(self, y: State, points: int = AVERAGED_OVER) -> list[Flow]:
+    def averaged_flows(self, y: State, points: int = AVERAGING_POINTS) -> list[Flow]:
         """The flows with each season at its mean, and any formula in t averaged over a period."""
 
         def at(t: Array) -> list[Flow]:
-            return flows_of(at_time(self._steady, t), t, y)
+            return flows_of(at_time(self._averaged, t), t, y)
 
         if not any(self.dynamics.depends_on_t):
             return at(self.dynamics.start)
-        times = self.dynamics.start + self._steady.period * (np.arange(points) + 0.382) / points
+        times = self.dynamics.start + self._averaged.period * (np.arange(points) + 0.382) / points
         return jax.tree.map(lambda rates: rates.mean(axis=0), jax.vmap(at)(times))
 
-    def mean_field(self, y: Array, points: int = AVERAGED_OVER) -> Array:
+    def averaged_field(self, y: Array, points: int = AVERAGING_POINTS) -> Array:
         state = self.unravel(y)
-        return flatten(net_change(self.mean_flows(state, points), state))
+        return flatten(net_change(self.averaged_flows(state, points), state))
 
-    def gains_and_losses(self, flows: list[Flow], y: State) -> tuple[Array, Array]:
-        """What enters and what leaves each component. A negative flow runs backwards."""
+    def ode(self, forcing: Array | None = None) -> System:
+        """The ODE system. A `forcing` below 1 weakens the seasons, and 0 averages them away."""
+
+        def field_on(piece: Array) -> Field:
+            seasonal = self.dynamics.field_on(piece)
+
+            def field(t: Array, y: Array) -> Array:
+                change = flatten(seasonal(t, self.unravel(y)))
+                if forcing is None:
+                    return change
+                return forcing * change + (1 - forcing) * self.averaged_field(y)
+
+            return field
+
+        return self.dynamics.system(field_on)
+
+    def fastest_rate(self, y: Array) -> Any:
+        """The fastest rate of decay near `y`, which bounds the stable step size."""
+        return with_stability_limit(self.ode(), lax.stop_gradient(y)).fastest_rate
+
+    def gains_and_losses(self, vector: Array, theta: Array | float = 1.0) -> tuple[Array, Array]:
+        """The averaged inflow and outflow of each component, with infections times `theta`."""
+        y = self.unravel(vector)
         gains, losses = (jax.tree.map(jnp.zeros_like, y) for _ in range(2))
-        for flow in flows:
+        for flow in self.averaged_flows(y):
+            rate = theta * flow.rate if isinstance(flow, Infection) else flow.rate
+            # A negative flow runs backwards.
             for sign, into, out_of in ((1, gains, losses), (-1, losses, gains)):
-                part = type(flow)(flow.arrow, jnp.maximum(sign * flow.rate, 0.0))
+                part = type(flow)(flow.arrow, jnp.maximum(sign * rate, 0.0))
                 if flow.target:
                     into[flow.target] += part.arriving(y)
                 if flow.source:
@@ -74,51 +105,71 @@ class FlatSystem:
 
 
 class ConservationLaws(NamedTuple):
-    typical: Array  # the size of the population that each component belongs to
+    initial: Array  # the state that fixes the totals; unlike `FlatSystem`'s, it has no derivatives
+    population: Array  # the size of the population that each component belongs to
     infected: Array
-    accumulates: Array  # it only gains, and no flow depends on it
-    idle: Array  # it accumulates, or no flow reaches or leaves it
-    basis: Array  # orthonormal, for y / typical; its first columns are the neutral ones
+    accumulator: Array  # it only gains, and no flow depends on it
+    inert: Array  # it is an accumulator, or no flow reaches or leaves it
+    basis: Array  # orthonormal, for y / population; the neutral columns come first
     neutral: Array  # which columns are conserved totals or accumulators
 
-    def excess(self, y: Array, origin: Array) -> Array:
+    def violation(self, y: Array, origin: Array) -> Array:
         """How far the neutral directions are from their values at `origin`.
 
         Subtracted from equations in the same units, it makes them regular and adds no solution.
         """
-        return self.basis @ (self.neutral * (self.basis.T @ ((y - origin) / self.typical)))
+        return self.basis @ (self.neutral * (self.basis.T @ ((y - origin) / self.population)))
 
     def scale(self, y: Array) -> Array:
         """What errors and perturbations are relative to."""
-        return jnp.where((y > 0) & ~self.accumulates, y, self.typical)
+        return jnp.where((y > 0) & ~self.accumulator, y, self.population)
 
     def basis_for(self, scale: Array) -> Array:
         """Like `basis`, for y / scale."""
         # Rounding noise in a large component must not outweigh a total of small ones.
         clean = jnp.where(abs(self.basis) > epsilon() ** 0.75, self.basis, 0.0)
-        return jnp.linalg.qr(
-            jnp.where(self.neutral, clean * (scale / self.typical)[:, None], clean)
-        )[0]
+        rescaled = jnp.where(self.neutral, clean * (scale / self.population)[:, None], clean)
+        return jnp.linalg.qr(rescaled)[0]
+
+    def scaled(self, jacobian: Array, scale: Array) -> Array:
+        """A Jacobian for y / scale, without the rows of accumulators."""
+        return jnp.where(self.accumulator[:, None], 0.0, relative(jacobian, scale))
+
+    def spectrum(
+        self, matrix: Array, scale: Array, rank: Callable[[Array], Array], neutral_value: float
+    ) -> Array:
+        """The eigenvalues of a Jacobian for y / scale, by descending `rank`; neutral ones last."""
+        basis, neutral = self.basis_for(scale), self.neutral
+        # The other columns of the basis span an invariant subspace.
+        reduced = jnp.where(neutral[:, None] | neutral[None, :], 0.0, basis.T @ matrix @ basis)
+        # Neutral directions are marked by an eigenvalue beyond the Gershgorin discs.
+        bound = lax.stop_gradient(jnp.max(abs(reduced).sum(axis=1)))
+        marker = 2 * bound + jnp.finfo(reduced.dtype).tiny
+        values = eigenvalues(reduced + jnp.diag(marker * neutral))
+        marked = values.real > 0.75 * marker
+        order = jnp.lexsort((-values.imag, -rank(values), marked))
+        values *= jnp.where(jnp.isfinite(marker), 1.0, jnp.nan)
+        return jnp.where(marked, neutral_value, values)[order]
 
     def to_logs(self, y: Array) -> Array:
-        return jnp.log(self.scale(y) / self.typical)
+        return jnp.log(self.scale(y) / self.population)
 
     def from_logs(self, x: Array, held: Array, y: Array) -> Array:
         """The state with logarithms `x`, except that `held` components are those of `y`."""
-        return jnp.where(held, y, self.typical * jnp.exp(x))
+        return jnp.where(held, y, self.population * jnp.exp(x))
 
     def prevalence(self, y: Array) -> Array:
-        """The infected as shares of their populations, added up: a way to compare states."""
-        return jnp.sum(jnp.where(self.infected & ~self.idle, y / self.typical, 0.0), axis=-1)
+        """The sum of the infected compartments, each as a share of its population."""
+        return jnp.sum(jnp.where(self.infected & ~self.inert, y / self.population, 0.0), axis=-1)
 
     def is_endemic(self, y: Array) -> Array:
         return self.prevalence(y) > 0
 
 
-def _typical(flat: FlatSystem) -> Array:
-    y, sizes = flat.dynamics.initial, {}
+def _population_sizes(system: FlatSystem) -> Array:
+    y, sizes = system.dynamics.initial, {}
     for name in y:
-        joined = sorted(flat.structure.joined_to([name]))
+        joined = sorted(system.structure.joined_to([name]))
         whole = total(y, joined)
         alike = all(y[other].shape == y[name].shape for other in joined)
         own = sum(y[other] for other in joined) if alike else jnp.full(y[name].shape, whole)
@@ -126,63 +177,55 @@ def _typical(flat: FlatSystem) -> Array:
     return flatten(sizes)
 
 
-def _frame(flat: FlatSystem) -> ConservationLaws:
-    typical, size = _typical(flat), flat.initial.size
-    random = np.random.default_rng(0)
-    shares = 10.0 ** -(
-        random.random((2 * size + 32, size)) * random.uniform(1, 6, size=(2 * size + 32, 1))
-    )
-
-    def sample(share: Any) -> tuple[Array, Array]:
-        y = flat.unravel(typical * share)
-        return flat.gains_and_losses(flat.mean_flows(y), y)
+def _find_laws(system: FlatSystem) -> ConservationLaws:
+    initial, population, size = system.initial, _population_sizes(system), system.initial.size
+    random, count = np.random.default_rng(0), 2 * size + 32
+    shares = 10.0 ** -(random.random((count, size)) * random.uniform(1, 6, size=(count, 1)))
 
     def influence(share: Array) -> Array:
-        slopes = jax.jacfwd(lambda share: sum(sample(share)))(share)
+        slopes = jax.jacfwd(lambda share: sum(system.gains_and_losses(population * share)))(share)
         return jnp.any(abs(slopes) > 0, axis=0)
 
-    gains, losses = (jnp.nan_to_num(x / typical, posinf=0.0) for x in jax.vmap(sample)(shares))
+    sampled = jax.vmap(system.gains_and_losses)(population * shares)
+    gains, losses = (jnp.nan_to_num(x / population, posinf=0.0) for x in sampled)
     gaining, losing = (gains > 0).any(axis=0), (losses > 0).any(axis=0)
-    accumulates = gaining & ~losing & ~lax.map(influence, shares[:8]).any(axis=0)
-    gross = jnp.max(jnp.where(accumulates, 0.0, gains + losses), axis=1, keepdims=True)
-    changes = jnp.where(accumulates | (gross == 0), 0.0, (gains - losses) / gross)
-    _, strengths, directions = jnp.linalg.svd(changes, full_matrices=False)
-    neutral = strengths[::-1] <= 30 * epsilon() * len(shares) ** 0.5
-    infected = jnp.asarray(flat.among(flat.structure.infected))
-    idle = accumulates | ~(gaining | losing)
-    return ConservationLaws(typical, infected, accumulates, idle, directions[::-1].T, neutral)
+    accumulator = gaining & ~losing & ~lax.map(influence, shares[:8]).any(axis=0)
+    gross = jnp.max(jnp.where(accumulator, 0.0, gains + losses), axis=1, keepdims=True)
+    changes = jnp.where(accumulator | (gross == 0), 0.0, (gains - losses) / gross)
+    _, singular_values, directions = jnp.linalg.svd(changes, full_matrices=False)
+    neutral = singular_values[::-1] <= 30 * epsilon() * count**0.5
+    infected = jnp.asarray(system.mask(system.structure.infected))
+    inert = accumulator | ~(gaining | losing)
+    basis = directions[::-1].T
+    return ConservationLaws(initial, population, infected, accumulator, inert, basis, neutral)
 
 
-def _importations_repeat(dynamics: Dynamics) -> Array:
-    pairs = zip(dynamics.structure.flows, dynamics.depends_on_t, strict=True)
-    timed = [i for i, (flow, timed) in enumerate(pairs) if timed and isinstance(flow, Importation)]
-    if not timed:
-        return jnp.bool_(True)
-    turns = np.array([*range(21), 100])[:, None] + (np.arange(128) + 0.382) / 128
-
-    def rates(turn: Any) -> Array:
-        flows = dynamics.flows_at(
-            dynamics.start + turn * dynamics.breakpoints.period, dynamics.initial
-        )
-        return ravel_pytree([flows[i].rate for i in timed])[0]
-
-    found = jax.vmap(jax.vmap(rates))(turns)
-    return jnp.max(abs(found - found[0])) <= epsilon() ** 0.5 * jnp.max(abs(found))
+def _periodicity(dynamics: Dynamics) -> list[Condition]:
+    """Every flow must be periodic. `validity` checks the others, but exempts importations."""
+    message = (
+        "[importations] do not repeat every period, as an endemic state needs; write them with a "
+        "season, or use `simulate`"
+    )
+    return [(repeats, message) for _, repeats in repeats_every_period(dynamics)]
 
 
 @compiled
-def examine(model: CompartmentModel) -> tuple[ConservationLaws, Array, Array]:
-    """The model's frame, its initial state as a vector, and whether it is valid."""
-    flat = FlatSystem(model)
-    repeats = status_unless(_importations_repeat(flat.dynamics), Status.INVALID_MODEL)
-    return _frame(flat), flat.initial, first_failure(validity(model), repeats)
+def prepare(model: CompartmentModel) -> tuple[ConservationLaws, Array]:
+    """The model's conservation laws, and whether it is valid, as a status."""
+    system = FlatSystem(model)
+    periodic = all_hold(_periodicity(system.dynamics))
+    status = jnp.where(periodic, validity(model), int(Status.INVALID_MODEL))
+    return _find_laws(system), status
 
 
-def refuse_invalid(model: CompartmentModel) -> None:
-    """Raise an error that says why `examine` found the model invalid."""
-    diagnose(model)
-    if not _importations_repeat(Dynamics(model)):
-        raise InputError(
-            f"{model.where}[importations] do not repeat every period, as an endemic state needs; "
-            "write them with a season, or use `simulate`"
-        )
+def raise_if_failed(
+    result: Any, what: str, model: CompartmentModel, reasons: Mapping[Status, str] | None = None
+) -> None:
+    """`raise_on_failure`, which names the fault if `prepare` found the model invalid."""
+
+    def explain(status: Status) -> None:
+        if status == Status.INVALID_MODEL:
+            diagnose(model)
+            require(_periodicity(Dynamics(model)), model.where)
+
+    raise_on_failure(result, what, explain, reasons)

@@ -1,7 +1,7 @@
-"""What equilibria and cycles share: the last Newton steps, derivatives, guesses and failures.
+"""Newton's method for equilibria and periodic orbits: the first guess, and the final steps.
 
 Searches run in logarithms, which keep compartments positive and keep Newton's method off the
-disease-free state. The last steps run on the compartments themselves, so that an empty one, such
+disease-free state. The final steps run on the compartments themselves, so that an empty one, such
 as an excluded strain, has its error, its derivatives and its eigenvalue too.
 """
 
@@ -14,12 +14,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.endemic.conservation_laws import ConservationLaws, flatten, refuse_invalid
+from seasonal_jax.endemic.conservation_laws import ConservationLaws, flatten
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.numerics.estimate import Status, epsilon, is_traced, raise_on_failure
+from seasonal_jax.numerics.estimate import epsilon, is_traced
 from seasonal_jax.numerics.implicit_diff import implicit_newton_steps
 
 
@@ -28,25 +27,20 @@ def search_tolerance() -> float:
     return epsilon() ** 0.4
 
 
-def relative(matrix: Array, scale: Array) -> Array:
-    """A Jacobian for the state divided by `scale`."""
-    return matrix * scale[None, :] / scale[:, None]
+class NewtonStep:
+    """Newton's method for change(y) = 0 at fixed totals, with the Jacobian frozen at `y`."""
 
-
-class Newton:
-    """Newton's method for change(y) = 0 at fixed totals, with the Jacobian taken at `y`."""
-
-    def __init__(self, frame: ConservationLaws, y: Array, jacobian: Array) -> None:
-        self.frame, self.scale = frame, frame.scale(y)
-        matrix = jnp.where(frame.accumulates[:, None], 0.0, relative(jacobian, self.scale))
+    def __init__(self, laws: ConservationLaws, y: Array, jacobian: Array) -> None:
+        self.laws, self.scale = laws, laws.scale(y)
+        matrix = laws.scaled(jacobian, self.scale)
         rows = abs(matrix).sum(axis=1)
         self.rows = jnp.where(rows > 0, rows, 1.0)
-        pull = jax.jacfwd(lambda x: frame.excess(x * self.scale, y))(y / self.scale)
-        self.inverse = jnp.linalg.inv(matrix / self.rows[:, None] - pull)
+        constraints = jax.jacfwd(lambda x: laws.violation(x * self.scale, y))(y / self.scale)
+        self.inverse = jnp.linalg.inv(matrix / self.rows[:, None] - constraints)
 
     def step(self, y: Array, change: Array, origin: Array) -> Array:
-        change = jnp.where(self.frame.accumulates, 0.0, change) / (self.scale * self.rows)
-        return -self.scale * (self.inverse @ (change - self.frame.excess(y, origin)))
+        change = jnp.where(self.laws.accumulator, 0.0, change) / (self.scale * self.rows)
+        return -self.scale * (self.inverse @ (change - self.laws.violation(y, origin)))
 
     def rounding(self) -> Array:
         """The relative error that rounding alone leaves."""
@@ -55,11 +49,11 @@ class Newton:
     def root(self, change: Callable[[Array], Array], y: Array, origin: Array) -> Array:
         """The root `y`, with its derivatives in whatever `change` and `origin` depend on."""
         y = implicit_newton_steps(lambda y: y + self.step(y, change(y), origin), y)
-        return y * _while_conserved(self.frame.excess(y, origin), y / self.scale)
+        return y * _while_conserved(self.laws.violation(y, origin), y / self.scale)
 
 
 @jax.custom_jvp
-def _while_conserved(excess: Array, y: Array) -> Array:
+def _while_conserved(violation: Array, y: Array) -> Array:
     """1, with a NaN derivative along a change that breaks a conservation law.
 
     If births equal deaths by coincidence, there is no steady state once either moves alone.
@@ -74,7 +68,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return _while_conserved(*primals), jnp.where(broken, jnp.nan, 0.0)
 
 
-def guessed(model: CompartmentModel, guess: Mapping[str, Any], initial: Array) -> Array:
+def checked_guess(model: CompartmentModel, guess: Mapping[str, Any], initial: Array) -> Array:
     """A guess as a vector. Compartments that it leaves out have their initial sizes."""
     shapes = Structure.of(model).shapes
     if not isinstance(guess, Mapping):
@@ -91,19 +85,3 @@ def guessed(model: CompartmentModel, guess: Mapping[str, Any], initial: Array) -
         if not is_traced(state[name]) and not np.all(np.asarray(state[name]) >= 0):
             raise InputError(f"guess: {name} must be 0 or more, not {given!r:.40}")
     return jax.lax.stop_gradient(flatten(state))
-
-
-def in_model_order(model: CompartmentModel, states: State) -> State:
-    return {name: states[name] for name in Structure.of(model).shapes}
-
-
-def raise_if_failed(
-    result: Any, what: str, model: CompartmentModel, reasons: Mapping[Status, str]
-) -> None:
-    """`raise_on_failure`, which for an invalid model names the fault."""
-
-    def explain(status: Status) -> None:
-        if status == Status.INVALID_MODEL:
-            refuse_invalid(model)
-
-    raise_on_failure(result, what, explain, reasons)

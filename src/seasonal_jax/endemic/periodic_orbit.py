@@ -1,4 +1,4 @@
-"""Endemic cycles of one or several periods, with their Floquet multipliers."""
+"""Endemic periodic orbits of one or several periods, with their Floquet multipliers."""
 
 import warnings
 from collections.abc import Mapping
@@ -10,44 +10,52 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from seasonal_jax.endemic.conservation_laws import ConservationLaws, FlatSystem, examine
-from seasonal_jax.endemic.newton import Newton, guessed, in_model_order, raise_if_failed, relative
-from seasonal_jax.endemic.orbit_search import cycle_near, find_orbit
-from seasonal_jax.endemic.shooting import MAX_PERIODS, Orbit, system_of
-from seasonal_jax.endemic.stability import spectrum
+from seasonal_jax.endemic.conservation_laws import (
+    ConservationLaws,
+    FlatSystem,
+    raise_if_failed,
+    relative,
+)
+from seasonal_jax.endemic.newton import NewtonStep
+from seasonal_jax.endemic.orbit_search import find_orbit
+from seasonal_jax.endemic.shooting import MAX_CYCLE_PERIODS, Orbit, PeriodMap
 from seasonal_jax.errors import ModelWarning
 from seasonal_jax.model.arguments import whole_number
+from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
-from seasonal_jax.model.compartments.vector_field import with_stability_limit
-from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.estimate import (
     Result,
     Status,
     first_failure,
+    in_order,
     is_traced,
     nan_if_failed,
     status_unless,
     tolerance,
 )
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
-from seasonal_jax.numerics.ode.integrate import ODEState, init_state, integrate_to
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 SAMPLES_A_PERIOD = 64
-_MAX_PASSES = 4
-
+_MAX_REFINEMENTS = 4
 REASONS = {
-    Status.NOT_CONVERGED: "none was found to the tolerance; check that deaths balance births, or "
-    "pass a `guess` from the end of a run, or a larger rtol",
+    Status.NOT_CONVERGED: "Newton's method did not converge; check that deaths balance births, or "
+    "pass a `guess` from the end of a run, or a larger rtol"
 }
 
 
 class EndemicCycle(Result):
-    """A cycle at `times`, from the model's start; `states[name]` has one row a time.
+    """An endemic periodic orbit. An accumulator, which only counts, starts from its initial size.
 
-    `periods` is the fewest after which it repeats, and may be a divisor of the number asked for.
-    `modulus` is that of the leading multiplier, neutral ones aside. `error` is the largest relative
-    error of a compartment. One that only accumulates starts from its initial size.
+    Attributes:
+        times: From the model's start, over all the periods asked for.
+        states: Each compartment, with one row a time.
+        periods: The minimal period, in forcing periods. It may divide the number asked for.
+        stable: Whether `modulus` is below 1.
+        modulus: Of the leading Floquet multiplier, neutral ones aside.
+        neutral: The number of conserved totals and accumulators.
+        error: The largest relative error of a compartment.
+        status: A `Status` code.
     """
 
     times: Array
@@ -68,8 +76,7 @@ class EndemicCycle(Result):
 
     @property
     def multipliers(self) -> Array:
-        """Over all the periods asked for, by descending modulus; then a 1 for each of `neutral`
-        directions, which are conserved totals and compartments that only accumulate."""
+        """The Floquet multipliers over all `times`, by descending modulus; `neutral` 1s last."""
         return self._multipliers
 
 
@@ -80,11 +87,20 @@ def endemic_cycle(
     guess: Mapping[str, Any] | None = None,
     rtol: ArrayLike | None = None,
 ) -> EndemicCycle:
-    """A solution with infection that repeats after this many periods, stable or not.
+    """An endemic periodic orbit, stable or not: a solution that repeats after this many periods.
 
-    The cycle of one period is the one that grows out of the averaged model's equilibrium. Of longer
-    ones, a stable one is preferred. If the only cycle found has a shorter period, the result says
-    so, and a plain call warns. A `guess`, a dict of compartments at `start`, picks the one near it.
+    The orbit of one period is the one that grows out of the averaged model's equilibrium. Of longer
+    (subharmonic) ones, a stable one is preferred.
+
+    Args:
+        model: A compartment model.
+        periods: The orbit's length in forcing periods. If only a shorter one is found, the result
+            says so, and a plain call warns.
+        guess: Sizes of compartments at `start`, to pick the orbit near them.
+        rtol: The relative tolerance, 1e-8 by default.
+
+    Returns:
+        The orbit and its Floquet multipliers.
 
     >>> cycle = sj.endemic_cycle(sj.load("sir-births").replace({"beta.amplitude": 0.05}))
     >>> round(float(cycle.modulus), 2), bool(cycle.stable)
@@ -94,10 +110,8 @@ def endemic_cycle(
     result = attempt_cycle(model, periods, guess, rtol)
     require_found(result, model)
     if not is_traced(result) and result.periods < periods:
-        message = (
-            f"no cycle of {periods} periods was found; this one repeats after {int(result.periods)}"
-        )
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        message = f"no cycle of {periods} periods was found; this one repeats after"
+        warnings.warn(f"{message} {int(result.periods)}", ModelWarning, stacklevel=2)
     return result
 
 
@@ -105,125 +119,96 @@ def attempt_cycle(
     model: CompartmentModel, periods: int, guess: Mapping[str, Any] | None, rtol: ArrayLike | None
 ) -> EndemicCycle:
     """`endemic_cycle`, with a status in place of an error."""
-    periods, target = whole_number(periods, "periods", MAX_PERIODS), tolerance(rtol)
-    frame, orbit = search(stop_gradient(model), periods, guess)
-    times, states, *rest = _describe(model, frame, orbit, periods, target)
-    return EndemicCycle(times, in_model_order(model, states), *rest)
+    periods, target = whole_number(periods, "periods", MAX_CYCLE_PERIODS), tolerance(rtol)
+    laws, orbit = find_orbit(stop_gradient(model), periods, guess)
+    return in_order(_describe(model, laws, orbit, periods, target), Structure.of(model).shapes)
 
 
 def require_found(cycle: EndemicCycle, model: CompartmentModel) -> None:
     raise_if_failed(cycle, "the endemic cycle", model, REASONS)
 
 
-def search(
-    model: CompartmentModel, periods: int, guess: Mapping[str, Any] | None
-) -> tuple[ConservationLaws, Orbit]:
-    frame, initial, status = examine(model)
-    if guess is None:
-        return frame, find_orbit(model, frame, initial, periods, status)
-    return frame, cycle_near(model, frame, guessed(model, guess, initial), periods, status)
-
-
 def _times(model: CompartmentModel, periods: int) -> Array:
     return model.start + model.period * np.arange(periods * SAMPLES_A_PERIOD + 1) / SAMPLES_A_PERIOD
 
 
-class _Pass(NamedTuple):
-    """One run round the cycle. Each has shorter steps than the one before, to show its error."""
+class _Refinement(NamedTuple):
+    """One run round the orbit. Each level has shorter steps than the last, to show its error."""
 
-    passes: Array
+    level: Array
     y: Array
     path: Array
     monodromy: Array
     error: Array
-    settled: Array
+    converged: Array
     status: Array
 
 
-def _run(
-    flat: FlatSystem, y: Array, periods: int, target: Array, passes: Array, status: ArrayLike = 0
-) -> tuple[Array, tuple[Array, Array]]:
-    # A cycle may be nearly at rest, and then the steps must be short for the multipliers' sake.
-    system = with_stability_limit(system_of(flat), lax.stop_gradient(y))
-    system = system._replace(
-        fastest_rate=system.fastest_rate * 2.0**passes, longest_step=0.5**passes / SAMPLES_A_PERIOD
-    )
-
-    def reach(position: ODEState, time: Array) -> tuple[ODEState, Array]:
-        position = integrate_to(system, position, time, 1e-3 * target * 0.1**passes, PLAIN)
-        return position, position.y
-
-    first = init_state(system.breakpoints, flat.dynamics.start, y)._replace(
-        status=jnp.int32(status)
-    )
-    end, path = lax.scan(reach, first, _times(flat.dynamics.model, periods)[1:])
-    return end.y, (jnp.vstack([y, path]), end.status)
+def _period_map(system: FlatSystem, y: Array, target: Array, level: Array) -> PeriodMap:
+    # An orbit may be nearly at rest, and then the steps must be short for the multipliers' sake.
+    rate, longest = system.fastest_rate(y) * 2.0**level, 0.5**level / SAMPLES_A_PERIOD
+    return PeriodMap(system, 1e-3 * target * 0.1**level, fastest_rate=rate, longest_step=longest)
 
 
-def _moved(arguments: tuple[CompartmentModel, int], found: Any) -> tuple[Array, Array]:
-    (model, periods), (frame, last, target) = arguments, found
-    flat = FlatSystem(model)
-
-    def run(y: Array) -> tuple[Array, tuple[Array, Array]]:
-        return _run(flat, y, periods, target, last.passes - 1)
-
-    newton = Newton(frame, last.y, last.monodromy - jnp.eye(last.y.size))
-    y = newton.root(lambda y: run(y)[0] - y, last.y, flat.initial)
-    monodromy, (path, _) = jax.jacfwd(run, has_aux=True)(y)
-    return path, monodromy
+def _surrogate(arguments: tuple[CompartmentModel, int], found: Any) -> tuple[Array, Array]:
+    """The path and the monodromy matrix, for their derivatives in the model."""
+    (model, periods), (laws, last, target) = arguments, found
+    system, times = FlatSystem(model), _times(model, periods)[1:]
+    period_map = _period_map(system, last.y, target, last.level - 1)
+    newton = NewtonStep(laws, last.y, last.monodromy - jnp.eye(last.y.size))
+    y = newton.root(lambda y: period_map.path(y, times)[0][-1] - y, last.y, system.initial)
+    monodromy, path, _ = period_map.monodromy(y, times)
+    return jnp.vstack([y, path]), monodromy
 
 
-def _polished(
-    flat: FlatSystem, frame: ConservationLaws, orbit: Orbit, periods: int, target: Array
-) -> _Pass:
+def _refined(
+    system: FlatSystem, laws: ConservationLaws, orbit: Orbit, times: Array, target: Array
+) -> _Refinement:
     size = orbit.y.size
 
-    def again(last: _Pass) -> _Pass:
-        monodromy, (path, status) = jax.jacfwd(_run, 1, has_aux=True)(
-            flat, last.y, periods, target, last.passes, last.status
-        )
-        newton = Newton(frame, last.y, monodromy - jnp.eye(size))
-        step = newton.step(last.y, path[-1] - last.y, flat.initial)
+    def refine(last: _Refinement) -> _Refinement:
+        period_map = _period_map(system, last.y, target, last.level)
+        monodromy, path, status = period_map.monodromy(last.y, times[1:], last.status)
+        path = jnp.vstack([last.y, path])
+        newton = NewtonStep(laws, last.y, monodromy - jnp.eye(size))
+        step = newton.step(last.y, path[-1] - last.y, system.initial)
         error = (
-            jnp.max(abs(path - last.path) / frame.scale(path))
-            + jnp.max(abs(step) / newton.scale + abs(frame.excess(last.y, flat.initial)))
+            jnp.max(abs(path - last.path) / laws.scale(path))
+            + jnp.max(abs(step) / newton.scale + abs(laws.violation(last.y, system.initial)))
             + newton.rounding()
         )
-        change, whole = (
-            jnp.max(abs(relative(matrix, newton.scale)))
-            for matrix in (monodromy - last.monodromy, monodromy)
-        )
-        settled = (error <= target) & (change <= target * jnp.maximum(whole, 1))
-        y = jnp.where((last.y > 0) & ~frame.idle, last.y + step, last.y)
-        return _Pass(last.passes + 1, y, path, monodromy, error, settled, status)
+        change = jnp.max(abs(relative(monodromy - last.monodromy, newton.scale)))
+        norm = jnp.max(abs(relative(monodromy, newton.scale)))
+        converged = (error <= target) & (change <= target * jnp.maximum(norm, 1))
+        y = jnp.where((last.y > 0) & ~laws.inert, last.y + step, last.y)
+        return _Refinement(last.level + 1, y, path, monodromy, error, converged, status)
 
-    def unsettled(last: _Pass) -> Array:
-        return ~last.settled & (last.status == 0) & (last.passes < _MAX_PASSES)
+    def unconverged(last: _Refinement) -> Array:
+        return ~last.converged & (last.status == 0) & (last.level < _MAX_REFINEMENTS)
 
-    path = jnp.full((periods * SAMPLES_A_PERIOD + 1, size), jnp.nan)
+    path = jnp.full((times.size, size), jnp.nan)
     unknown = (path, jnp.eye(size), jnp.zeros(()), jnp.bool_(False))
-    return lax.while_loop(unsettled, again, _Pass(jnp.int32(0), orbit.y, *unknown, orbit.status))
+    first = _Refinement(jnp.int32(0), orbit.y, *unknown, orbit.status)
+    return lax.while_loop(unconverged, refine, first)
 
 
 @compiled
 def _describe(
-    model: CompartmentModel, frame: ConservationLaws, orbit: Orbit, periods: int, target: Any
-) -> tuple[Any, ...]:
-    flat = FlatSystem(stop_gradient(model))
-    last = _polished(flat, frame, orbit, periods, stop_gradient(target))
-    status = first_failure(last.status, status_unless(last.settled, Status.NOT_CONVERGED))
+    model: CompartmentModel, laws: ConservationLaws, orbit: Orbit, periods: int, target: Any
+) -> EndemicCycle:
+    system, times = FlatSystem(stop_gradient(model)), _times(model, periods)
+    last = _refined(system, laws, orbit, stop_gradient(times), stop_gradient(target))
+    status = first_failure(last.status, status_unless(last.converged, Status.NOT_CONVERGED))
     path, monodromy = with_forward_derivatives_of(
-        (last.path, last.monodromy), _moved, (model, periods), (frame, last, target)
+        (last.path, last.monodromy), _surrogate, (model, periods), (laws, last, target)
     )
-    multipliers = multipliers_of(frame, last.y, monodromy)
-    states, modulus, error, multipliers = nan_if_failed(
-        (jax.vmap(flat.unravel)(path), abs(multipliers[0]), last.error, multipliers), status
-    )
-    found = (jnp.where(status == 0, orbit.periods, 0), modulus < 1, modulus, frame.neutral.sum())
-    return _times(model, periods), states, *found, error, status, multipliers
+    multipliers = floquet_multipliers(laws, last.y, monodromy)
+    numbers = (jax.vmap(system.unravel)(path), abs(multipliers[0]), last.error, multipliers)
+    states, modulus, error, multipliers = nan_if_failed(numbers, status)
+    found = (jnp.where(status == 0, orbit.periods, 0), modulus < 1, modulus, laws.neutral.sum())
+    return EndemicCycle(times, states, *found, error, status, multipliers)
 
 
-def multipliers_of(frame: ConservationLaws, y: Array, monodromy: Array) -> Array:
-    scale = frame.scale(y)
-    matrix = relative(jnp.where(frame.accumulates[:, None], 0.0, monodromy), scale)
-    return spectrum(matrix, frame.basis_for(scale), frame.neutral, jnp.abs, 1.0)
+def floquet_multipliers(laws: ConservationLaws, y: Array, monodromy: Array) -> Array:
+    scale = laws.scale(y)
+    return laws.spectrum(laws.scaled(monodromy, scale), scale, jnp.abs, 1.0)

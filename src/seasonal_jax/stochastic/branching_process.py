@@ -1,33 +1,113 @@
 """The periodic multi-type branching process of a model's linearised flows.
 
 A flow into an infected compartment from anywhere else is a birth: it adds an individual and keeps
-the parent. A flow out of one moves or ends the individual. With p the chance that the line of one
-individual survives and q = 1 − p, backwards in time
+the parent. A flow out of one moves or removes the individual. With p the probability that the
+lineage of one individual survives and q = 1 − p, the backward Kolmogorov equation is
 
     −p′ = q ∘ Bᵀp + Mᵀp − d ∘ p,
 
-for births B, moves M and rates of ending d. Near R0 = 1 and in the low season p is tiny, and for a
+for births B, moves M and removal rates d. Near R0 = 1 and in the low season p is tiny, and for a
 large R0 so is q, so each is carried to its own relative accuracy.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from seasonal_jax.model.compartments.disease_free import Cycle, along_cycle
 from seasonal_jax.model.compartments.flows import State, net_change
 from seasonal_jax.model.compartments.linearisation import linear_flows
-from seasonal_jax.model.compartments.vector_field import Dynamics, FlowsAt
+from seasonal_jax.model.compartments.vector_field import Dynamics, FlowsAt, subset, total
 from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.chebyshev import interpolation, series_at
 from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.integrate import Field, init_state, integrate_to
-from seasonal_jax.stochastic.cycle_interpolant import CycleTable, reader
 
 # At R0 = 1 exactly, Newton's method gains only one bit an iteration.
 _MAX_ITERATIONS = 100
+_INTERVALS = 48  # polynomials in a period, shared among the pieces between breakpoints
+_NODES, _TO_SERIES = interpolation(16)
+
+
+class CycleInterpolant(NamedTuple):
+    """The disease-free cycle as piecewise Chebyshev series.
+
+    It attracts, so integrating it backwards beside the branching process would be unstable.
+    """
+
+    state: State
+    series: State  # coefficients of the compartments that vary: piece, interval, degree, group
+    error: Array  # relative
+
+    def on_piece(self, dynamics: Dynamics, piece: Array) -> Callable[[Array], State]:
+        """The cycle as a function of the time within one smooth piece."""
+        if not self.series:
+            return lambda _: self.state
+        pieces, edges = dynamics.breakpoints.size, jnp.asarray(_edges(dynamics))
+        row = (piece - _first_piece(dynamics)) % max(pieces, 1)
+        begin, length = _bounds(dynamics, piece)
+
+        def at(t: Array) -> State:
+            share = (t - begin) / jnp.where(length > 0, length, 1.0)
+            share = share if pieces else share % 1
+            interval = jnp.sum(edges[1:-1] <= share)
+            x = 2 * (share - edges[interval]) / (edges[interval + 1] - edges[interval]) - 1
+            return self.state | {
+                name: series_at(series[row, interval], x).reshape(self.state[name].shape)
+                for name, series in self.series.items()
+            }
+
+        return at
+
+
+def _first_piece(dynamics: Dynamics) -> Array:
+    """The interpolant covers one period from the beginning of this piece."""
+    return dynamics.breakpoints.piece_at(dynamics.start) + 1
+
+
+def _bounds(dynamics: Dynamics, piece: Array) -> tuple[Array, Array]:
+    breakpoints = dynamics.breakpoints
+    if not breakpoints.size:
+        return dynamics.start, breakpoints.period
+    return breakpoints.end_of(piece - 1), breakpoints.end_of(piece) - breakpoints.end_of(piece - 1)
+
+
+def _edges(dynamics: Dynamics) -> np.ndarray:
+    """Where intervals end, as shares of a piece. They crowd at the transient after a breakpoint."""
+    pieces = dynamics.breakpoints.size
+    even = np.linspace(0, 1, max(3, _INTERVALS // max(pieces, 1)) + 1)
+    return even**2 if pieces else even
+
+
+def interpolate_cycle(
+    dynamics: Dynamics, cycle: Cycle, tolerance: Array, mode: Mode
+) -> tuple[CycleInterpolant, Array]:
+    """The interpolant, and a status."""
+    structure, edges = dynamics.structure, _edges(dynamics)
+    if not structure.varying_uninfected:
+        return CycleInterpolant(cycle.state, {}, cycle.error), cycle.status
+    shares = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES[None] + 1) / 2
+    pieces = _first_piece(dynamics) + jnp.arange(max(dynamics.breakpoints.size, 1))
+    begins, lengths = jax.vmap(lambda piece: _bounds(dynamics, piece))(pieces)
+    times = begins[:, None, None] + lengths[:, None, None] * shares[None]
+    states, status = along_cycle(dynamics, cycle.state, times.ravel(), tolerance, mode)
+
+    series, error = {}, cycle.error
+    for name, rows in subset(states, structure.varying_uninfected).items():
+        values = rows.reshape(*times.shape, -1)
+        series[name] = jnp.einsum("dn,psng->psdg", _TO_SERIES, values)
+        floor = 1e-3 * total(cycle.state, sorted(structure.joined_to([name])))
+        size = jnp.maximum(values.max(), floor) + jnp.finfo(values.dtype).tiny
+        error += jnp.abs(series[name][:, :, -1]).max() / size
+    status = jnp.where(cycle.status == 0, status, cycle.status)
+    return CycleInterpolant(cycle.state, series, lax.stop_gradient(error)), status
 
 
 class SurvivalProbabilities(NamedTuple):
@@ -37,118 +117,104 @@ class SurvivalProbabilities(NamedTuple):
     dies: Array
 
 
-class Limit(NamedTuple):
-    """The largest periodic chance of survival, at `anchor`."""
+class PeriodicSurvival(NamedTuple):
+    """The largest periodic solution for the probability of survival, at the model's start."""
 
-    anchor: Array
     survives: Array
-    doubt: Array  # its absolute error
+    error: Array  # absolute
     inverse: Array  # of the identity less the Jacobian of the period map
     status: Array
 
 
-class Process(NamedTuple):
+class BranchingProcess(NamedTuple):
     dynamics: Dynamics
-    table: CycleTable
+    cycle: CycleInterpolant
     tolerance: Array  # of a step
     status: Array  # a failure skips the work
 
 
-def _change(
-    dynamics: Dynamics, flows_at: FlowsAt, t: Array, y: State, fates: SurvivalProbabilities
+def _kolmogorov(
+    dynamics: Dynamics, flows_at: FlowsAt, t: Array, y: State, p: Array, q: Array
 ) -> SurvivalProbabilities:
-    """The rate of change of the fates, backwards in time."""
-    flat, unravel = ravel_pytree(dynamics.nobody_infected())
+    """The rate of change of both probabilities, backwards in time."""
+    zeros, unravel = ravel_pytree(dynamics.nobody_infected())
 
-    def events(flat: Array) -> tuple[Array, Array, Array]:
-        x = unravel(flat)
+    def events(counts: Array) -> tuple[Array, Array, Array]:
+        x = unravel(counts)
         flows = linear_flows(flows_at, t, y, x)[1]
         births = [flow for flow in flows if flow.source not in x]
         moves = [flow for flow in flows if flow.source in x and flow.target in x]
-        ends = [flow for flow in flows if flow.source in x and flow.target not in x]
-        born, moved, ended = (ravel_pytree(net_change(f, y, x))[0] for f in (births, moves, ends))
-        return born, moved, -ended
+        exits = [flow for flow in flows if flow.source in x and flow.target not in x]
+        born, moved, lost = (ravel_pytree(net_change(f, y, x))[0] for f in (births, moves, exits))
+        return born, moved, -lost
 
-    weigh, none = jax.vjp(events, flat)[1], jnp.zeros_like(flat)
-    p, q = fates
-    saved, ending = q * weigh((p, none, none))[0], weigh((none, none, none + 1))[0]
+    transpose = jax.vjp(events, zeros)[1]
+    by_birth, removal = q * transpose((p, zeros, zeros))[0], transpose((zeros, zeros, zeros + 1))[0]
     return SurvivalProbabilities(
-        weigh((none, p, none))[0] + saved - ending * p,
-        weigh((none, q, none))[0] - saved + ending * p,
+        transpose((zeros, p, zeros))[0] + by_birth - removal * p,
+        transpose((zeros, q, zeros))[0] - by_birth + removal * p,
     )
 
 
-def _fastest_rate(process: Process, survives: Array) -> Array:
-    """The fastest rate at which a fate near `survives` relaxes."""
-    dynamics, table = process.dynamics, process.table
+def _fastest_rate(process: BranchingProcess, survives: Array) -> Array:
+    """The fastest rate at which a probability near `survives` relaxes."""
+    dynamics, cycle = process.dynamics, process.cycle
 
     def at(t: Array) -> Array:
-        y = reader(dynamics, table, dynamics.breakpoints.piece_at(t))(t)
-        change = jax.jacfwd(
-            lambda p: _change(dynamics, dynamics.flows_at, t, y, SurvivalProbabilities(p, 1 - p))[0]
-        )
+        y = cycle.on_piece(dynamics, dynamics.breakpoints.piece_at(t))(t)
+        change = jax.jacfwd(lambda p: _kolmogorov(dynamics, dynamics.flows_at, t, y, p, 1 - p)[0])
         return jnp.max(jnp.abs(jnp.diagonal(change(survives))))
 
     return lax.stop_gradient(jnp.max(lax.map(at, dynamics.breakpoints.quadrature(4)[0])))
 
 
 def integrate_backward(
-    process: Process,
-    fates: SurvivalProbabilities,
+    process: BranchingProcess,
+    survives: Array,
     later: Array,
     earlier: Array,
     mode: Mode,
-    slips: Any = None,
+    error_probes: Any = None,
 ) -> tuple[SurvivalProbabilities, Array]:
-    """The fates at `earlier` from those at `later`, and a status.
+    """The probabilities at `earlier` from that of survival at `later`, and a status.
 
-    `slips` is two zeros. The derivative with respect to the first is what the errors of all steps
-    add up to if each is as large as allowed, and to the second what the cycle's error does.
+    `error_probes` are dummy zeros. Differentiating by the first propagates the largest allowed
+    error of every step to the result, and by the second the error of the disease-free cycle.
     """
-    dynamics, table, tolerance, status = process
+    dynamics, cycle, tolerance, status = process
 
     def field_on(piece: Array) -> Field:
-        flows_at, cycle_at = dynamics.flows_on(-piece), reader(dynamics, table, -piece)
+        flows_at, cycle_at = dynamics.flows_on(-piece), cycle.on_piece(dynamics, -piece)
 
-        def field(clock: Array, fates: SurvivalProbabilities) -> SurvivalProbabilities:
-            y = dict(cycle_at(-clock))
-            if slips is not None:
-                for index, name in enumerate(table.series):
-                    y[name] *= 1 + (-1) ** index * table.error * slips[1]
-            return _change(dynamics, flows_at, -clock, y, fates)
+        def field(reversed_t: Array, chances: SurvivalProbabilities) -> SurvivalProbabilities:
+            y = dict(cycle_at(-reversed_t))
+            if error_probes is not None:
+                for index, name in enumerate(cycle.series):
+                    y[name] *= 1 + (-1) ** index * cycle.error * error_probes[1]
+            return _kolmogorov(dynamics, flows_at, -reversed_t, y, *chances)
 
         return field
 
-    def slip(
-        fates: SurvivalProbabilities, scale_exponent: Array
-    ) -> tuple[SurvivalProbabilities, Array]:
-        underflow = jnp.finfo(fates.dies.dtype).tiny / epsilon()
-        error = slips[0] * lax.stop_gradient(tolerance * jnp.minimum(*fates) + underflow)
-        return SurvivalProbabilities(fates.survives + error, fates.dies - error), scale_exponent
+    def add_step_error(chances: SurvivalProbabilities, scale_exponent: Array) -> tuple[Any, Array]:
+        underflow = jnp.finfo(chances.dies.dtype).tiny / epsilon()
+        error = error_probes[0] * lax.stop_gradient(tolerance * jnp.minimum(*chances) + underflow)
+        return SurvivalProbabilities(chances.survives + error, chances.dies - error), scale_exponent
 
-    # On this schedule, piece −k is the model's piece k.
+    # Between these breakpoints, piece −k is the model's piece k.
     backwards = Breakpoints(dynamics.breakpoints.period, 1 - dynamics.breakpoints.phases[::-1])
-    system = dynamics.system(field_on, None if slips is None else slip)._replace(
-        breakpoints=backwards, fastest_rate=2 * _fastest_rate(process, lax.stop_gradient(fates[0]))
-    )
-    first = init_state(backwards, -later, fates)._replace(status=status)
-    end = integrate_to(system, first, -earlier, tolerance, mode)
+    rate = 2 * _fastest_rate(process, lax.stop_gradient(survives))
+    system = dynamics.system(field_on, None if error_probes is None else add_step_error)
+    system = system._replace(breakpoints=backwards, fastest_rate=rate)
+    first = init_state(backwards, -later, SurvivalProbabilities(survives, 1 - survives))
+    end = integrate_to(system, first._replace(status=status), -earlier, tolerance, mode)
     return end.y, end.status
 
 
-def period_map(
-    process: Process, anchor: Array, survives: Array, mode: Mode, slips: Any = None
-) -> tuple[Array, tuple[SurvivalProbabilities, Array]]:
-    later = anchor + process.dynamics.breakpoints.period
-    fates, status = integrate_backward(
-        process, SurvivalProbabilities(survives, 1 - survives), later, anchor, mode, slips
-    )
-    return fates.survives, (fates, status)
+def _neumann_sum(jacobian: Array) -> Array:
+    """(I − J)⁻¹ for a non-negative J, by Gauss–Jordan elimination without pivoting.
 
-
-def _inverse_of_identity_less(jacobian: Array) -> Array:
-    """Gauss–Jordan without pivoting. For a non-negative Jacobian it adds only terms of one sign off
-    the diagonal, so types whose chances differ by many orders of magnitude do not swamp each other.
+    It never subtracts off the diagonal, at any size, so tiny probabilities keep their digits beside
+    large ones. The floor on the pivots keeps it finite at R0 = 1.
     """
 
     def eliminate(k: Array, paths: Array) -> Array:
@@ -157,46 +223,46 @@ def _inverse_of_identity_less(jacobian: Array) -> Array:
     return jnp.eye(len(jacobian)) + lax.fori_loop(0, len(jacobian), eliminate, jacobian)
 
 
-def find_limit(process: Process) -> Limit:
+def periodic_survival(process: BranchingProcess) -> PeriodicSurvival:
     """Newton's method on the period map, from certain survival. No derivatives.
 
     The map is increasing and concave, so the iterates fall to its largest fixed point, in a
-    reducible system too. A chance that falls below its own error is 0.
+    reducible system too. A probability that falls below its own error is 0.
     """
-    anchor, size = process.dynamics.start, process.dynamics.structure.infected_size
+    time, size = process.dynamics.start, process.dynamics.structure.infected_size
 
-    def improve(carry: tuple[Limit, Array, Array]) -> tuple[Limit, Array, Array]:
+    @partial(jax.jacfwd, argnums=(0, 1), has_aux=True)
+    def linearise(p: Array, error_probes: Array) -> tuple[Array, Any]:
+        later = time + process.dynamics.breakpoints.period
+        image, status = integrate_backward(process, p, later, time, PLAIN, error_probes)
+        return image.survives, (image, status)
+
+    def newton_step(carry: tuple[PeriodicSurvival, Array, Array]) -> tuple[Any, Array, Array]:
         last, _, count = carry
         p = last.survives
-        (jacobian, slipped), (image, status) = jax.jacfwd(
-            lambda p, slips: period_map(process, anchor, p, PLAIN, slips), (0, 1), has_aux=True
-        )(p, jnp.zeros(2))
-        # A line that cannot die within a period would make the equation singular.
+        (jacobian, probed), (image, status) = linearise(p, jnp.zeros(2))
+        # A lineage that cannot die within a period would make the equation singular.
         immortal = image.dies == 0
         jacobian = jnp.where(immortal[:, None], 0.0, jacobian)
-        inverse = _inverse_of_identity_less(jacobian)
+        inverse = _neumann_sum(jacobian)
         new = jnp.minimum(inverse @ (image.survives - jacobian @ p), 1.0)
-        noise = jnp.abs(inverse @ slipped).sum(axis=1) + 4 * epsilon() * (inverse @ image.survives)
+        noise = jnp.abs(inverse @ probed).sum(axis=1) + 4 * epsilon() * (inverse @ image.survives)
         new, noise = jnp.where(immortal, 1.0, new), jnp.where(immortal, 0.0, noise)
-        settled = jnp.all(jnp.abs(new - p) <= 2 * noise)
+        converged = jnp.all(jnp.abs(new - p) <= 2 * noise)
         vanishes = new <= 3 * noise
-        doubt = jnp.where(vanishes, noise + jnp.abs(new), noise)
-        doubt = jnp.where(p == 0, jnp.maximum(doubt, last.doubt), doubt)
-        status = first_failure(
-            status, status_unless(jnp.isfinite(new + doubt).all(), Status.ILL_CONDITIONED)
-        )
-        return (
-            Limit(anchor, jnp.where(vanishes, 0.0, new), doubt, inverse, status),
-            settled,
-            count + 1,
-        )
+        error = jnp.where(vanishes, noise + jnp.abs(new), noise)
+        error = jnp.where(p == 0, jnp.maximum(error, last.error), error)
+        finite = jnp.isfinite(new + error).all()
+        status = first_failure(status, status_unless(finite, Status.ILL_CONDITIONED))
+        new = jnp.where(vanishes, 0.0, new)
+        return PeriodicSurvival(new, error, inverse, status), converged, count + 1
 
-    def going(carry: tuple[Limit, Array, Array]) -> Array:
-        limit, settled, count = carry
-        return (limit.status == 0) & ~settled & (count < _MAX_ITERATIONS)
+    def unconverged(carry: tuple[PeriodicSurvival, Array, Array]) -> Array:
+        limit, converged, count = carry
+        return (limit.status == 0) & ~converged & (count < _MAX_ITERATIONS)
 
-    first = Limit(anchor, jnp.ones(size), jnp.zeros(size), jnp.eye(size), process.status)
-    limit, settled, _ = lax.while_loop(going, improve, (first, jnp.bool_(False), jnp.int32(0)))
-    return limit._replace(
-        status=first_failure(limit.status, status_unless(settled, Status.NOT_CONVERGED))
-    )
+    first = PeriodicSurvival(jnp.ones(size), jnp.zeros(size), jnp.eye(size), process.status)
+    carry = (first, jnp.bool_(False), jnp.int32(0))
+    limit, converged, _ = lax.while_loop(unconverged, newton_step, carry)
+    status = first_failure(limit.status, status_unless(converged, Status.NOT_CONVERGED))
+    return limit._replace(status=status)

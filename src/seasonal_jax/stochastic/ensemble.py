@@ -1,4 +1,4 @@
-"""Stochastic runs, and the chances that they estimate."""
+"""Stochastic runs, and the probabilities that they estimate."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,9 +21,15 @@ from seasonal_jax.numerics.estimate import (
 class Ensemble(Result):
     """Stochastic runs, one a row.
 
-    `states[name]` holds whole individuals at `times`, and `cases` the new cases between them.
-    `sizes` counts the initially infected hosts and all cases up to the last time. `gone_at` is
-    when the last infected individual went, and is infinite if there still is one.
+    Attributes:
+        times: The times of the columns.
+        states: Each compartment at `times`, in whole individuals.
+        cases: The incidence: new cases between successive times.
+        sizes: The outbreak sizes: the initially infected hosts and all cases up to the last time.
+        gone_at: The extinction times; infinite while somebody is still infected.
+        takeoff: The size from which an outbreak has taken off, and counts as major.
+        stopped_at_takeoff: Whether the runs stopped there.
+        status: A `Status` code.
     """
 
     times: Array
@@ -47,7 +53,7 @@ class Ensemble(Result):
     def extinction(self) -> Estimate:
         """The share of runs that died out without taking off. Its error is a standard error."""
         minor = ~self.took_off & jnp.isfinite(self.gone_at)
-        return _share("extinction", minor, jnp.ones_like(minor), self.status)
+        return _proportion("extinction", minor, jnp.ones_like(minor), self.status)
 
     def fade_out(self, begin: ArrayLike | None = None, end: ArrayLike | None = None) -> Estimate:
         """Of the runs that take off and still have infection at `begin`, the share that have none
@@ -61,11 +67,11 @@ class Ensemble(Result):
             ((first < until) & (until <= last), "the dates must ascend, and end by the last time"),
         ]
         require(((holds.all(), f"fade-out: {message}") for holds, message in conditions))
-        going = self.took_off & (self.gone_at > first)
-        sound = status_unless(conditions[0][0] & conditions[1][0], Status.INVALID_MODEL)
+        persisting = self.took_off & (self.gone_at > first)
+        valid = status_unless(conditions[0][0] & conditions[1][0], Status.INVALID_MODEL)
         gone = self.gone_at <= jnp.asarray(until)[..., None]
-        result = _share("fade-out", gone, going, first_failure(self.status, sound))
-        if not is_traced(result) and not going.any():
+        result = _proportion("fade-out", gone, persisting, first_failure(self.status, valid))
+        if not is_traced(result) and not persisting.any():
             raise ComputationError("no run took off and was still going; make more runs")
         return result
 
@@ -79,7 +85,7 @@ class Ensemble(Result):
         )
 
 
-def _share(name: str, happened: Array, among: Array, status: Array) -> Estimate:
+def _proportion(name: str, happened: Array, among: Array, status: Array) -> Estimate:
     trials, hits = among.sum(axis=-1), (happened & among).sum(axis=-1)
     # Agresti and Coull's centre keeps the error above 0 when all runs agree.
     centre = (hits + 2) / (trials + 4)

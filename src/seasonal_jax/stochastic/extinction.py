@@ -1,19 +1,21 @@
-"""The chance that an introduction dies out."""
+"""The extinction probability of an introduction."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from seasonal_jax.errors import ComputationError, InputError
+from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.model.arguments import number, vector
 from seasonal_jax.model.compartments.disease_free import find_cycle
+from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
-from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.compartments.vector_field import Dynamics, subset
 from seasonal_jax.model.parameters import Condition, all_hold, as_floats, finite, require
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.estimate import (
@@ -33,27 +35,40 @@ from seasonal_jax.numerics.implicit_diff import (
 )
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size_by_group import in_one_unit
-from seasonal_jax.stochastic import introduction as intro
 from seasonal_jax.stochastic.branching_process import (
-    Limit,
-    Process,
-    SurvivalProbabilities,
-    find_limit,
+    BranchingProcess,
+    PeriodicSurvival,
     integrate_backward,
-    period_map,
+    interpolate_cycle,
+    periodic_survival,
 )
-from seasonal_jax.stochastic.cycle_interpolant import tabulate
 
 MAX_DATES = 100_000
 # The shares of the tolerance, for one person, that go to a step and to the disease-free cycle.
 _STEP_SHARE, _CYCLE_SHARE = 1e-3, 3e-2
+_REASONS = {
+    Status.ILL_CONDITIONED: "the probability of surviving the low season is below the range of "
+    "floats; check that the rates and the period use one unit of time"
+}
 
 
-class _Question(NamedTuple):
+class _ExtinctionProblem(NamedTuple):
     model: CompartmentModel
-    introduced: Any
+    introduced: Any  # None, one number, or a dict by compartment
     at: Any
-    by: Any  # None for the limit
+    by: Any  # None for ultimate extinction
+
+    @property
+    def has_counts(self) -> bool:
+        return self.introduced is None or isinstance(self.introduced, dict)
+
+    def introduction(self, dynamics: Dynamics) -> tuple[Array, Any]:
+        """The count of each type (or its weight, if one number is `introduced`), and the total."""
+        state = subset(dynamics.initial, dynamics.structure.infected)
+        if isinstance(self.introduced, dict):
+            state = dynamics.nobody_infected() | self.introduced
+        counts = ravel_pytree(state)[0]
+        return counts, counts.sum() if self.has_counts else self.introduced
 
 
 def extinction(
@@ -64,125 +79,158 @@ def extinction(
     by: ArrayLike | None = None,
     rtol: float | None = None,
 ) -> Estimate:
-    """The chance that the infection dies out while it is rare: ∏ q_j(at) ** introduced_j.
+    """The probability that the infection dies out while it is rare: ∏ q_j(at) ** introduced_j.
 
-    q_j is the chance that the line of one individual in compartment j ends, in the branching
-    process on the disease-free cycle. `introduced` is by default the infected of the initial state.
-    It may be a dict of counts by compartment, or a number of people, each of whom is in a
-    compartment drawn in the proportions of the initial state. They arrive `at` a date, by default
-    `start`; a list of dates gives a curve. With `by`, the infection must be gone by that date.
+    q_j is the extinction probability of one individual in compartment j, in the multi-type
+    branching process on the disease-free cycle.
+
+    Args:
+        model: A compartment model.
+        introduced: A dict of counts by compartment, or a number of people, each in a compartment
+            drawn in the proportions of the initial state. By default, the initially infected.
+        at: The time of the introduction, by default `start`. A list of times gives a curve.
+        by: The time by which the infection must be gone. By default there is no limit.
+        rtol: The relative tolerance, 1e-8 by default.
+
+    Returns:
+        A probability for each time in `at`.
 
     >>> round(float(sj.extinction(sj.load("chikungunya"))), 6)
     0.582919
     """
     require_compartments(model, "extinction")
-    at = model.start if at is None else _dates(at, "at", 1)
-    by = None if by is None else _dates(by, "by", 0)
-    question = _Question(model, intro.checked_introduction(model, introduced), at, by)
-    require(_conditions(stop_gradient(question)), model.where)
-    result = _extinction(question, tolerance(rtol))
-    raise_on_failure(result, "the extinction probability", lambda why: _diagnose(model, why))
+    at = model.start if at is None else vector(at, "at", MAX_DATES, scalar=True)
+    by = number(by, "by, if given,")
+    problem = _ExtinctionProblem(model, _checked_introduction(model, introduced), at, by)
+    require(_conditions(stop_gradient(problem)), model.where)
+    result = _extinction(problem, tolerance(rtol))
+    raise_on_failure(result, "the extinction probability", lambda _: diagnose(model), _REASONS)
     return result
 
 
-def _dates(dates: Any, name: str, axes: int) -> Any:
-    values = as_floats(dates)
-    if not eqx.is_inexact_array(values) or values.ndim > axes or not 0 < values.size <= MAX_DATES:
-        kind = f"a date, or a list of up to {MAX_DATES:,}," if axes else "one date"
-        raise InputError(f"{name} must be {kind} in the model's unit of time, not {dates!r:.40}")
-    return values
+def _checked_introduction(model: CompartmentModel, introduced: Any) -> Any:
+    if introduced is None:
+        return None
+    if not isinstance(introduced, Mapping):
+        return _with_shape(introduced, (), 'introduced, unless it is a dict such as {"I": 3},')
+    structure = Structure.of(model)
+    for name in introduced:
+        if name not in structure.infected:
+            hint = suggest(str(name), structure.infected)
+            raise InputError(f"introduced: {name!r} is not an infected compartment; {hint}")
+    return {
+        name: _with_shape(count, structure.shapes[name], f"introduced {name}")
+        for name, count in introduced.items()
+    }
 
 
-@compiled
-def _conditions(question: _Question) -> list[Condition]:
-    model, introduced, at, by = question
-    dynamics = Dynamics(model)
-    found = [in_one_unit(dynamics), *intro.conditions(intro.introduction(dynamics, introduced))]
-    found.append((finite(at), "at must be a finite date"))
-    if by is not None:
-        found.append((finite(by), "by must be a finite date; leave it out for the limit"))
-        late = "by is before the introduction; it is a date in the model's time, not a duration"
-        found.append((jnp.all(at <= by), late))
+def _with_shape(value: Any, shape: tuple[int, ...], what: str) -> Any:
+    found = as_floats(value)
+    if getattr(found, "shape", None) != shape or not jnp.issubdtype(found.dtype, jnp.floating):
+        kind = f"a number for each group, in shape {shape}" if shape else "one number"
+        raise InputError(f"{what} must be {kind}, not {value!r:.40}")
     return found
 
 
-def _diagnose(model: CompartmentModel, status: Status) -> None:
-    diagnose(model)
-    if status == Status.ILL_CONDITIONED:
-        raise ComputationError(
-            "cannot compute the extinction probability: the chance of surviving the low season is "
-            "below the range of floats; check that the rates and the period use one unit of time"
-        )
+@compiled
+def _conditions(problem: _ExtinctionProblem) -> list[Condition]:
+    dynamics, at, by = Dynamics(problem.model), problem.at, problem.by
+    counts, people = problem.introduction(dynamics)
+    name_them = "say who is introduced, as in introduced={'I': 1} or --introduced I=1"
+    late = "by is before the introduction; it is a date in the model's time, not a duration"
+    return [
+        in_one_unit(dynamics),
+        (finite(people) & (counts >= 0).all(), "introduced must be finite and not negative"),
+        (counts.sum() > 0, f"nobody is infected at first; {name_them}"),
+        (
+            people >= 1 - 64 * epsilon(),
+            "the initially infected add up to less than one person; give a number of people, "
+            "as in introduced=1 or --introduced 1",
+        ),
+        (finite(at), "at must be finite"),
+        *([] if by is None else [(finite(by), "by must be finite"), (jnp.all(at <= by), late)]),
+    ]
 
 
-def _process(question: _Question, rtol: Array, status: Array, mode: Mode) -> Process:
-    dynamics = Dynamics(question.model)
-    people = stop_gradient(intro.introduction(dynamics, question.introduced).size)
+def _process(problem: _ExtinctionProblem, rtol: Any, status: Any, mode: Mode) -> BranchingProcess:
+    dynamics = Dynamics(problem.model)
+    people = stop_gradient(problem.introduction(dynamics)[1])
     each = jnp.minimum(rtol, 1e-3) / jnp.maximum(people, 1.0)
-    cycle = find_cycle(question.model, jnp.maximum(_CYCLE_SHARE * each, 3e4 * epsilon()), status)
+    cycle = find_cycle(problem.model, jnp.maximum(_CYCLE_SHARE * each, 3e4 * epsilon()), status)
     step = jnp.maximum(_STEP_SHARE * each, 4 * epsilon())
-    table, status = tabulate(dynamics, cycle, step, mode)
-    return Process(dynamics, table, step, status)
+    interpolant, status = interpolate_cycle(dynamics, cycle, step, mode)
+    return BranchingProcess(dynamics, interpolant, step, status)
 
 
-def _chance(
-    question: _Question,
-    process: Process,
-    limit: Limit | None,
+def _all_die_out(problem: _ExtinctionProblem, dynamics: Dynamics, p: Array, q: Array) -> Array:
+    """Lineages are independent, so their extinction probabilities q = 1 − p multiply."""
+    counts, people = problem.introduction(dynamics)
+    if not problem.has_counts:
+        p, q = (jnp.dot(counts / counts.sum(), chance) for chance in (p, q))
+        counts = people
+    unlikely, possible = p < 0.5, q > 0
+    from_p, from_q = jnp.log1p(-jnp.where(unlikely, p, 0.0)), jnp.log(jnp.where(possible, q, 1.0))
+    immortal = jnp.where(~possible & (counts > 0), q * (counts == 1), 1.0)
+    return jnp.exp(jnp.sum(counts * jnp.where(unlikely, from_p, from_q))) * jnp.prod(immortal)
+
+
+def _probability(
+    problem: _ExtinctionProblem,
+    process: BranchingProcess,
+    limit: PeriodicSurvival | None,
     at: Array,
     mode: Mode,
-    slips: Any = None,
+    error_probes: Any = None,
 ) -> tuple[Array, Array]:
-    """The answer for one date, and a status."""
+    """The answer for one time, and a status. A third error probe is for the error of `limit`."""
+    dynamics = process.dynamics
     if limit is None:
-        later, survives = question.by, jnp.ones(process.dynamics.structure.infected_size)
+        later, p = problem.by, jnp.ones(dynamics.structure.infected_size)
     else:
-        period = process.dynamics.breakpoints.period
-        later = limit.anchor + period * jnp.ceil(stop_gradient((at - limit.anchor) / period))
-        survives = limit.survives if slips is None else limit.survives + slips[2] * limit.doubt
-    assert later is not None
-    fates, status = integrate_backward(
-        process, SurvivalProbabilities(survives, 1 - survives), later, at, mode, slips
-    )
-    return intro.all_die(intro.introduction(process.dynamics, question.introduced), fates), status
+        start, period = stop_gradient(dynamics.start), dynamics.breakpoints.period
+        later = start + period * jnp.ceil(stop_gradient((at - start) / period))
+        p = limit.survives + (0 if error_probes is None else error_probes[2] * limit.error)
+    chances, status = integrate_backward(process, p, later, at, mode, error_probes)
+    return _all_die_out(problem, dynamics, *chances), status
 
 
-def _rerun(question: _Question, found: tuple[Limit | None, Array, Array], mode: Mode) -> Array:
+def _surrogate(problem: _ExtinctionProblem, found: Any, mode: Mode) -> Array:
+    """The answer, for its derivatives."""
     limit, rtol, status = found
-    process = _process(question, rtol, status, mode)
+    process = _process(problem, rtol, status, mode)
+    start, period = stop_gradient(process.dynamics.start), process.dynamics.breakpoints.period
+
+    def correct(p: Array) -> Array:
+        image, _ = integrate_backward(process, p, start + period, start, mode)
+        return p + found[0].inverse @ (image.survives - p)
+
     if limit is not None:
-        anchor, inverse = limit.anchor, limit.inverse
-
-        def correct(survives: Array) -> Array:
-            change = inverse @ (period_map(process, anchor, survives, mode)[0] - survives)
-            return survives + change
-
         limit = limit._replace(survives=implicit_newton_steps(correct, limit.survives))
-    return jnp.vectorize(lambda at: _chance(question, process, limit, at, mode)[0])(question.at)
+    return jnp.vectorize(lambda at: _probability(problem, process, limit, at, mode)[0])(problem.at)
 
 
 @compiled
-def _extinction(question: _Question, rtol: Any) -> Estimate:
-    fixed, rtol = stop_gradient((question, rtol))
-    sound = status_unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
-    process = _process(fixed, rtol, first_failure(sound, validity(fixed.model)), PLAIN)
+def _extinction(problem: _ExtinctionProblem, rtol: Any) -> Estimate:
+    fixed, rtol = stop_gradient((problem, rtol))
+    valid = status_unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
+    process = _process(fixed, rtol, first_failure(valid, validity(fixed.model)), PLAIN)
     limit = None
     if fixed.by is None:
-        limit = find_limit(process)
+        limit = periodic_survival(process)
         process = process._replace(status=limit.status)
 
     def answer(at: Array) -> tuple[Array, Array, Array]:
-        def slipped(slips: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, status = _chance(fixed, process, limit, at, PLAIN, slips)
+        def probed(error_probes: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, status = _probability(fixed, process, limit, at, PLAIN, error_probes)
             return value, (value, status)
 
-        errors, (value, status) = jax.jacfwd(slipped, has_aux=True)(jnp.zeros(3))
+        errors, (value, status) = jax.jacfwd(probed, has_aux=True)(jnp.zeros(3))
         error = jnp.abs(errors).sum() + 4 * epsilon() * value
-        swamped = status_unless(error < 0.1, Status.ILL_CONDITIONED)
+        conditioned = status_unless(error < 0.1, Status.ILL_CONDITIONED)
         underflow = jnp.finfo(value.dtype).tiny ** 0.7
-        close = status_unless(error <= rtol * value + underflow, Status.NOT_CONVERGED)
-        return value, error, first_failure(status, swamped, close)
+        converged = status_unless(error <= rtol * value + underflow, Status.NOT_CONVERGED)
+        return value, error, first_failure(status, conditioned, converged)
 
     value, error, status = jnp.vectorize(answer)(fixed.at)
-    value = with_derivatives_of(value, _rerun, question, (limit, rtol, process.status))
+    value = with_derivatives_of(value, _surrogate, problem, (limit, rtol, process.status))
     return estimate("extinction", value, error, status)

@@ -1,9 +1,8 @@
-"""Exact stochastic runs of the whole model."""
+"""Exact stochastic simulation of the whole model."""
 
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,7 @@ from seasonal_jax.numerics.estimate import (
     Status,
     epsilon,
     first_failure,
+    in_order,
     is_traced,
     nan_if_failed,
     raise_on_failure,
@@ -36,13 +36,12 @@ from seasonal_jax.outbreak.final_size_by_group import FRACTIONS, in_one_unit
 from seasonal_jax.outbreak.ode.trajectory import prevalence
 from seasonal_jax.outbreak.simulate import checked_times
 from seasonal_jax.stochastic.ensemble import Ensemble
-from seasonal_jax.stochastic.thinning import Chain, Rules, outset, run_until, stopped
+from seasonal_jax.stochastic.thinning import ChainSettings, ChainState, initial_chain, run_until
 
 MAX_RUNS = 1_000_000
 MAX_NUMBERS = 100_000_000  # in the result
 MAX_EVENTS = 1e10  # in all runs together
 _CHUNK = 250
-
 _REASONS = {
     Status.NOT_CONVERGED: "a rate rose above its bound within a 128th of the period, so the runs "
     "would not be exact; give the pulse as a season with breaks",
@@ -62,13 +61,23 @@ def simulate_stochastic(
     takeoff: ArrayLike | None = None,
     stop_at_takeoff: bool = False,
 ) -> Ensemble:
-    """Exact runs of the Markov chain in which each flow moves one individual at a time.
+    """Exact runs of the continuous-time Markov chain in which each flow moves one individual.
 
-    They begin at `start`, from the initial state rounded to whole individuals, or with `on_cycle`
-    from the disease-free cycle. A model in fractions needs the number of hosts as `population`.
-    A run has taken off at `takeoff` cases: by default the geometric mean of the number of hosts
-    and the number first infected. With `stop_at_takeoff` it stops there, or when the infection is
-    gone, which saves most of the work in a large population; its later states are NaN.
+    Args:
+        model: A compartment model. Runs begin at `start`, in the initial state rounded to whole
+            individuals.
+        times: Ascending times at which to record the state.
+        runs: The number of independent runs.
+        seed: The random seed, or a JAX key.
+        population: The number of hosts, which a model in fractions needs.
+        on_cycle: Begin from the disease-free cycle, plus the initially infected.
+        takeoff: The number of cases that makes a major outbreak. By default, the geometric mean of
+            the number of hosts and the number first infected.
+        stop_at_takeoff: Stop a run at `takeoff` cases or at extinction, which saves most of the
+            work in a large population. Its later states are NaN.
+
+    Returns:
+        The runs, with estimates of the probabilities of extinction and fade-out.
 
     >>> runs = sj.simulate_stochastic(sj.load("sir"), [0.5, 2.0], runs=100, population=2000)
     >>> runs.sizes.shape, runs.states["I"].shape
@@ -80,28 +89,25 @@ def simulate_stochastic(
     times, runs = checked_times(times, model.start), whole_number(runs, "runs", MAX_RUNS)
     shapes = Structure.of(model).shapes
     if runs * jnp.size(times) * (1 + sum(map(math.prod, shapes.values()))) > MAX_NUMBERS:
-        raise InputError(
-            f"the runs would hold over {MAX_NUMBERS:,} numbers; use fewer runs or times"
-        )
+        raise InputError(f"the runs would exceed {MAX_NUMBERS:,} numbers; use fewer runs or times")
     population, takeoff = positive(population, "population"), positive(takeoff, "takeoff")
-    work = np.asarray(0.0 if stop_at_takeoff else runs, float)
-    require(_conditions(*stop_gradient((model, times, population)), work), model.where)
+    full_runs = np.asarray(0.0 if stop_at_takeoff else runs, float)
+    require(_conditions(*stop_gradient((model, times, population)), full_runs), model.where)
     result = _simulate(
         model, times, _key(seed), population, takeoff, np.asarray(stop_at_takeoff), runs, on_cycle
     )
     raise_on_failure(result, "the runs", lambda _: diagnose(model, on_cycle), _REASONS)
-    return eqx.tree_at(lambda r: r.states, result, {name: result.states[name] for name in shapes})
+    return in_order(result, shapes)
 
 
 def _key(seed: Any) -> Array:
     if isinstance(seed, Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed
-    return jax.random.key(
-        seed if is_traced(seed) else whole_number(seed, "seed", MAX_SEED, least=0)
-    )
+    seed = seed if is_traced(seed) else whole_number(seed, "seed", MAX_SEED, least=0)
+    return jax.random.key(seed)
 
 
-def _whole(y: State, scale: Array) -> State:
+def _counts(y: State, scale: Array) -> State:
     return {name: jnp.round(scale * size) + 0.0 for name, size in y.items()}
 
 
@@ -111,12 +117,12 @@ def _conditions(
 ) -> list[Condition]:
     dynamics = Dynamics(model)
     scale, start = people_per_unit(dynamics, population), dynamics.start
-    counts = _whole(dynamics.initial, scale)
+    counts = _counts(dynamics.initial, scale)
     imported = any(isinstance(flow, Importation) for flow in dynamics.structure.flows)
     has_susceptibles = bool(set(dynamics.structure.hosts) - set(dynamics.structure.infected))
     # Events among the uninfected go on for as long as a run does.
-    lasting = dynamics.flows_at(start, dynamics.initial | dynamics.nobody_infected())
-    events = full_runs * (times[-1] - start) * scale * sum(jnp.sum(f.rate) for f in lasting)
+    background = dynamics.flows_at(start, dynamics.initial | dynamics.nobody_infected())
+    events = full_runs * (times[-1] - start) * scale * sum(jnp.sum(f.rate) for f in background)
     return [
         in_one_unit(dynamics),
         (
@@ -152,30 +158,29 @@ def _simulate(
     model, times, population = stop_gradient((given, times, population))
     dynamics = Dynamics(model)
     scale = people_per_unit(dynamics, population)
-    sound = all_hold(_conditions(model, times, population, jnp.zeros(())))
-    status = first_failure(validity(model, on_cycle), status_unless(sound, Status.INVALID_MODEL))
+    valid = all_hold(_conditions(model, times, population, jnp.zeros(())))
+    status = first_failure(validity(model, on_cycle), status_unless(valid, Status.INVALID_MODEL))
     initial = dynamics.initial
     if on_cycle:
         cycle = find_cycle(model, tolerance(None), status)
         initial, status = seeded(dynamics, cycle.state), cycle.status
-    counts, hosts = _whole(initial, scale), scale * dynamics.population()
+    counts, hosts = _counts(initial, scale), scale * dynamics.population()
     first = prevalence(dynamics, counts)
     if takeoff is None:
         # A model that leaves its susceptible hosts out has no population to compare with.
         reference = jnp.where(hosts > first, hosts, 1e4 * jnp.maximum(first, 1))
         takeoff = jnp.ceil(jnp.sqrt(jnp.maximum(first, 1) * reference))
-    rules = Rules(
-        scale, jnp.where(stop_at_takeoff, takeoff, jnp.inf), jnp.asarray(MAX_EVENTS / runs)
-    )
+    stop_at = jnp.where(stop_at_takeoff, takeoff, jnp.inf)
+    settings = ChainSettings(scale, stop_at, jnp.asarray(MAX_EVENTS / runs))
 
-    def reach(chain: Chain, time: Array) -> tuple[Chain, tuple[State, Array]]:
-        chain = run_until(dynamics, rules, chain, time)
-        known = jnp.where(stopped(dynamics, rules, chain) & (chain.t < time), jnp.nan, 1.0)
+    def advance(chain: ChainState, time: Array) -> tuple[ChainState, tuple[State, Array]]:
+        chain = run_until(dynamics, settings, chain, time)
+        known = jnp.where(chain.stopped(dynamics, settings) & (chain.t < time), jnp.nan, 1.0)
         return chain, (ravel_pytree(counts)[1](known * chain.counts), known * chain.cases)
 
     def run(index: Array) -> tuple[Any, ...]:
-        chain = outset(dynamics, counts, first, jax.random.fold_in(key, index), status)
-        last, (states, cases) = lax.scan(reach, chain, times)
+        chain = initial_chain(dynamics, counts, first, jax.random.fold_in(key, index), status)
+        last, (states, cases) = lax.scan(advance, chain, times)
         return (states, cases, last.cases, last.gone_at), last.status
 
     # Whole chunks only, so that the loop compiles once.
@@ -186,7 +191,6 @@ def _simulate(
     outputs = (states, jnp.diff(cases), *ends)
     status = statuses[jnp.argmax(statuses != 0)]
     message = "stochastic runs have no derivatives; differentiate `extinction` or `simulate`"
-    states, cases, sizes, gone_at = nan_if_failed(
-        refusing_derivatives(outputs, given, message), status
-    )
+    outputs = refusing_derivatives(outputs, given, message)
+    states, cases, sizes, gone_at = nan_if_failed(outputs, status)
     return Ensemble(times, states, cases, sizes, gone_at, takeoff, stop_at_takeoff, status)

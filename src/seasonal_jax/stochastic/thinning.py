@@ -1,7 +1,7 @@
 """One exact run of the Markov chain in which each flow moves one individual at a time.
 
 Rates vary between events, so events are drawn by thinning (Lewis and Shedler, 1979): candidates
-come at a constant bound on the total rate, and each is kept with the chance rate / bound. A bound
+come at a constant bound on the total rate, and each is kept with probability rate / bound. A bound
 holds for one state and one short window within a smooth piece, and every candidate checks it.
 """
 
@@ -25,21 +25,26 @@ _MARGIN = 1.05
 _BLOCK = 32
 
 
-class Chain(NamedTuple):
+class ChainSettings(NamedTuple):
+    scale: Array  # individuals to one unit of the model's compartments
+    stop_at: Array  # if finite, a run stops at this many cases, or when the infection is gone
+    max_candidates: Array
+
+
+class ChainState(NamedTuple):
     t: Array
     piece: Array
     counts: Array  # of every compartment, flattened
     cases: Array  # so far, with the initially infected hosts
-    gone_at: Array  # when the last infected individual went; infinite while there is one
+    gone_at: Array  # the extinction time; infinite while somebody is infected
     key: Array
     candidates: Array
     status: Array
 
-
-class Rules(NamedTuple):
-    scale: Array  # individuals to one unit of the model's compartments
-    stop_at: Array  # if finite, a run stops at this many cases, or when the infection is gone
-    most_candidates: Array
+    def stopped(self, dynamics: Dynamics, settings: ChainSettings) -> Array:
+        may_return = any(isinstance(flow, Importation) for flow in dynamics.structure.flows)
+        extinct = jnp.isfinite(self.gone_at) & (not may_return)
+        return jnp.isfinite(settings.stop_at) & (extinct | (self.cases >= settings.stop_at))
 
 
 def _event_shape(structure: Structure, flow: Flow) -> tuple[int, ...]:
@@ -53,20 +58,19 @@ def _event_table(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
     Last, which elements of the state are infected.
     """
-    places, used = {}, 0
+    indices, used = {}, 0
     for name, shape in sorted(structure.shapes.items()):
-        places[name] = used + np.arange(math.prod(shape)).reshape(shape)
+        indices[name] = used + np.arange(math.prod(shape)).reshape(shape)
         used += math.prod(shape)
     rows = []
     for flow in structure.flows:
-        source, target = (
-            places[end] if end else np.array(-1) for end in (flow.source, flow.target)
-        )
-        if flow.is_pairwise(places):
+        ends = (flow.source, flow.target)
+        source, target = (indices[end] if end else np.array(-1) for end in ends)
+        if flow.is_pairwise(indices):
             source = source.reshape(source.shape + (1,) * target.ndim)
         columns = np.broadcast_arrays(source, target, structure.is_case(flow))
         rows.append([column.ravel() for column in columns])
-    infected = np.isin(np.arange(used), np.hstack([places[n].ravel() for n in structure.infected]))
+    infected = np.isin(np.arange(used), np.hstack([indices[n].ravel() for n in structure.infected]))
     sources, targets, cases = (np.concatenate(column) for column in zip(*rows, strict=True))
     return sources, targets, cases, infected
 
@@ -78,29 +82,27 @@ def _event_rates(dynamics: Dynamics, scale: Array, piece: Array, t: Array, count
     return scale * jnp.concatenate([jnp.broadcast_to(f.rate, shape).ravel() for f, shape in flows])
 
 
-def outset(dynamics: Dynamics, counts: State, cases: Array, key: Array, status: Array) -> Chain:
-    flat, piece = ravel_pytree(counts)[0], dynamics.breakpoints.piece_at(dynamics.start)
-    gone_at = jnp.where(flat @ _event_table(dynamics.structure)[3] > 0, jnp.inf, dynamics.start)
-    return Chain(dynamics.start, piece, flat, cases, gone_at, key, jnp.zeros(()), status)
+def initial_chain(
+    dynamics: Dynamics, counts: State, cases: Array, key: Array, status: Array
+) -> ChainState:
+    vector, piece = ravel_pytree(counts)[0], dynamics.breakpoints.piece_at(dynamics.start)
+    gone_at = jnp.where(vector @ _event_table(dynamics.structure)[3] > 0, jnp.inf, dynamics.start)
+    return ChainState(dynamics.start, piece, vector, cases, gone_at, key, jnp.zeros(()), status)
 
 
-def stopped(dynamics: Dynamics, rules: Rules, chain: Chain) -> Array:
-    may_return = any(isinstance(flow, Importation) for flow in dynamics.structure.flows)
-    gone = jnp.isfinite(chain.gone_at) & (not may_return)
-    return jnp.isfinite(rules.stop_at) & (gone | (chain.cases >= rules.stop_at))
-
-
-def run_until(dynamics: Dynamics, rules: Rules, chain: Chain, until: Array) -> Chain:
+def run_until(
+    dynamics: Dynamics, settings: ChainSettings, chain: ChainState, until: Array
+) -> ChainState:
     breakpoints = dynamics.breakpoints
     sources, targets, is_case, infected = map(jnp.asarray, _event_table(dynamics.structure))
-    places = jnp.arange(len(infected))
+    indices = jnp.arange(len(infected))
 
-    def going(chain: Chain) -> Array:
-        return (chain.t < until) & (chain.status == 0) & ~stopped(dynamics, rules, chain)
+    def running(chain: ChainState) -> Array:
+        return (chain.t < until) & (chain.status == 0) & ~chain.stopped(dynamics, settings)
 
-    def candidate(now: Chain, draws: Array) -> tuple[Chain, None]:
+    def candidate(now: ChainState, draws: Array) -> tuple[ChainState, None]:
         def rates_at(t: Array) -> Array:
-            return _event_rates(dynamics, rules.scale, now.piece, t, now.counts)
+            return _event_rates(dynamics, settings.scale, now.piece, t, now.counts)
 
         next_break = breakpoints.end_of(now.piece) if breakpoints.size else jnp.inf
         end = jnp.minimum(jnp.minimum(now.t + _WINDOW * breakpoints.period, until), next_break)
@@ -114,16 +116,16 @@ def run_until(dynamics: Dynamics, rules: Rules, chain: Chain, until: Array) -> C
         rates = rates_at(t)
         event = jnp.sum(jnp.cumsum(rates) <= draws[1] * bound)
         happens = inside & (event < len(rates))
-        change = 1.0 * (places == targets[event]) - (places == sources[event])
+        change = 1.0 * (indices == targets[event]) - (indices == sources[event])
         counts = now.counts + happens * change
 
         status = first_failure(
             status_unless(jnp.isfinite(bound + rates.sum()), Status.NOT_FINITE),
             status_unless((rates.min() >= -1e-9 * bound) & (counts.min() >= 0), Status.NEGATIVE),
             status_unless(rates.sum() <= bound, Status.NOT_CONVERGED),
-            status_unless(now.candidates < rules.most_candidates, Status.TOO_MANY_STEPS),
+            status_unless(now.candidates < settings.max_candidates, Status.TOO_MANY_STEPS),
         )
-        after = Chain(
+        after = ChainState(
             t,
             now.piece + (t >= next_break),
             counts,
@@ -133,12 +135,12 @@ def run_until(dynamics: Dynamics, rules: Rules, chain: Chain, until: Array) -> C
             now.candidates + 1,
             status,
         )
-        active = going(now)
+        active = running(now)
         return jax.tree.map(lambda new, old: lax.select(active, new, old), after, now), None
 
-    def block(chain: Chain) -> Chain:
+    def block(chain: ChainState) -> ChainState:
         key, fresh = jax.random.split(chain.key)
         draws = jax.random.uniform(fresh, (_BLOCK, 2))
         return lax.scan(candidate, chain._replace(key=None), draws)[0]._replace(key=key)
 
-    return lax.while_loop(going, block, chain)
+    return lax.while_loop(running, block, chain)

@@ -1,4 +1,4 @@
-"""Following a curve of solutions of H(x, s) = 0 round its folds, by pseudo-arclength steps.
+"""Pseudo-arclength continuation: following the solutions of H(x, s) = 0 round folds.
 
 `x` holds logarithms, so that 1 is a long step. The residual is evaluated at one place only,
 because compiling it costs more than running it.
@@ -20,26 +20,26 @@ Residual = Callable[[Array, Array], Array]
 _FIRST_ITERATIONS = 40
 _ITERATIONS = 7
 _MAX_EVALUATIONS = 4000
-_LONGEST_STEP = 3.0
-_SHORTEST_STEP = 1e-9
+_MAX_STEP = 3.0
+_MIN_STEP = 1e-9
 # A step this short may pass a fold unexamined, or a sign change after interpolating it.
 _RESOLUTION = 1e-5
-# The cosine of the most that the curve may turn in a step; beyond it, that may be another curve.
-_STRAIGHT = 0.9
+# Between successive tangents. A sharper turn may be a jump to another branch.
+_MIN_COSINE = 0.9
 
-RUNNING, ARRIVED, SIGN_CHANGED, LEFT_RANGE, LOST = range(5)
+RUNNING, ARRIVED, SIGN_CHANGED, LEFT_RANGE, FAILED = range(5)
 
 
-class ContinuationRange(NamedTuple):
-    """Stop at s = `target`, or on leaving [`low`, `high`]. No step moves s beyond `stride`."""
+class PathBounds(NamedTuple):
+    """Stop at s = `target`, or on leaving [`low`, `high`]. `max_step` limits a step in s."""
 
     target: ArrayLike
     low: ArrayLike = -jnp.inf
     high: ArrayLike = jnp.inf
-    stride: ArrayLike = jnp.inf
+    max_step: ArrayLike = jnp.inf
 
 
-class BranchPoint(NamedTuple):
+class CurvePoint(NamedTuple):
     z: Array  # x, then s
     tangent: Array
     jacobian: Array  # of H in x
@@ -47,10 +47,10 @@ class BranchPoint(NamedTuple):
 
 
 class _ContinuationState(NamedTuple):
-    last: BranchPoint
+    last: CurvePoint
     trial: Array
     step: Array
-    landing: Array  # s is held, at the start or at the target
+    s_fixed: Array  # s is held, at the start or at the target
     started: Array
     bracketed: Array
     iterations: Array
@@ -59,106 +59,104 @@ class _ContinuationState(NamedTuple):
     outcome: Array
 
 
-def follow(
+def follow_curve(
     residual: Residual,
     z: Array,
-    heading: Array,
-    route: ContinuationRange,
+    direction: Array,
+    bounds: PathBounds,
     tolerance: ArrayLike,
-    test: Callable[[Array], Array] | None = None,
     skip: ArrayLike = False,
-) -> tuple[BranchPoint, Array]:
-    """Solve for x near `z`, then follow the curve along `heading`; returns the end and why it is.
+    test: Callable[[Array], Array] | None = None,
+) -> tuple[CurvePoint, Array]:
+    """Solve for x near `z`, then follow the curve along `direction`; gives the end and an outcome.
 
-    With no heading (zeros) this is Newton's method alone. It stops early where `test(jacobian)`
+    With no direction (zeros) this is Newton's method alone. It stops early where `test(jacobian)`
     changes sign.
     """
-    along_s = jnp.zeros_like(z).at[-1].set(1.0)
+    unit_s = jnp.zeros_like(z).at[-1].set(1.0)
 
-    def twice(z: Array) -> tuple[Array, Array]:
+    def with_value(z: Array) -> tuple[Array, Array]:
         return (value := residual(z[:-1], z[-1])), value
 
     def iterate(now: _ContinuationState) -> _ContinuationState:
         last = now.last
-        jacobian, value = jax.jacfwd(twice, has_aux=True)(now.trial)
-        matrix = jnp.vstack([jacobian, jnp.where(now.landing, along_s, last.tangent)])
-        move, tangent = jnp.linalg.solve(matrix, jnp.stack([jnp.append(-value, 0), along_s], 1)).T
+        jacobian, value = jax.jacfwd(with_value, has_aux=True)(now.trial)
+        matrix = jnp.vstack([jacobian, jnp.where(now.s_fixed, unit_s, last.tangent)])
+        move, tangent = jnp.linalg.solve(matrix, jnp.stack([jnp.append(-value, 0), unit_s], 1)).T
         size = jnp.max(abs(move))
         tangent /= jnp.linalg.norm(tangent) * jnp.where(tangent @ last.tangent < 0, -1, 1)
         square = jacobian[:, :-1]
-        level = jnp.ones(()) if test is None else test(square)
-        new = BranchPoint(now.trial + move / jnp.maximum(size, 1), tangent, square, level)
+        test_value = jnp.ones(()) if test is None else test(square)
+        new = CurvePoint(now.trial + move / jnp.maximum(size, 1), tangent, square, test_value)
 
         solved = size <= tolerance
-        hopeless = ~jnp.isfinite(size) | jnp.where(
+        diverged = ~jnp.isfinite(size) | jnp.where(
             now.started,
             (now.iterations >= _ITERATIONS) | (size > now.correction),
             now.iterations >= _FIRST_ITERATIONS,
         )
-        before, after = last.z[-1] - route.target, new.z[-1] - route.target
+        before, after = last.z[-1] - bounds.target, new.z[-1] - bounds.target
         long = now.step > _RESOLUTION
         near_fold = (tangent[-1] * last.tangent[-1] < 0) & (abs(before) < now.step)
-        changed = now.started & solved & (level * last.test < 0)
-        doubtful = now.started & (
-            (long & ((tangent @ last.tangent < _STRAIGHT) | near_fold | changed))
-            | (~now.landing & (before * after < 0))
+        changed = now.started & solved & (test_value * last.test < 0)
+        unresolved = now.started & (
+            (long & ((tangent @ last.tangent < _MIN_COSINE) | near_fold | changed))
+            | (~now.s_fixed & (before * after < 0))
         )
-        accepted = solved & ~doubtful
-        rejected = jnp.where(solved, doubtful, hopeless)
+        accepted = solved & ~unresolved
+        rejected = jnp.where(solved, unresolved, diverged)
         bracketed = now.bracketed | changed
         quick = now.started & (now.iterations <= 3) & ~bracketed
         step = now.step * jnp.where(rejected, 0.5, jnp.where(accepted & quick, 2.0, 1.0))
 
-        zero = last.z + (new.z - last.z) * last.test / (last.test - level)
+        zero = last.z + (new.z - last.z) * last.test / (last.test - test_value)
         new = new._replace(z=jnp.where(accepted & changed, zero, new.z))
         outcome = jnp.select(
             [
                 accepted & changed,
-                accepted & now.landing & (now.started | ~heading.any()),
-                accepted & ((new.z[-1] < route.low) | (new.z[-1] > route.high)),
-                rejected & (~now.started | (step < _SHORTEST_STEP)),
+                accepted & now.s_fixed & (now.started | ~direction.any()),
+                accepted & ((new.z[-1] < bounds.low) | (new.z[-1] > bounds.high)),
+                rejected & (~now.started | (step < _MIN_STEP)),
                 now.evaluations >= _MAX_EVALUATIONS,
             ],
-            [SIGN_CHANGED, ARRIVED, LEFT_RANGE, LOST, LOST],
+            [SIGN_CHANGED, ARRIVED, LEFT_RANGE, FAILED, FAILED],
             RUNNING,
         )
-        last, fresh = select(accepted, new, last), accepted | rejected
-        trial, shortened, landing = _predict(last, step, route)
+        last, new_step = select(accepted, new, last), accepted | rejected
+        trial, shortened, s_fixed = _predict(last, step, bounds)
         return _ContinuationState(
             last,
-            jnp.where(fresh, trial, new.z),
-            jnp.where(fresh, shortened, step),
-            jnp.where(fresh, landing, now.landing),
+            jnp.where(new_step, trial, new.z),
+            jnp.where(new_step, shortened, step),
+            jnp.where(new_step, s_fixed, now.s_fixed),
             now.started | accepted,
             bracketed,
-            jnp.where(fresh, 0, now.iterations + 1),
-            jnp.where(fresh, shortened / 2 + 1e3 * tolerance, size),
+            jnp.where(new_step, 0, now.iterations + 1),
+            jnp.where(new_step, shortened / 2 + 1e3 * tolerance, size),
             now.evaluations + 1,
             outcome.astype(jnp.int32),
         )
 
     yes, no, none, one = jnp.bool_(True), jnp.bool_(False), jnp.int32(0), jnp.ones(())
-    origin = BranchPoint(z, heading, jnp.eye(z.size - 1), one)
-    outcome = jnp.where(skip, LOST, RUNNING).astype(jnp.int32)
+    origin = CurvePoint(z, direction, jnp.eye(z.size - 1), one)
+    outcome = jnp.where(skip, FAILED, RUNNING).astype(jnp.int32)
     first = _ContinuationState(origin, z, one / 4, yes, no, no, none, one, none, outcome)
     end: Any = lax.while_loop(lambda now: now.outcome == RUNNING, iterate, first)
     return end.last, end.outcome
 
 
-def _predict(
-    last: BranchPoint, step: Array, route: ContinuationRange
-) -> tuple[Array, Array, Array]:
-    """The next trial, the length of the step to it, and whether it lies on the target."""
+def _predict(last: CurvePoint, step: Array, bounds: PathBounds) -> tuple[Array, Array, Array]:
+    """The Euler predictor, the length of the step to it, and whether it lies on the target."""
     speed = last.tangent[-1]
-    step = jnp.minimum(step, _LONGEST_STEP / jnp.max(abs(last.tangent)))
-    step = jnp.minimum(step, route.stride / abs(speed))
-    to_target = jnp.subtract(route.target, last.z[-1]) / speed
-    landing = (to_target > 0) & (to_target <= step)
-    step = jnp.where(landing, to_target, step)
+    step = jnp.minimum(step, _MAX_STEP / jnp.max(abs(last.tangent)))
+    step = jnp.minimum(step, bounds.max_step / abs(speed))
+    to_target = jnp.subtract(bounds.target, last.z[-1]) / speed
+    s_fixed = (to_target > 0) & (to_target <= step)
+    step = jnp.where(s_fixed, to_target, step)
     trial = last.z + step * last.tangent
-    return trial.at[-1].set(jnp.where(landing, route.target, trial[-1])), step, landing
+    return trial.at[-1].set(jnp.where(s_fixed, bounds.target, trial[-1])), step, s_fixed
 
 
-def towards(z: Array, sign: ArrayLike) -> Array:
-    """The heading in which s rises (+1) or falls (−1), or none (0)."""
+def along_s(z: Array, sign: ArrayLike) -> Array:
+    """The direction in which s rises (+1) or falls (−1), or none (0)."""
     return jnp.zeros_like(z).at[-1].set(sign)
