@@ -25,21 +25,28 @@ _FIXED_PERIOD = {
 }
 
 
-def _check(model: RenewalEpidemicModel, positive: tuple[str, ...], others: tuple[str, ...]) -> None:
-    """Refuse a parameter under its own name, before a kernel does under another."""
-    require([never_negative(model.get("beta"), "beta", model.where)], model.where)
-    for name in (*positive, *others):
-        value = model.get(name)
-        if not eqx.is_inexact_array(value) or value.ndim:
-            raise InputError(f"{model.where}{name} must be one number; only beta has seasons")
-        holds, wanted = (value > 0, "above 0") if name in positive else (value >= 0, "0 or more")
-        require([(holds, f"{name} must be {wanted}")], model.where)
+class _FixedDelayModel(RenewalEpidemicModel):
+    """Refuses a parameter under its own name, before a kernel does under another."""
+
+    _constants: ClassVar[tuple[str, ...]]
+
+    def conditions(self) -> list[Condition]:
+        require([never_negative(self.get("beta"), "beta", self.where)], self.where)
+        for name in self._constants:
+            value = self.get(name)
+            if not eqx.is_inexact_array(value) or value.ndim:
+                raise InputError(f"{self.where}{name} must be one number; only beta has seasons")
+            if name in ("latency", "r"):
+                require([(value >= 0, f"{name} must be 0 or more")], self.where)
+            else:
+                require([(value > 0, f"{name} must be above 0")], self.where)
+        return super().conditions()
 
 
-class SEISFixedLatency(RenewalEpidemicModel):
+class SEISFixedLatency(_FixedDelayModel):
     """SEIS with seasonal contact and a latency of fixed length, in years.
 
-    S, E and I are shares of the population, and a share e has just been infected at the start.
+    S, E and I are fractions of the population, and e has just been infected at the start.
 
     Source: Bacaër & Ouifki (2007), Math. Biosci. 210:647, §4.2, whose c, a and L are beta, gamma
     and latency. The rates are those of its figure 1, in which the latency and amplitude vary.
@@ -51,6 +58,7 @@ class SEISFixedLatency(RenewalEpidemicModel):
     e: Any = 1e-3
 
     period = 1
+    _constants = ("gamma", "e", "latency")
     renewal_table: ClassVar = {
         "contact": "beta",
         "kernel": _INFECTIOUS,
@@ -70,16 +78,12 @@ class SEISFixedLatency(RenewalEpidemicModel):
             compartments={"E": Window(self.latency + _INSTANT), "I": infectious},
         )
 
-    def conditions(self) -> list[Condition]:
-        _check(self, ("gamma", "e"), ("latency",))
-        return super().conditions()
 
-
-class SIRFixedPeriod(RenewalEpidemicModel):
+class SIRFixedPeriod(_FixedDelayModel):
     """SIR with seasonal contact and an infectious period of fixed length, in years.
 
-    S, I and R are shares of the population. A share i has just been infected at the start, and r
-    is immune.
+    S, I and R are fractions of the population. At the start, i has just been infected and r is
+    immune.
 
     Source: Bacaër (2007), Bull. Math. Biol. 69:1067, equation 47, whose a and τ are beta and
     duration. It gives no values: these are those of `sir`.
@@ -92,6 +96,7 @@ class SIRFixedPeriod(RenewalEpidemicModel):
 
     period = 1
     start = 0.5
+    _constants = ("duration", "i", "r")
     renewal_table: ClassVar = _FIXED_PERIOD | {"immune": "r"}
 
     def epidemic_form(self) -> RenewalEpidemic:
@@ -100,15 +105,11 @@ class SIRFixedPeriod(RenewalEpidemicModel):
             self.beta, ill, self.period, introduced=self.i, immune=self.r, compartments={"I": ill}
         )
 
-    def conditions(self) -> list[Condition]:
-        _check(self, ("duration", "i"), ("r",))
-        return super().conditions()
 
-
-class SISFixedPeriod(RenewalEpidemicModel):
+class SISFixedPeriod(_FixedDelayModel):
     """SIS with seasonal contact and an infectious period of fixed length, in years.
 
-    S and I are shares of the population, and a share i has just been infected at the start.
+    S and I are fractions of the population, and i has just been infected at the start.
 
     Source: Bacaër (2007), Bull. Math. Biol. 69:1067, equation 47, whose a and τ are beta and
     duration. It gives no values: these are illustrative.
@@ -119,6 +120,7 @@ class SISFixedPeriod(RenewalEpidemicModel):
     i: Any = 1e-3
 
     period = 1
+    _constants = ("duration", "i")
     renewal_table: ClassVar = _FIXED_PERIOD | {"recovery": "delay(duration)"}
 
     def epidemic_form(self) -> RenewalEpidemic:
@@ -126,7 +128,3 @@ class SISFixedPeriod(RenewalEpidemicModel):
         return RenewalEpidemic(
             self.beta, ill, self.period, introduced=self.i, recovery=back, compartments={"I": ill}
         )
-
-    def conditions(self) -> list[Condition]:
-        _check(self, ("duration", "i"), ())
-        return super().conditions()

@@ -16,8 +16,8 @@ CATALOG = {
     "vector-sir": "vector_borne.VectorSIR",
     "ross": "vector_borne.Ross",
     "chikungunya": "vector_borne.Chikungunya",
-    "anderson-may": "two_compartments.AndersonMay",
-    "ma-ma": "two_compartments.MaMa",
+    "anderson-may": "vector_borne.AndersonMay",
+    "ma-ma": "closed_population.MaMa",
     "cholera": "open_population.Cholera",
     "seirs-vaccination": "open_population.SEIRSVaccination",
     "sir-births": "open_population.SIRBirths",
@@ -29,10 +29,14 @@ CATALOG = {
 
 
 def load(model: str | os.PathLike[str]) -> Any:
-    """The model with this name in the catalog, or the one in the file at this path.
+    """A model from the catalog, or from a model file.
 
-    `seasonal-jax models` lists the catalog. Write `"./sir"` for a file that is named like one of
-    its models.
+    Args:
+        model: A name that `seasonal-jax models` lists, or the path of a TOML file. Write `"./sir"`
+            for a file that is named like a catalog model.
+
+    Returns:
+        The model.
 
     >>> float(sj.load("sir").beta.mean)
     104.0

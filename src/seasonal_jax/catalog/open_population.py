@@ -1,4 +1,4 @@
-"""Models in which births or lost immunity renew the susceptible."""
+"""Models in which births or lost immunity replenish the susceptible hosts."""
 
 from typing import Any
 
@@ -76,8 +76,8 @@ class SEIRSVaccination(CompartmentModel):
 class SIRBirths(CompartmentModel):
     """SIR with births and deaths, in years.
 
-    It starts near its endemic state, with shares s susceptible and i infected. It has no season
-    until a rate is given one, as with beta.amplitude.
+    It starts near its endemic equilibrium, with fractions s susceptible and i infected. It has no
+    seasonal forcing until a rate is given some, as with beta.amplitude.
 
     Source: Libotte & Almeida (2022), lecture slides on the SIR model with demography, with their
     values.
@@ -107,7 +107,7 @@ class SIRBirths(CompartmentModel):
 class Measles(CompartmentModel):
     """Measles with births and school terms, in years.
 
-    Contact is high in term and low in the holidays. It starts endemic, with shares s, e and i
+    Contact is high in term and low in the holidays. It starts endemic, with fractions s, e and i
     susceptible, latent and infectious.
 
     Source: the standard SEIR model with term-time forcing. The values are illustrative: 8 days

@@ -1,4 +1,4 @@
-"""Diseases that vectors carry. Each counts the infections of hosts, so R0 is from host to host."""
+"""Vector-borne diseases. Each counts the infections of hosts, so R0 is from host to host."""
 
 from typing import Any
 
@@ -13,8 +13,9 @@ _MAX_VECTORS = 1.2 / 7 * 785_000 / 0.25
 class VectorSIR(CompartmentModel):
     """SIR hosts and a prescribed seasonal population of vectors, in years.
 
-    S, I and R are shares of the H hosts, and J of the vectors are infected. beta and beta_vector
-    are the biting rate times the chance of infecting a host and a vector; vectors die at delta.
+    S, I and R are fractions of the H hosts, and J of the vectors are infected. beta and
+    beta_vector are the biting rate times the probability of transmission to a host and to a vector,
+    and delta is the vectors' death rate.
 
     Source: Bacaër & Gomes (2009), Bull. Math. Biol. 71:1954, §3.3. It gives no values: these are
     illustrative.
@@ -49,8 +50,8 @@ class VectorSIR(CompartmentModel):
 class Ross(CompartmentModel):
     """Ross's malaria model with seasonal emergence of mosquitoes, in years.
 
-    Lower-case compartments are mosquitoes. A bite infects a person with chance q, and a mosquito
-    with chance q_vector.
+    Lower-case compartments are mosquitoes. A bite infects a person with probability q, and a
+    mosquito with probability q_vector.
 
     Source: Bacaër (2007), Bull. Math. Biol. 69:1067, §4.1. It gives no values: these are
     illustrative.
@@ -81,6 +82,39 @@ class Ross(CompartmentModel):
             Transition("s ->", self.mu * y["s"]),
             Transition("i ->", self.mu * y["i"]),
             Transition("I -> S", self.alpha * y["I"]),
+        ]
+
+
+class AndersonMay(CompartmentModel):
+    """Malaria with seasonal transmission, in years.
+
+    Lower-case compartments are fractions of the mosquitoes, and upper-case ones of the people.
+    The linearisation is i′ = a2(t) I − b1 i and I′ = a1 i − b2 I.
+
+    Source: Anderson & May (1991), Infectious Diseases of Humans, p. 404, as quoted in Bacaër
+    (2007), Bull. Math. Biol. 69:1067, §5.1. That gives the linear system and its values; the
+    depletion of s and S, and the initial state, are added here and do not affect R0.
+    """
+
+    a1: Any = 20
+    a2: Any = Cosine(500, 0.6)
+    b1: Any = 50
+    b2: Any = 4
+    introduced: Any = 1e-3
+
+    period = 1
+    infected = ("i", "I")
+    cases = ("I",)
+
+    def initial(self) -> dict[str, Any]:
+        return {"s": 1, "i": 0, "S": 1 - self.introduced, "I": self.introduced}
+
+    def flows(self, t: Any, y: State) -> list[Flow]:
+        return [
+            Infection("s -> i", self.a2 * y["s"] * y["I"]),
+            Infection("S -> I", self.a1 * y["S"] * y["i"]),
+            Transition("i -> s", self.b1 * y["i"]),
+            Transition("I -> S", self.b2 * y["I"]),
         ]
 
 

@@ -1,4 +1,4 @@
-"""Polynomials through Chebyshev's points on [−1, 1]."""
+"""Polynomial interpolation at Chebyshev points on [−1, 1]."""
 
 from typing import Any
 

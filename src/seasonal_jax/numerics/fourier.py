@@ -15,9 +15,9 @@ def gauss_rule(edges: Array, points: int) -> tuple[Array, Array]:
 
 
 def harmonic_rule(knots: Array, highest: int) -> tuple[Array, Array]:
-    """Phases and weights for a piecewise smooth function times any harmonic up to `highest`."""
+    """Quadrature for a piecewise smooth function times any harmonic up to `highest`."""
     count = highest // 2 + 40
-    # The offset keeps the even edges off the knots, whose derivatives a tie would confuse.
+    # The offset keeps the even edges off the knots, since a tie would mix their derivatives.
     edges = jnp.sort(jnp.append((np.arange(count) + 0.318309) / count, knots))
     phases, weights = gauss_rule(jnp.append(edges, edges[0] + 1), 16)
     return phases.ravel(), weights.ravel()

@@ -1,7 +1,7 @@
-"""Positive periodic functions of any range, held as their logs at the nodes of a mesh.
+"""Spectral elements for positive periodic functions, stored as logs so that any range fits.
 
-Each element interpolates in the way that suits it: the log by a polynomial as a rule, the function
-itself beside a zero, and the log by a broken line where no polynomial fits.
+Each element chooses its interpolant: a polynomial in the log as a rule, a polynomial in the
+function itself beside a zero, and a piecewise linear log where no polynomial fits.
 """
 
 import functools
@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 from seasonal_jax.numerics.estimate import epsilon
 
 # The log of zero, kept finite so that derivatives are not NaN.
-NOTHING = -1e30
+LOG_ZERO = -1e30
 # A log whose last two Legendre coefficients exceed this is not smooth.
 _ROUGH = 0.25
 
@@ -58,28 +58,44 @@ class Mesh(eqx.Module):
         return index % len(self.edges), jnp.clip(positions, -1.001, 1.001)
 
 
-class Pieces(NamedTuple):
-    """Functions ready to interpolate. The axes are function, element and node."""
+class Interpolant(NamedTuple):
+    """Piecewise interpolants. The axes are function, element and node."""
 
-    values: Array  # the logs, or where `linear` the function over exp(top)
-    top: Array
-    linear: Array
-    broken: Array
+    values: Array  # the logs, or where `unlogged` the function over exp(shift)
+    shift: Array
+    unlogged: Array
+    hats: Array  # whether the element is piecewise linear
+
+    @classmethod
+    def of(cls, logs: Array, coarse: Array | bool = False) -> "Interpolant":
+        """If `coarse`, all are piecewise linear: only then is no weight negative."""
+        degree = logs.shape[-1] - 1
+        last_two = np.linalg.inv(legendre.legvander(lobatto(degree), degree))[-2:].T
+        shift = lax.stop_gradient(logs.max(axis=-1, keepdims=True))
+        plain = jnp.exp(logs - shift)
+        in_logs, in_plain = (
+            abs(x @ last_two).sum(-1, keepdims=True) for x in (logs - shift, plain)
+        )
+        least = plain[..., 1:-1].min(axis=-1, keepdims=True)
+        fine = jnp.logical_not(coarse)
+        unlogged = fine & (8 * (in_plain + 64 * epsilon()) < least * jnp.minimum(in_logs, _ROUGH))
+        hats = ~unlogged & ~(fine & (in_logs < _ROUGH))
+        return cls(jnp.where(unlogged, plain, logs - shift), shift, unlogged, hats)
 
     def at(self, index: Array, positions: Array) -> tuple[Array, Array, list[Array]]:
         """A factor and an exponent at rows of positions, and for each node a derivative.
 
         That is the derivative of factor · exp(exponent) by the node's log, over exp(exponent).
         """
-        values, top, linear, broken = (part[:, index] for part in self)
+        values, shift, unlogged, hats = (part[:, index] for part in self)
         nodes = lobatto(values.shape[-1] - 1)
         pairs = zip(_hats(nodes, positions), _lagrange(nodes, positions), strict=True)
-        basis = [jnp.where(broken, hat, polynomial) for hat, polynomial in pairs]
+        basis = [jnp.where(hats, hat, polynomial) for hat, polynomial in pairs]
         columns = [values[..., j, None] for j in range(len(nodes))]
         terms = [weight * column for weight, column in zip(basis, columns, strict=True)]
         total = functools.reduce(jnp.add, terms)
-        slopes = [jnp.where(linear, a, b) for a, b in zip(terms, basis, strict=True)]
-        return jnp.where(linear, total, 1.0), top + jnp.where(linear, 0.0, total), slopes
+        derivatives = [jnp.where(unlogged, a, b) for a, b in zip(terms, basis, strict=True)]
+        return jnp.where(unlogged, total, 1.0), shift + jnp.where(unlogged, 0.0, total), derivatives
 
     def logs_at(self, mesh: Mesh, phases: Array) -> Array:
         factor, exponent, _ = self.at(*mesh.locate(phases.ravel()))
@@ -90,34 +106,24 @@ class Pieces(NamedTuple):
         """For each node, the relative error of its element, given true logs at other positions."""
         count = self.values.shape[1]
         factor, exponent, _ = self.at(jnp.arange(count), jnp.tile(positions, (count, 1)))
-        absolute = abs(factor - jnp.exp(jnp.minimum(logs - self.top, 1.0))).mean(-1, keepdims=True)
+        absolute = abs(factor - jnp.exp(jnp.minimum(logs - self.shift, 1.0))).mean(
+            -1, keepdims=True
+        )
         relative = abs(logs - exponent).mean(-1, keepdims=True)
-        return jnp.minimum(jnp.where(self.linear, absolute / (self.values + 1e-30), relative), 1.0)
-
-
-def pieces(logs: Array, coarse: Array | bool = False) -> Pieces:
-    """If `coarse`, all are broken lines: only then is no weight negative."""
-    degree = logs.shape[-1] - 1
-    last_two = np.linalg.inv(legendre.legvander(lobatto(degree), degree))[-2:].T
-    top = lax.stop_gradient(logs.max(axis=-1, keepdims=True))
-    plain = jnp.exp(logs - top)
-    in_logs, in_plain = (abs(x @ last_two).sum(-1, keepdims=True) for x in (logs - top, plain))
-    least = plain[..., 1:-1].min(axis=-1, keepdims=True)
-    fine = jnp.logical_not(coarse)
-    linear = fine & (8 * (in_plain + 64 * epsilon()) < least * jnp.minimum(in_logs, _ROUGH))
-    broken = ~linear & ~(fine & (in_logs < _ROUGH))
-    return Pieces(jnp.where(linear, plain, logs - top), top, linear, broken)
+        return jnp.minimum(
+            jnp.where(self.unlogged, absolute / (self.values + 1e-30), relative), 1.0
+        )
 
 
 def log_sum(factors: Array, exponents: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
     """log Σ factor · exp(exponent), and each exp(exponent) over that sum."""
-    top = lax.stop_gradient(jnp.where(factors > 0, exponents, NOTHING).max(axes, keepdims=True))
-    scaled = jnp.exp(jnp.minimum(exponents - top, 60.0))
+    shift = lax.stop_gradient(jnp.where(factors > 0, exponents, LOG_ZERO).max(axes, keepdims=True))
+    scaled = jnp.exp(jnp.minimum(exponents - shift, 60.0))
     total = jnp.sum(factors * scaled, axes, keepdims=True)
-    some = (total > 0) & (top > NOTHING / 2)
-    total = jnp.where(some, total, 1.0)
-    logs = jnp.where(some, jnp.log(total) + top, NOTHING)
-    return logs.squeeze(axes), scaled * jnp.where(some, 1 / total, 0.0)
+    nonzero = (total > 0) & (shift > LOG_ZERO / 2)
+    total = jnp.where(nonzero, total, 1.0)
+    logs = jnp.where(nonzero, jnp.log(total) + shift, LOG_ZERO)
+    return logs.squeeze(axes), scaled * jnp.where(nonzero, 1 / total, 0.0)
 
 
 def _lagrange(nodes: np.ndarray, x: Array) -> list[Array]:

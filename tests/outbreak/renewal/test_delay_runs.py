@@ -1,4 +1,4 @@
-"""Runs of renewal models with hosts, against methods that share nothing with the march."""
+"""Runs of renewal models with hosts, against methods that share nothing with the solver."""
 
 import itertools
 
@@ -22,7 +22,7 @@ def contact_of(season):
 
 
 def method_of_steps(model, lag, first, at_lag, field, times):
-    """y′ = field(contact, y, cases a lag ago), restarted at every break and at each of its echoes.
+    """y′ = field(contact, y, cases a lag ago), restarted at every breakpoint, propagated ones too.
 
     y is (S, I, cases so far), and jumps by `at_lag` one lag after the start.
     """

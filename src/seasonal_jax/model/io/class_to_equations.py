@@ -1,4 +1,4 @@
-"""The equations of a model that is a class, found by running its methods on names."""
+"""The equations of a model that is a class, by symbolic evaluation of its methods."""
 
 import copy
 from collections.abc import Callable
@@ -18,9 +18,8 @@ _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 def _operator(sign: str, level: int, reflected: bool = False) -> Callable[..., "_Formula"]:
     def apply(left: Any, right: Any) -> "_Formula":
         left, right = map(_formula, (right, left) if reflected else (left, right))
-        return _Formula(
-            f"{left.within(level + (level == _POWER))} {sign} {right.within(level + 1)}", level
-        )
+        left, right = left.within(level + (level == _POWER)), right.within(level + 1)
+        return _Formula(f"{left} {sign} {right}", level)
 
     return apply
 
@@ -37,10 +36,10 @@ class _Formula:
     def __neg__(self) -> "_Formula":
         return _Formula(f"-{self.within(_ATOM)}", _SUM)
 
-    def _undecided(self, *_: Any) -> bool:
+    def _no_value(self, *_: Any) -> bool:
         raise TypeError("a formula has no value")
 
-    __bool__ = __eq__ = _undecided  # pyright: ignore[reportAssignmentType]
+    __bool__ = __eq__ = _no_value  # pyright: ignore[reportAssignmentType]
     __add__, __radd__ = _operator("+", _SUM), _operator("+", _SUM, True)
     __sub__, __rsub__ = _operator("-", _SUM), _operator("-", _SUM, True)
     __mul__, __rmul__ = _operator("*", _PRODUCT), _operator("*", _PRODUCT, True)
@@ -67,14 +66,14 @@ def equations_of(model: Model) -> Equations | None:
     names = tuple(name for name in model.children() if name not in TIMES)
     if any(eqx.is_array(value) and value.ndim for value in map(model.get, names)):
         return None
-    named = copy.copy(model)
+    symbolic = copy.copy(model)
     for name in (*names, *TIMES):
-        object.__setattr__(named, name, None if name in ("start", "year") else _Formula(name))
+        object.__setattr__(symbolic, name, None if name in ("start", "year") else _Formula(name))
     try:
-        initial = named.initial()
+        initial = symbolic.initial()
         y: Any = {name: _Formula(name) for name in initial}
-        flows = [(type(f), f.arrow, _expression(f.rate)) for f in named.flows(_Formula("t"), y)]
-        population = stated_population(named, y)
+        flows = [(type(f), f.arrow, _expression(f.rate)) for f in symbolic.flows(_Formula("t"), y)]
+        population = stated_population(symbolic, y)
         equations = Equations(
             names,
             (),

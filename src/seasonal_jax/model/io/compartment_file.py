@@ -1,4 +1,4 @@
-"""The model that a file describes."""
+"""The compartment model that a file describes."""
 
 import dataclasses
 import math
@@ -11,10 +11,11 @@ import jax.numpy as jnp
 
 from seasonal_jax.errors import suggest
 from seasonal_jax.model.base import TIMES, Model
-from seasonal_jax.model.compartments.flows import Flow, State
+from seasonal_jax.model.compartments.flows import Flow, Importation, Infection, State, Transition
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.io.expressions import Expression
 
+KINDS = (Infection, Transition, Importation)
 Named = tuple[tuple[str, Expression], ...]
 
 
@@ -98,18 +99,18 @@ class FileModel(FromFile, CompartmentModel):
         flows, rates = self._equations.flows, self._rates(t, y)
         return [kind(arrow, rate) for (kind, arrow, _), rate in zip(flows, rates, strict=True)]
 
-    def _scope(self, t: Any, y: State, larger: Callable[..., Any] = jnp.maximum) -> dict[str, Any]:
+    def _scope(self, t: Any, y: State, maximum: Callable[..., Any] = jnp.maximum) -> dict[str, Any]:
         """The value of every name; without compartments, of those that need none."""
         scope = {"pi": math.pi, "t": t, "period": self.period, **self._parameters, **y}
         for name, expression in self._equations.definitions:
             if all(used in scope for used in expression.names):
-                scope[name] = expression(scope, larger)
+                scope[name] = expression(scope, maximum)
         return scope
 
     def _rates(self, t: Any, y: State) -> list[Any]:
-        def rates(y: State, larger: Callable[..., Any]) -> list[Any]:
-            scope = self._scope(t, y, larger)
-            return [rate(scope, larger) for _, _, rate in self._equations.flows]
+        def rates(y: State, maximum: Callable[..., Any]) -> list[Any]:
+            scope = self._scope(t, y, maximum)
+            return [rate(scope, maximum) for _, _, rate in self._equations.flows]
 
         if not any(expression.has_kinks for expression in self._equations.dynamic):
             return rates(y, jnp.maximum)
@@ -119,19 +120,19 @@ class FileModel(FromFile, CompartmentModel):
 def _one_sided(rates: Callable[..., list[Any]], y: State, infected: tuple[str, ...]) -> list[Any]:
     """The rates, with each tie in a `max` going to the side that wins once some are infected.
 
-    JAX averages the two slopes at a tie, so that `max(I, 0)` in place of `I` would halve R0.
+    JAX averages the one-sided derivatives at a tie, so `max(I, 0)` for `I` would halve R0.
     """
 
-    def gaps(y: State) -> list[Any]:
+    def differences(y: State) -> list[Any]:
         found = []
         rates(y, lambda a, b: found.append(jnp.subtract(a, b)) or jnp.maximum(a, b))
         return found
 
     y = {name: jnp.asarray(size, float) for name, size in y.items()}
-    growing = {name: jnp.full_like(size, name in infected) for name, size in y.items()}
-    slopes = iter(jax.jvp(gaps, (y,), (growing,))[1])
+    direction = {name: jnp.full_like(size, name in infected) for name, size in y.items()}
+    slopes = iter(jax.jvp(differences, (y,), (direction,))[1])
 
-    def larger(a: Any, b: Any) -> Any:
+    def maximum(a: Any, b: Any) -> Any:
         return jnp.where(jnp.where(a == b, next(slopes) >= 0, (a > b) | jnp.isnan(a)), a, b)
 
-    return rates(y, larger)
+    return rates(y, maximum)

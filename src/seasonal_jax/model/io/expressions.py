@@ -1,4 +1,4 @@
-"""The arithmetic of model files. Text is parsed into steps for a stack, and never run as code."""
+"""The arithmetic of model files. Text is parsed to postfix steps, and never run as code."""
 
 import dataclasses
 import math
@@ -42,7 +42,7 @@ class Expression:
             raise InputError(
                 f"the expression is longer than {MAX_LENGTH} characters; split it in [definitions]"
             )
-        return cls(" ".join(text.split()), _Parser(text, calls=calls).whole())
+        return cls(" ".join(text.split()), _Parser(text, calls=calls).parse())
 
     @property
     def names(self) -> list[str]:
@@ -55,19 +55,15 @@ class Expression:
     def __call__(
         self,
         values: Mapping[str, Any],
-        larger: Callable[[Any, Any], Any] = jnp.maximum,
+        maximum: Callable[[Any, Any], Any] = jnp.maximum,
         functions: Mapping[str, Callable[..., Any]] | None = None,
     ) -> Any:
-        """The value. Every `abs`, `min` and `max` goes through `larger`, which settles ties.
+        """The value. Every `abs`, `min` and `max` goes through `maximum`, which breaks ties.
 
         `functions` holds those of `calls`, and any that take the place of NumPy's.
         """
-        functions = {
-            **(functions or {}),
-            "maximum": larger,
-            "minimum": lambda a, b: -larger(-a, -b),
-            "abs": lambda a: larger(a, -a),
-        }
+        kinks = {"minimum": lambda a, b: -maximum(-a, -b), "abs": lambda a: maximum(a, -a)}
+        functions = {**(functions or {}), "maximum": maximum, **kinks}
         stack = []
         for kind, operand in self.steps:
             if kind in ("number", "name"):
@@ -88,14 +84,14 @@ def constant(text: str) -> float:
         raise InputError(
             f"give a number, not a date such as {text!r:.30}; times are in the model's unit"
         )
-    (kind, value), *others = _Parser(text[: MAX_LENGTH + 1], {"pi": math.pi}).whole()
+    (kind, value), *others = _Parser(text[: MAX_LENGTH + 1], {"pi": math.pi}).parse()
     if others or kind != "number" or len(text) > MAX_LENGTH:
         raise InputError(f"{text!r:.60} is not a number, or arithmetic on numbers such as 365/7")
     return value
 
 
 class _Parser:
-    """Recursive descent, with Python's precedence. Arithmetic on numbers alone is done here."""
+    """Recursive descent, with Python's precedence. Constant expressions are folded."""
 
     def __init__(
         self, text: str, constants: Mapping[str, float] | None = None, calls: tuple[str, ...] = ()
@@ -106,7 +102,7 @@ class _Parser:
         self.steps: list[Step] = []
         self.depth = 0
 
-    def whole(self) -> tuple[Step, ...]:
+    def parse(self) -> tuple[Step, ...]:
         self._sum()
         if self.tokens[-1]:
             self._unexpected("an operator such as * or +")
@@ -135,23 +131,23 @@ class _Parser:
             self._apply(_OPERATORS[sign])
 
     def _product(self) -> None:
-        self._signed()
+        self._unary()
         while sign := self._take("*", "/"):
-            self._signed()
+            self._unary()
             self._apply(_OPERATORS[sign])
 
-    def _signed(self) -> None:
+    def _unary(self) -> None:
         if self.depth > MAX_NESTING:
             self._fail(f"nesting is deeper than {MAX_NESTING}; split it in [definitions]")
         self.depth += 1
         if sign := self._take("+", "-"):
-            self._signed()
+            self._unary()
             if sign == "-":
                 self._apply("negative")
         else:
             self._atom()
             if self._take("**", "^"):
-                self._signed()
+                self._unary()
                 self._apply("power")
         self.depth -= 1
 
@@ -160,7 +156,7 @@ class _Parser:
             self._sum()
             self._close()
         elif self.calls and self._take("["):
-            self.steps.append(("list", self._several("]")))
+            self.steps.append(("list", self._arguments("]")))
         elif _NUMBER.fullmatch(self.tokens[-1]):
             self._number(float(self.tokens.pop().replace("_", "")))
         elif NAME.fullmatch(self.tokens[-1]):
@@ -178,7 +174,7 @@ class _Parser:
         if not self._take(bracket):
             self._unexpected(f"an operator or {bracket}")
 
-    def _several(self, bracket: str) -> int:
+    def _arguments(self, bracket: str) -> int:
         self._sum()
         count = 1
         while self._take(","):
@@ -189,22 +185,22 @@ class _Parser:
 
     def _call(self, name: str) -> None:
         if name.lower() in self.calls:
-            self.steps.append(("call", (name.lower(), self._several(")"))))
+            self.steps.append(("call", (name.lower(), self._arguments(")"))))
             return
         if name not in _FUNCTIONS:
             self._fail(
                 f"{name!r:.30} is not a function; put * before ( to multiply, or "
                 + suggest(name, (*self.calls, *_FUNCTIONS))
             )
-        several = name in ("min", "max")
+        variadic = name in ("min", "max")
         self._sum()
-        if several != (self.tokens[-1] == ","):
-            self._fail(f"{name} takes {'two or more values' if several else 'one value and a )'}")
+        if variadic != (self.tokens[-1] == ","):
+            self._fail(f"{name} takes {'two or more values' if variadic else 'one value and a )'}")
         while self._take(","):
             self._sum()
             self._apply(f"{name}imum")
         self._close()
-        if not several:
+        if not variadic:
             self._apply(name)
 
     def _number(self, value: float) -> None:

@@ -1,4 +1,4 @@
-"""Reading and writing model files."""
+"""A model from the text of a model file, and the text from a model."""
 
 import os
 from typing import Any
@@ -6,19 +6,13 @@ from typing import Any
 from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.model.base import TIMES, Model
 from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.io import values
 from seasonal_jax.model.io.class_to_equations import equations_of
-from seasonal_jax.model.io.compartment_file import Equations, FileModel, Named
+from seasonal_jax.model.io.compartment_file import KINDS, Equations, FileModel, Named
 from seasonal_jax.model.io.expressions import NAME, Expression
-from seasonal_jax.model.io.read_equations import KINDS, read_equations, read_renewal
-from seasonal_jax.model.io.renewal_file import FileRenewal, RenewalEquation
+from seasonal_jax.model.io.read_equations import read_equations, read_renewal
+from seasonal_jax.model.io.renewal_file import FileEpidemic, FileRenewal, RenewalEquation
 from seasonal_jax.model.io.toml import parse_toml, read_text, write_toml
-from seasonal_jax.model.io.values import (
-    check_keys,
-    read_number,
-    read_parameter,
-    warn_of_peak,
-    write_parameter,
-)
 
 FORMAT = 1
 MAX_COMPARTMENTS = 200
@@ -54,13 +48,15 @@ def parse_model(text: str, source: str = "model") -> Model:
         parameters = {}
         for name, value in document.get("parameters", {}).items():
             with error_prefix(f"[parameters] {name:.40}: "):
-                _refuse_formula(value)
-                parameters[name] = read_parameter(value)
-            warn_of_peak(f"{source}: [parameters] {name:.40}", parameters[name])
+                if isinstance(value, str) and set(Expression.parse(value).names) - {"pi"}:
+                    advice = "move a formula to [definitions]"
+                    raise InputError(f"{value!r:.60} is not a number; {advice}")
+                parameters[name] = values.read_parameter(value)
+            values.warn_of_peak(f"{source}: [parameters] {name:.40}", parameters[name])
         _check_names(document)
         equations = (read_renewal if "renewal" in document else read_equations)(document, source)
     if isinstance(equations, RenewalEquation):
-        return equations.model(parameters, **times)
+        return (FileEpidemic if equations.outbreak else FileRenewal)(parameters, equations, **times)
     model = FileModel(parameters, equations, **times)
     Structure.of(model)
     return model
@@ -69,14 +65,11 @@ def parse_model(text: str, source: str = "model") -> Model:
 def _check_settings(document: dict[str, Any]) -> None:
     for key, value in document.items():
         try:
-            check_keys([key], (*_SETTINGS, *_TABLES))
+            values.check_keys([key], (*_SETTINGS, *_TABLES))
         except InputError as error:
-            misplaced = isinstance(value, int | float) or (
-                isinstance(value, dict) and "mean" in value
-            )
-            raise InputError(
-                f"{error}{' (a parameter goes under [parameters])' * misplaced}"
-            ) from None
+            if isinstance(value, int | float) or (isinstance(value, dict) and "mean" in value):
+                raise InputError(f"{error} (a parameter goes under [parameters])") from None
+            raise
 
 
 def _check_tables(document: dict[str, Any]) -> None:
@@ -104,11 +97,6 @@ def _check_tables(document: dict[str, Any]) -> None:
                 )
 
 
-def _refuse_formula(value: Any) -> None:
-    if isinstance(value, str) and set(Expression.parse(value).names) - {"pi"}:
-        raise InputError(f"{value!r:.60} is not a number; move a formula to [definitions]")
-
-
 def _times(document: dict[str, Any]) -> dict[str, float]:
     if "period" not in document:
         raise InputError(
@@ -118,7 +106,7 @@ def _times(document: dict[str, Any]) -> dict[str, float]:
     times = {}
     for name in filter(document.__contains__, TIMES):
         with error_prefix(f"{name}: "):
-            times[name] = read_number(document[name])
+            times[name] = values.read_number(document[name])
     return times
 
 
@@ -151,9 +139,7 @@ def model_text(model: Model) -> str | None:
     A renewal class has a file if it gives its `[renewal]` table as `renewal_table`.
     """
     if isinstance(model, FileRenewal):
-        own = model._equations
-        names, tables = own.parameters, {"definitions": _texts(own.definitions)}
-        tables["renewal"] = own.table()
+        names, tables = model._equations.parameters, _renewal_tables(model._equations)
     elif table := vars(type(model)).get("renewal_table"):
         names, tables = [name for name in model.children() if name not in TIMES], {"renewal": table}
     elif equations := equations_of(model):
@@ -164,7 +150,7 @@ def model_text(model: Model) -> str | None:
     document["parameters"] = {}
     for name in names:
         with error_prefix(f"{model.where}{name}: "):
-            document["parameters"][name] = write_parameter(model.get(name))
+            document["parameters"][name] = values.write_parameter(model.get(name))
     return write_toml({key: item for key, item in (document | tables).items() if item is not None})
 
 
@@ -177,6 +163,12 @@ def _compartment_tables(equations: Equations) -> dict[str, Any]:
         "initial": _texts(equations.initial),
         **{k.table: _texts(tuple(f[1:] for f in equations.flows if f[0] is k)) for k in KINDS},
     }
+
+
+def _renewal_tables(equation: RenewalEquation) -> dict[str, Any]:
+    table = _texts((("contact", equation.contact), ("kernel", equation.kernel), *equation.outbreak))
+    listed = {"compartments": _texts(equation.compartments)} if equation.compartments else {}
+    return {"definitions": _texts(equation.definitions), "renewal": table | listed}
 
 
 def _texts(named: Named) -> dict[str, str]:

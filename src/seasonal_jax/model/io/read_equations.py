@@ -5,21 +5,16 @@ from typing import Any
 
 from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.model.base import TIMES
-from seasonal_jax.model.compartments.flows import (
-    Importation,
-    Infection,
-    Transition,
-    parse_arrow,
-    write_arrow,
-)
-from seasonal_jax.model.io.compartment_file import Equations, Named
+from seasonal_jax.model.compartments.flows import parse_arrow, write_arrow
+from seasonal_jax.model.io.compartment_file import KINDS, Equations, Named
 from seasonal_jax.model.io.expressions import Expression
-from seasonal_jax.model.io.renewal_file import RenewalEquation
-from seasonal_jax.model.io.values import read_number
+from seasonal_jax.model.io.renewal_file import HOSTS, MAX_STAGES, RenewalEquation
+from seasonal_jax.model.io.values import check_keys, read_number
+from seasonal_jax.model.renewal.kernels import KERNELS
 
 MAX_STEPS = 50_000  # numbers, names and operations in all expressions together
-
-KINDS = (Infection, Transition, Importation)
+# The keys that a [renewal] table needs, each with an example.
+_REQUIRED = {"contact": "beta", "kernel": "exponential(gamma)"}
 
 
 def read_equations(document: dict[str, Any], source: str) -> Equations:
@@ -79,13 +74,36 @@ def read_renewal(document: dict[str, Any], source: str) -> RenewalEquation:
     parameters = tuple(document["parameters"])
     definitions = _definitions(document, [*parameters, "period", "pi"])
     known = [*parameters, "period", "pi", *dict(definitions)]
+    table = document["renewal"]
+    with error_prefix("[renewal] "):
+        _check_renewal_table(table)
 
-    def parse(value: Any, key: str, calls: tuple[str, ...]) -> Expression:
-        return _expression(value, key, known, calls=calls)
+    def parse(value: Any, key: str) -> Expression:
+        calls = () if key in ("contact", *HOSTS) else (*KERNELS, "convolve")
+        return _expression(value, f"[renewal] {key}", known, calls=calls)
 
-    equation = RenewalEquation.read(document["renewal"], parameters, definitions, parse, source)
+    contact, kernel = (parse(table[key], key) for key in _REQUIRED)
+    outbreak = tuple((key, parse(table[key], key)) for key in (*HOSTS, "recovery") if key in table)
+    listed = table.get("compartments", {}).items()
+    states = tuple((name, parse(value, f"compartments.{name:.40}")) for name, value in listed)
+    equation = RenewalEquation(parameters, definitions, contact, kernel, source, outbreak, states)
     _check_steps(equation.expressions)
     return equation
+
+
+def _check_renewal_table(table: dict[str, Any]) -> None:
+    check_keys(table, (*_REQUIRED, *HOSTS, "recovery", "compartments"))
+    for key, example in _REQUIRED.items():
+        if not isinstance(table.get(key), str):
+            raise InputError(f'{key} must be an expression, such as {key} = "{example}"')
+    if len(table) > len(_REQUIRED) and "introduced" not in table:
+        raise InputError("introduced is missing; give the hosts infected at the start")
+    listed = table.get("compartments", {})
+    if not isinstance(listed, dict) or len(listed) > MAX_STAGES:
+        raise InputError(
+            f"compartments must be a table of up to {MAX_STAGES} kernels, such as "
+            'compartments = { I = "window(duration)" }'
+        )
 
 
 def _check_steps(expressions: list[Expression]) -> None:
@@ -104,9 +122,8 @@ def _expression(
     with error_prefix(f"{key}: "):
         if isinstance(value, dict):
             raise InputError("must be a number or an expression; a season goes in [parameters]")
-        expression = Expression.parse(
-            value if isinstance(value, str) else repr(read_number(value)), calls
-        )
+        text = value if isinstance(value, str) else repr(read_number(value))
+        expression = Expression.parse(text, calls)
         for name in expression.names:
             if name not in known:
                 if barred and name in barred:

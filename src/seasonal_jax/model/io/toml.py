@@ -21,7 +21,7 @@ _STRING_OR_COMMENT = re.compile(
     re.DOTALL,
 )  # fmt: skip
 
-# By a sign in the reader's message or the line at fault. The first that fits is given.
+# By a pattern in the parser's message or the line at fault. The first match is given.
 _ADVICE = {
     "overwrite|twice": "give each key once, and add up two flows along one arrow",
     "```": "remove the lines of the code fence",
@@ -60,7 +60,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 def _advice(error: str, text: str) -> str:
     found = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(found[1]) - 1] if found else text.rpartition("\n")[2]
-    advice = next(text for sign, text in _ADVICE.items() if re.search(sign, f"{error}\n{line}"))
+    advice = next(tip for pattern, tip in _ADVICE.items() if re.search(pattern, f"{error}\n{line}"))
     return f" in {line.strip()[:60]!r}; {advice}"
 
 

@@ -26,28 +26,24 @@ def read_number(value: Any) -> float:
     if isinstance(value, str):
         return constant(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
-        raise InputError(f"must be a number, not {_shown(value)}")
+        kinds = {dict: "a table", list: "a list", bool: "true or false"}
+        raise InputError(f"must be a number, not {kinds.get(type(value), value)!s:.40}")
     if abs(value) > 1.7e308 or math.isnan(value):
         raise InputError("must be a finite number; it is NaN or infinite")
     return float(value)
 
 
-def _shown(value: Any) -> str:
-    kinds = {dict: "a table", list: "a list", bool: "true or false"}
-    return kinds.get(type(value)) or f"{value!s:.40}"
-
-
 def read_parameter(value: Any) -> float | Season:
     if not isinstance(value, dict):
         return read_number(value)
-    # A wrong key is answered from the season that the right ones belong to.
+    # Suggestions for an unknown key come from the season that the known keys belong to.
     nearest = max(FILE_SEASONS, key=lambda kind: len(value.keys() & _fields(kind)))
     every = dict.fromkeys(key for kind in FILE_SEASONS for key in _fields(kind))
     unknown = [key for key in value if key not in every]
     check_keys(unknown, _fields(nearest) if len(unknown) < len(value) else every)
     for kind in FILE_SEASONS:
         if value and set(value) <= set(_fields(kind)):
-            return build(kind, {"amplitude": 0.0, **value} if set(value) == {"mean"} else value)
+            return _read_season(kind, value | {"amplitude": 0} if [*value] == ["mean"] else value)
     raise InputError(f"is not one of the seasons {_FORMS}")
 
 
@@ -69,9 +65,7 @@ def _fields(kind: Any) -> dict[str, bool]:
     return {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
 
 
-def build(kind: Any, table: dict[str, Any]) -> Any:
-    """A season or a kernel, from a table of its numbers and lists of numbers."""
-    check_keys(table, _fields(kind))
+def _read_season(kind: Any, table: dict[str, Any]) -> Season:
     arguments = {}
     for key, required in _fields(kind).items():
         if key in table:

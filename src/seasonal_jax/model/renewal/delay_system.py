@@ -1,4 +1,4 @@
-"""Linear differential equations with fixed delays."""
+"""Linear delay differential equations with fixed delays."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,11 +7,14 @@ import equinox as eqx
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import Condition, Parameterised
-from seasonal_jax.model.renewal.model import MAX_TYPES, RenewalModel, never_negative
+from seasonal_jax.model.renewal.model import MAX_TYPES, RenewalModel, never_negative, require_scalar
 
 
 class Link(Parameterised):
-    """One term of a `DelaySystem`: a rate per head of `source`, which feeds `target`."""
+    """One term of a `DelaySystem`: a flow from `source` to `target` at a per capita `rate`.
+
+    The rate is a number or a season. The flow arrives after `delay`, if there is one.
+    """
 
     source: str = eqx.field(static=True)
     target: str | None = eqx.field(static=True)
@@ -24,16 +27,15 @@ class Link(Parameterised):
         found = [never_negative(self.rate, "rate", self.where)]
         if self.delay is None:
             return found
-        if not eqx.is_inexact_array(self.delay) or self.delay.ndim:
-            raise InputError(f"{self.where}delay must be one number, not {self.delay!r:.40}")
+        require_scalar(self.delay, "delay", self.where)
         return [*found, (self.delay >= 0, "delay cannot be negative")]
 
 
 class DelaySystem(RenewalModel):
     """The infected compartments of a model with fixed delays, linearised.
 
-    An infection adds rate(t) · source(t − delay) to its target. A transition takes rate(t) ·
-    source(t) from its source, and hands it after its delay to its target, if that is not None.
+    Each of `infections` adds rate(t) · source(t − delay) to its target. Each of `transitions`
+    removes rate(t) · source(t) from its source, and after its delay adds it to its target, if any.
 
     This is example 4 of Yang & Zhang (2019), doi:10.3934/dcdsb.2019166:
 
@@ -74,8 +76,7 @@ class DelaySystem(RenewalModel):
 
     def conditions(self) -> list[Condition]:
         names, left = self.compartments, {link.source for link in self.transitions}
-        stuck = [name for name in names if name not in left]
-        if stuck:
+        if stuck := [name for name in names if name not in left]:
             raise InputError(
                 f"{self.where}nobody leaves {stuck[0]!r}; add a transition such as "
                 f'Link("{stuck[0]}", None, rate)'

@@ -1,17 +1,15 @@
-"""Renewal models in which infections use up the susceptible hosts."""
+"""Nonlinear renewal models, with depletion of susceptible hosts."""
 
 import abc
 import math
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
-
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import Condition
 from seasonal_jax.model.renewal.kernel_algebra import Kernel, Stage
 from seasonal_jax.model.renewal.kernels import Exponential, Gamma, Tabulated, Window
-from seasonal_jax.model.renewal.model import Renewal, RenewalModel, never_negative
+from seasonal_jax.model.renewal.model import Renewal, RenewalModel, never_negative, require_scalar
 from seasonal_jax.numerics.estimate import epsilon
 
 
@@ -26,10 +24,12 @@ def stage_mass(stage: Stage) -> Any:
             return 1.0
         case Tabulated(ages=ages, values=values):
             return ((ages[1:] - ages[:-1]) * (values[1:] + values[:-1])).sum() / 2
-    raise InputError(f"a run cannot follow a {type(stage).__name__}; use Tabulated for its shape")
+    raise InputError(
+        f"cannot simulate a {type(stage).__name__} kernel; use Tabulated for its shape"
+    )
 
 
-def mass_of(kernel: Kernel) -> Any:
+def _kernel_mass(kernel: Kernel) -> Any:
     return sum(term.factor * math.prod(map(stage_mass, term.stages)) for term in kernel.expanded())
 
 
@@ -52,7 +52,7 @@ class RenewalEpidemicModel(RenewalModel):
 
     @abc.abstractmethod
     def epidemic_form(self) -> "RenewalEpidemic":
-        """The equation of the whole outbreak. Its `start` and `year` are not read."""
+        """The nonlinear equation. Its `start` and `year` are not read."""
 
     def renewal_form(self) -> Renewal:
         form = self.epidemic_form()
@@ -68,12 +68,12 @@ class RenewalEpidemicModel(RenewalModel):
 
 
 class RenewalEpidemic(RenewalEpidemicModel):
-    """New cases i(t) = contact(t) · S(t)/population · ∫ kernel(x) i(t − x) dx.
+    """Incidence i(t) = contact(t) · S(t)/population · ∫ kernel(x) i(t − x) dx.
 
     At `start`, `introduced` hosts have just been infected, `immune` ones never can be, and the rest
     are susceptible. `recovery` is the distribution of the time from infection until a host is
-    susceptible again; without it, none is. Each of `compartments` is the chance of being in that
-    state against the time since infection: runs report them, and they do not change the outbreak.
+    susceptible again; without it, none is. Each of `compartments` is the probability of being in
+    that state by age of infection: runs report them, and they do not change the outbreak.
 
     >>> model = sj.RenewalEpidemic(2.0, sj.Gamma(2.5, 0.4), 365, introduced=1e-6)
     >>> round(float(sj.final_size(model)), 5)
@@ -120,40 +120,35 @@ class RenewalEpidemic(RenewalEpidemicModel):
 
     def conditions(self) -> list[Condition]:
         self._check_kinds()
-        hosts, rounding = self.population, 1 + 16 * epsilon()
+        rounding = 1 + 16 * epsilon()
+        fits = self.introduced + self.immune <= rounding * self.population
         found = [
             *RenewalModel.conditions(self),
             never_negative(self.contact, "contact", self.where),
-            (hosts > 0, "population must be above 0"),
+            (self.population > 0, "population must be above 0"),
             (self.introduced > 0, "introduced must be above 0"),
             (self.immune >= 0, "immune cannot be negative"),
-            (
-                self.introduced + self.immune <= rounding * hosts,
-                "introduced and immune together exceed the population, which is 1 by default",
-            ),
+            (fits, "introduced and immune together exceed the population, which is 1 by default"),
         ]
         if self.recovery is not None:
             message = (
                 "recovery is a distribution, so its integral cannot exceed 1; multiply an "
                 "exponential by its rate, and divide a window by its length"
             )
-            found.append((mass_of(self.recovery) <= rounding, message))
+            found.append((_kernel_mass(self.recovery) <= rounding, message))
         return found
 
     def _check_kinds(self) -> None:
         for name in ("introduced", "population", "immune"):
-            value = getattr(self, name)
-            if not eqx.is_inexact_array(value) or value.ndim:
-                raise InputError(f"{self.where}{name} must be one number, not {value!r:.40}")
+            require_scalar(getattr(self, name), name, self.where)
         for name in self.compartments:
             if not isinstance(name, str) or not name.isidentifier() or name in ("S", "t", "cases"):
                 raise InputError(
                     f"{self.where}a compartment cannot be called {name!r:.40}; use letters, digits "
                     "and _, and none of S, t and cases, which every run has"
                 )
-        kernels = {"kernel": self.kernel} | {
-            f"compartment {name}": kernel for name, kernel in self.compartments.items()
-        }
+        kernels = {"kernel": self.kernel}
+        kernels |= {f"compartment {name}": kernel for name, kernel in self.compartments.items()}
         for name, kernel in (kernels | {"recovery": self.recovery}).items():
             if not isinstance(kernel, Kernel) and (name != "recovery" or kernel is not None):
                 raise InputError(

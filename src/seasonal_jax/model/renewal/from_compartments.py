@@ -38,10 +38,15 @@ _PHASES = (np.arange(16) + 0.3) / 16
 
 
 def renewal_form(model: Model) -> RenewalModel:
-    """A model's linear renewal equation: `Renewal(contact, kernel)`, with the same R0 and r.
+    """A model's linear renewal equation, with the same R0 and growth rate.
 
-    A compartment model has one if its infected compartments lie on a single cycle, on which one
-    rate is a cosine and the others are constant. The kernel is then one `Exponential` for each.
+    Args:
+        model: A renewal model, or a compartment model whose infected compartments lie on a single
+            cycle, on which one rate is a cosine and the others are constant.
+
+    Returns:
+        A `Renewal`, `MatrixKernel` or `DelaySystem`. For a compartment model it is a `Renewal`
+        whose kernel has one `Exponential` for each infected compartment.
 
     >>> form = sj.renewal_form(sj.load("chikungunya"))
     >>> round(float(form.contact.amplitude), 4), len(form.kernel.stages)
@@ -59,7 +64,7 @@ def renewal_form(model: Model) -> RenewalModel:
 
 def cyclic_form(model: CompartmentModel) -> tuple[Renewal, Array]:
     """The form, and a status that fails where the model is not cyclic."""
-    form, _, status = _fitted(model)
+    form, _, status = _fit_cycle(model)
     return form, status
 
 
@@ -69,16 +74,16 @@ def not_cyclic(model: CompartmentModel) -> str | None:
         return f"it needs one cycle of at most {MAX_STAGES} infected compartments"
     if is_traced(model):
         return None
-    for holds, message in _fitted(model)[1]:
+    for holds, message in _fit_cycle(model)[1]:
         if not is_traced(holds) and not holds:
             return message
     return None
 
 
-def exits_and_links(cases: Array, others: Array) -> tuple[Array, Array]:
-    """From F and V, the rates of leaving each stage and of feeding each from each."""
-    exits = jnp.diagonal(others, axis1=-2, axis2=-1)
-    return exits, cases - others * (1 - np.eye(others.shape[-1]))
+def exits_and_links(infections: Array, transitions: Array) -> tuple[Array, Array]:
+    """From F and V, the exit rate of each stage, and the matrix of rates between stages."""
+    exits = jnp.diagonal(transitions, axis1=-2, axis2=-1)
+    return exits, infections - transitions * (1 - np.eye(transitions.shape[-1]))
 
 
 def cycle_kernel(exits: Array) -> Kernel:
@@ -86,43 +91,40 @@ def cycle_kernel(exits: Array) -> Kernel:
 
 
 @compiled
-def _fitted(model: CompartmentModel) -> tuple[Renewal, list[Condition], Array]:
+def _fit_cycle(model: CompartmentModel) -> tuple[Renewal, list[Condition], Array]:
     times = jnp.append(model.period * _PHASES, probe_times(Dynamics(model)))
-    cases, others, status = sampled_matrices(model, times)
-    exits, links = exits_and_links(cases, others)
-    onward, slack = links.sum(axis=1), epsilon() ** 0.5
+    infections, transitions, status = sampled_matrices(model, times)
+    exits, links = exits_and_links(infections, transitions)
+    outflow, tolerance = links.sum(axis=1), epsilon() ** 0.5
 
     def mean(rows: Array) -> Any:
         return rows[: len(_PHASES)].mean(axis=0)
 
-    waves = jnp.stack([wave(times / model.period) for wave in (cos_turns, sin_turns)], axis=1)
-    level = mean(onward)
-    shape = onward / jnp.where(level > 0, level, 1.0) - (level > 0)
-    harmonic = 2 * mean(shape.sum(axis=1)[:, None] * waves)
+    sinusoids = jnp.stack([wave(times / model.period) for wave in (cos_turns, sin_turns)], axis=1)
+    level = mean(outflow)
+    shape = outflow / jnp.where(level > 0, level, 1.0) - (level > 0)
+    harmonic = 2 * mean(shape.sum(axis=1)[:, None] * sinusoids)
     # The offset gives the amplitude derivatives at 0, and moves R0 by less than rounding.
     amplitude = jnp.sqrt(jnp.sum(harmonic**2) + epsilon() ** 1.25)
     amplitude -= jnp.where(amplitude > 1, lax.stop_gradient(amplitude - 1), 0.0)
     peak = jnp.arctan2(harmonic[1], harmonic[0] + epsilon()) / math.tau % 1
 
-    present, counted = (links > 0).any(axis=0), (cases > 0).any(axis=0)
-    reach = closure(present)
-    broken = ~(present & reach.T).any()  # by a rate of 0
-    one_cycle = (present.sum(axis=0) <= 1).all() & ((reach.all() & counted.any()) | broken)
-    steady = (abs(exits - mean(exits)) <= slack * exits).all()
-    one_varies = jnp.sum(abs(shape).max(axis=0) > slack) <= 1
-    is_cosine = (abs(shape.sum(axis=1) - waves @ harmonic) <= slack).all()
+    present, counted = (links > 0).any(axis=0), (infections > 0).any(axis=0)
+    reachable = closure(present)
+    broken = ~(present & reachable.T).any()  # by a rate of 0
+    one_cycle = (present.sum(axis=0) <= 1).all() & ((reachable.all() & counted.any()) | broken)
+    constant = (abs(exits - mean(exits)) <= tolerance * exits).all()
+    one_varies = jnp.sum(abs(shape).max(axis=0) > tolerance) <= 1
+    is_cosine = (abs(shape.sum(axis=1) - sinusoids @ harmonic) <= tolerance).all()
     conditions = [
         (one_cycle, "it needs the infected compartments to lie on a single cycle"),
         (counted.sum() <= 1, "it needs `cases` to count one step of the cycle of infection"),
-        (steady & one_varies, "it needs every rate but one rate of transmission to be constant"),
+        (constant & one_varies, "it needs every rate but one rate of transmission to be constant"),
         (is_cosine, "it needs the seasonal rate to be a cosine"),
     ]
     # A model that is not valid is left for `diagnose` to explain.
     conditions = [(holds | (status != 0), message) for holds, message in conditions]
     contact, kernel = Cosine(jnp.prod(level), amplitude, peak), cycle_kernel(mean(exits))
     form = Renewal(contact, kernel, model.period, start=model.start, year=model.year)
-    return (
-        form,
-        conditions,
-        first_failure(status, status_unless(all_hold(conditions), Status.INVALID_MODEL)),
-    )
+    cyclic = status_unless(all_hold(conditions), Status.INVALID_MODEL)
+    return form, conditions, first_failure(status, cyclic)

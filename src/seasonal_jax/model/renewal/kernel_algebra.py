@@ -1,4 +1,4 @@
-"""What a kernel is, and how kernels are scaled, added and convolved."""
+"""The base class of infectiousness kernels, and their multiples, sums and convolutions."""
 
 import abc
 import functools
@@ -18,7 +18,7 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import Condition, Parameterised
 from seasonal_jax.numerics.xla.complex_pairs import Pair, inverse_of_product, polar
 
-# age -> (factor, exponent). The value is factor · exp(exponent), which may be beyond a float.
+# age -> (factor, exponent). The value is factor · exp(exponent), which may overflow a float.
 Folded = Callable[[Array], tuple[Array, Array]]
 
 INVERSION_TERMS = 2**14
@@ -34,7 +34,7 @@ class Term(NamedTuple):
 
 
 class Kernel(Parameterised):
-    """How infectious a case is, as a function of the time x since infection.
+    """Infectiousness as a function of the age of infection x (time since infection).
 
     `2 * kernel` scales one, `a + b` adds two, and `convolve(a, b)` puts one after the other.
     """
@@ -63,7 +63,7 @@ class Kernel(Parameterised):
         return value.joined() if jnp.iscomplexobj(s) else value.re
 
     def abscissa(self) -> Array:
-        """The transform is finite to the right of this."""
+        """The abscissa of convergence: the transform is finite to the right of it."""
         own = [stage.abscissa() for term in self.expanded() for stage in term.stages]
         return functools.reduce(jnp.maximum, own, jnp.asarray(-jnp.inf))
 
@@ -101,8 +101,7 @@ class Kernel(Parameterised):
 
     def __radd__(self, other: Any) -> "Kernel":
         """So that the built-in `sum`, which starts from 0, adds kernels."""
-        starts = isinstance(other, int) and other == 0
-        return self if starts else self + cast(Kernel, other)
+        return self if isinstance(other, int) and other == 0 else self + cast(Kernel, other)
 
     def require_numbers(self, *names: str, axes: int = 0) -> None:
         for name in names:
@@ -111,7 +110,7 @@ class Kernel(Parameterised):
                 kind = "a list of numbers" if axes else "one number"
                 raise InputError(
                     f"{name} of {type(self).__name__} must be {kind}, not {value!r:.40}; only the "
-                    "contact of a Renewal has seasons, and `vmap` or `sweep` serves many values"
+                    "contact of a Renewal has seasons, and for many values use `vmap` or `sweep`"
                 )
 
 
@@ -123,14 +122,14 @@ class Stage(Kernel):
 
     @abc.abstractmethod
     def folded(self, s: Array, period: Array) -> Folded:
-        """Σ_k g(x + k·period) exp(−s(x + k·period)) for x in [0, period], to relative accuracy."""
+        """The periodic sum Σ_k g(x + k·period) exp(−s(x + k·period)), for x in [0, period]."""
 
     def folds_whole(self, s: Array, period: Array) -> Any:
-        """Whether `folded` sums enough periods to leave out nothing."""
+        """Whether the truncation of the periodic sum is negligible."""
         return True
 
     def knots(self, s: Array, period: Array, tilt: Array) -> Array:
-        """Ages between which a Gauss rule integrates `folded` · exp(−tilt·x), corners included."""
+        """Breakpoints for Gauss quadrature of `folded` · exp(−tilt·x), corners included."""
         return self.corners()
 
     def corners(self) -> Array:
@@ -172,7 +171,7 @@ class Scaled(Kernel):
 
 
 class Sum(Kernel):
-    """`terms[0] + terms[1] + ...`: routes of infection side by side."""
+    """`terms[0] + terms[1] + ...`: parallel routes of transmission."""
 
     terms: tuple[Kernel, ...]
 
@@ -187,7 +186,7 @@ class Sum(Kernel):
 
 
 class Convolution(Kernel):
-    """One stage after another."""
+    """`stages[0]`, then `stages[1]`, and so on."""
 
     stages: tuple[Kernel, ...]
 
@@ -197,21 +196,17 @@ class Convolution(Kernel):
         # One division serves several stages, but a long product could overflow.
         divisors = [divisor for _, divisor in own if divisor is not None]
         for first in range(0, len(divisors), _SHARED_DIVISION):
-            some = divisors[first : first + _SHARED_DIVISION]
-            factors.append(inverse_of_product(some))
+            factors.append(inverse_of_product(divisors[first : first + _SHARED_DIVISION]))
         return functools.reduce(operator.mul, factors)
 
     def expanded(self) -> list[Term]:
         def joined(parts: tuple[Term, ...]) -> Term:
             delays = [part.delay for part in parts if part.delay is not None]
-            return Term(
-                math.prod(part.factor for part in parts),
-                sum(delays) if delays else None,
-                tuple(stage for part in parts for stage in part.stages),
-            )
+            factor = math.prod(part.factor for part in parts)
+            stages = tuple(stage for part in parts for stage in part.stages)
+            return Term(factor, sum(delays) if delays else None, stages)
 
-        routes = itertools.product(*(part.expanded() for part in self.stages))
-        return [joined(parts) for parts in routes]
+        return list(map(joined, itertools.product(*(part.expanded() for part in self.stages))))
 
     def split(self) -> tuple[Any, Kernel]:
         factors, shapes = zip(*(part.split() for part in self.stages), strict=True)
@@ -222,7 +217,7 @@ class Convolution(Kernel):
 
 
 def taper(terms: int) -> np.ndarray:
-    """Weights that sum harmonics 0 to `terms` − 1 of a real function with kinks.
+    """Spectral filter: weights that sum harmonics 0 to `terms` − 1 of a real function with kinks.
 
     A smooth cut-off converges fast away from a kink. At one it errs by 1/terms, which Richardson's
     extrapolation from half as many terms removes.

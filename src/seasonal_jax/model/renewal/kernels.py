@@ -1,4 +1,4 @@
-"""The kernels of renewal models: infectiousness against the time since infection."""
+"""The kernels of renewal models: infectiousness by age of infection."""
 
 import math
 from typing import Any
@@ -6,22 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln, logsumexp, xlogy
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import Condition
 from seasonal_jax.model.renewal.kernel_algebra import Convolution, Folded, Kernel, Stage, Term
-from seasonal_jax.model.renewal.periodic_sums import (
-    GAMMA_PERIODS,
-    TABLE_PERIODS,
-    fold_gamma,
-    fold_table,
-    fold_window,
-    gamma_knots,
-    ramps,
-)
+from seasonal_jax.numerics.chebyshev import interpolation, series_at
+from seasonal_jax.numerics.control_flow import select
+from seasonal_jax.numerics.spectral_elements import LOG_ZERO
 from seasonal_jax.numerics.xla.complex_pairs import Pair, polar
+
+# Periodic sums are truncated after this many periods.
+_GAMMA_PERIODS, _TABLE_PERIODS = 2048, 128
+_TAIL_NODES, _TAIL_FIT = interpolation(18)
 
 
 def _positive(kernel: Kernel, *names: str) -> list[Condition]:
@@ -29,8 +27,21 @@ def _positive(kernel: Kernel, *names: str) -> list[Condition]:
     return [(getattr(kernel, name) > 0, f"{name} must be above 0") for name in names]
 
 
+def _ramps(decay: Any, turns: Any) -> tuple[Pair, Pair]:
+    """∫ exp(−w·x) dx and ∫ (1 − x) exp(−w·x) dx over [0, 1], for w = decay + 2πi·turns."""
+    w = Pair(decay, math.tau * turns)
+    small = w.norm() < 0.15**2
+    near = select(small, -w, Pair(0.0, 0.0))
+    series = near * (1 / math.factorial(11)) + 1 / math.factorial(10)
+    for k in range(9, 1, -1):
+        series = series * near + 1 / math.factorial(k)
+    inverse = select(small, Pair(1.0, 0.0), w).inverse()
+    flat = (-polar(jnp.exp(-decay), -turns) + 1) * inverse
+    return select(small, series * near + 1, flat), select(small, series, (-flat + 1) * inverse)
+
+
 class Exponential(Stage):
-    """exp(−rate·x): the chance of still being in a stage that is left at a constant rate.
+    """exp(−rate·x): the survival function of a stage with a constant exit `rate`.
 
     >>> float(sj.Exponential(4).transform(0))
     0.25
@@ -74,10 +85,21 @@ class Window(Stage):
         return jnp.where((x >= 0) & (x <= self.length), 1.0, 0.0)
 
     def laplace(self, s: Any, frequency: Any) -> Pair:
-        return ramps(s * self.length, frequency * self.length)[0] * self.length
+        return _ramps(s * self.length, frequency * self.length)[0] * self.length
 
     def folded(self, s: Array, period: Array) -> Folded:
-        return fold_window(self.length, s, period)
+        whole = jnp.floor(self.length / period)
+        counts = jnp.stack([whole, whole + 1])
+        # The geometric series, summed from its largest term.
+        rate = jnp.where(s < 0, -s, s) * period
+        sums = counts * _ramps(rate * counts, 0.0)[0].re / _ramps(rate, 0.0)[0].re
+        top = jnp.where(s < 0, rate * (counts - 1), 0.0)
+
+        def at(x: Array) -> tuple[Array, Array]:
+            early = x / period <= self.length / period - whole
+            return jnp.where(early, sums[1], sums[0]), jnp.where(early, top[1], top[0]) - s * x
+
+        return at
 
     def corners(self) -> Array:
         return jnp.reshape(self.length, 1)
@@ -105,8 +127,13 @@ class Delay(Kernel):
         return [(self.length >= 0, "length cannot be negative")]
 
 
+def _first_age(rate: Array, period: Array) -> Array:
+    """Below this age the gamma density, which may be infinite at 0, is replaced by its mean."""
+    return lax.stop_gradient(jnp.minimum(1 / rate, 0.9 * period) * 4.0**-16)
+
+
 class Gamma(Stage):
-    """The gamma density, of mean shape/rate: a measured generation time.
+    """The gamma density, of mean `shape`/`rate`: a generation-interval distribution.
 
     >>> float(sj.Gamma(2, 10).transform(10))
     0.25
@@ -130,20 +157,52 @@ class Gamma(Stage):
         return -jnp.asarray(self.rate)
 
     def folded(self, s: Array, period: Array) -> Folded:
-        return fold_gamma(self.shape, self.rate, s, period)
+        """The first period and the mode's are evaluated; the smooth logs of the rest are fitted."""
+        shape, rate = self.shape, self.rate
+        constant = shape * jnp.log(rate) - gammaln(shape)
+
+        def log_density(age: Array) -> Array:
+            return constant + (shape - 1) * jnp.log(age) - (rate + s) * age
+
+        first = _first_age(rate + s, period)
+        modal = jnp.maximum(jnp.floor((shape - 1) / (rate + s) / period), 1.0)
+        later = np.arange(1.0, _GAMMA_PERIODS)
+        logs = log_density(period * ((_TAIL_NODES[:, None] + 1) / 2 + later))
+        before, after = (
+            _TAIL_FIT @ logsumexp(jnp.where(side, logs, LOG_ZERO), axis=1)
+            for side in (later < modal, later > modal)
+        )
+
+        def at(x: Array) -> tuple[Array, Array]:
+            position, early = 2 * x / period - 1, x < first
+            parts = [
+                log_density(jnp.where(early, first, x)) - jnp.where(early, jnp.log(shape), 0.0),
+                log_density(x + modal * period),
+                jnp.where(modal > 1, series_at(before, position), LOG_ZERO),
+                series_at(after, position),
+            ]
+            top = lax.stop_gradient(jnp.maximum(jnp.maximum(*parts[:2]), jnp.maximum(*parts[2:])))
+            return sum(jnp.exp(part - top) for part in parts), top  # pyright: ignore
+
+        return at
 
     def knots(self, s: Array, period: Array, tilt: Array) -> Array:
-        return gamma_knots(self.shape, self.rate + s, period, tilt)
+        shape, rate = self.shape, self.rate + s
+        graded = _first_age(rate, period) * 4.0 ** np.arange(17)
+        # The square root of a gamma variable has a spread of about 1/2, whatever the shape.
+        bulk = (jnp.sqrt(shape) + 0.9 * np.arange(-4.5, 8)) ** 2
+        bulk /= jnp.maximum(rate + tilt, rate / 1e3)
+        return lax.stop_gradient(jnp.append(graded, bulk))
 
     def folds_whole(self, s: Array, period: Array) -> Array:
-        return (jnp.sqrt(self.shape) + 5.5) ** 2 <= (self.rate + s) * GAMMA_PERIODS * period
+        return (jnp.sqrt(self.shape) + 5.5) ** 2 <= (self.rate + s) * _GAMMA_PERIODS * period
 
     def conditions(self) -> list[Condition]:
         return _positive(self, "shape", "rate")
 
 
 class Tabulated(Stage):
-    """Linear between the points, and 0 before the first and after the last.
+    """Linear interpolation of `values` at `ages`, and 0 before the first and after the last.
 
     >>> float(sj.Tabulated([0, 1, 3], [0, 2, 0]).transform(0))
     3.0
@@ -158,19 +217,38 @@ class Tabulated(Stage):
     def laplace(self, s: Any, frequency: Any) -> Pair:
         s, frequency = jnp.asarray(s)[..., None], jnp.asarray(frequency)[..., None]
         begins, widths = self.ages[:-1], jnp.diff(self.ages)
-        flat, falling = ramps(s * widths, frequency * widths)
+        flat, falling = _ramps(s * widths, frequency * widths)
         pieces = flat * self.values[1:] + falling * (self.values[:-1] - self.values[1:])
         pieces *= polar(widths * jnp.exp(-s * begins), -frequency * begins)
         return Pair(pieces.re.sum(-1), pieces.im.sum(-1))
 
     def folded(self, s: Array, period: Array) -> Folded:
-        return fold_table(jnp.asarray(self.ages), jnp.asarray(self.values), s, period)
+        """Between the ages modulo the period, the sum is linear times exp(−s·x)."""
+        ages, values = jnp.asarray(self.ages), jnp.asarray(self.values)
+        cuts = lax.stop_gradient(jnp.sort(ages % period))
+        middles = lax.stop_gradient((jnp.append(0.0, cuts) + jnp.append(cuts, period)) / 2)
+        offsets = period * np.arange(_TABLE_PERIODS)
+        shifted = middles[:, None] + offsets
+        inside = (shifted >= ages[0]) & (shifted <= ages[-1])
+        index = jnp.clip(jnp.searchsorted(ages, shifted) - 1, 0, ages.size - 2)
+        slopes = (jnp.diff(values) / jnp.diff(ages))[index]
+        heights = values[index] + slopes * (shifted - ages[index])
+        logs = jnp.where(inside, -s * offsets, LOG_ZERO)
+        largest = lax.stop_gradient(logs.max(axis=1))
+        weights = inside * jnp.exp(logs - largest[:, None])
+        height, slope = jnp.sum(weights * heights, axis=1), jnp.sum(weights * slopes, axis=1)
+
+        def at(x: Array) -> tuple[Array, Array]:
+            piece = jnp.searchsorted(cuts, x, method="scan_unrolled")
+            return height[piece] + slope[piece] * (x - middles[piece]), largest[piece] - s * x
+
+        return at
 
     def corners(self) -> Array:
         return jnp.roll(self.ages, 1)
 
     def folds_whole(self, s: Array, period: Array) -> Array:
-        return self.ages[-1] <= TABLE_PERIODS * period
+        return self.ages[-1] <= _TABLE_PERIODS * period
 
     def conditions(self) -> list[Condition]:
         self.require_numbers("ages", "values", axes=1)
@@ -185,7 +263,13 @@ class Tabulated(Stage):
 
 
 def convolve(*stages: Kernel) -> Kernel:
-    """One stage after another. The transform is the product of theirs.
+    """The convolution of kernels: one stage after another.
+
+    Args:
+        *stages: One kernel or more.
+
+    Returns:
+        A kernel whose Laplace transform is the product of theirs.
 
     >>> float(sj.convolve(sj.Delay(0.1), 3 * sj.Exponential(4)).transform(0))
     0.75

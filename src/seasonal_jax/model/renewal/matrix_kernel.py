@@ -20,9 +20,9 @@ class MatrixKernel(RenewalModel):
 
     `function(t, x)` takes two numbers and returns a number or a square matrix. If it is an Equinox
     module, its fields are parameters. List in `breaks` the phases of t, and in `ages` the values of
-    x, at which it jumps or kinks. Ages count up to `periods` periods, and the kernel must have died
-    away by three quarters of that. R0 is the spectral radius, or if `cyclic` its n-th power for n
-    types, as in Bacaër (2007): the cases after a whole round of the types.
+    x, at which it jumps or kinks. Ages are truncated at `periods` periods, and the kernel must be
+    negligible by three quarters of that. R0 is the spectral radius of the next-generation operator,
+    or if `cyclic` its n-th power for n types (one whole transmission cycle), as in Bacaër (2007).
 
     >>> def ross(t, x):
     ...     to_vectors = 500 * (1 + 0.6 * jnp.cos(2 * jnp.pi * t)) * jnp.exp(-4 * x)
@@ -98,12 +98,10 @@ class MatrixKernel(RenewalModel):
                 f"matrix of at most {MAX_TYPES} types"
             )
         within = ((self.breaks >= 0) & (self.breaks < 1)).all()
+        covered = (self.ages <= self.period * (3 * self.periods // 4)).all()
         return [
             *super().conditions(),
             (within, "breaks must be at least 0 and below 1: they are shares of the period"),
             ((self.ages >= 0).all(), "ages cannot be negative"),
-            (
-                (self.ages <= self.period * (3 * self.periods // 4)).all(),
-                "ages reach beyond three quarters of `periods`; raise that",
-            ),
+            (covered, "ages reach beyond three quarters of `periods`; raise that"),
         ]

@@ -1,4 +1,4 @@
-"""Models that say how cases beget cases, with no compartments."""
+"""Renewal models: incidence as a convolution of past incidence, with no compartments."""
 
 import abc
 from typing import Any, cast
@@ -15,8 +15,7 @@ from seasonal_jax.model.season_transforms import relative_to_mean
 from seasonal_jax.model.seasons import Cosine, Season
 from seasonal_jax.numerics.estimate import Status, epsilon
 
-# Of a `MatrixKernel` or a `DelaySystem`.
-MAX_TYPES = 12
+MAX_TYPES = 12  # of a `MatrixKernel` or a `DelaySystem`
 
 
 class RenewalModel(Model):
@@ -36,7 +35,7 @@ class RenewalModel(Model):
 
     @abc.abstractmethod
     def renewal_form(self) -> "RenewalModel":
-        """The equation of a small outbreak: a `Renewal`, a `MatrixKernel` or a `DelaySystem`."""
+        """The linearised equation: a `Renewal`, a `MatrixKernel` or a `DelaySystem`."""
 
     @property
     def counted(self) -> str:
@@ -50,6 +49,11 @@ class RenewalModel(Model):
 
 def as_season(rate: Any) -> Season:
     return rate if isinstance(rate, Season) else Cosine(rate, 0.0)
+
+
+def require_scalar(value: Any, name: str, where: str) -> None:
+    if not eqx.is_inexact_array(value) or value.ndim:
+        raise InputError(f"{where}{name} must be one number, not {value!r:.40}")
 
 
 def never_negative(rate: Any, name: str, where: str) -> Condition:
@@ -68,6 +72,8 @@ def never_negative(rate: Any, name: str, where: str) -> Condition:
 
 class Renewal(RenewalModel):
     """K(t, x) = contact(t) · kernel(x): the rate at which a case of age x infects at time t.
+
+    `contact` is a number or a season, and `kernel` the infectiousness by age of infection.
 
     >>> latent = sj.convolve(sj.Delay(0.1), sj.Exponential(8))
     >>> round(float(sj.r0(sj.Renewal(sj.Cosine(10, 0.5), latent))), 4)
@@ -105,7 +111,7 @@ class Renewal(RenewalModel):
 
 
 def linear_form(model: Any) -> RenewalModel:
-    """The model's `renewal_form`, followed until it is one that the methods know."""
+    """The model's `renewal_form`, applied until it returns itself."""
     if not isinstance(model, RenewalModel):
         raise InputError(
             f"a {type(model).__name__} is neither a CompartmentModel nor a RenewalModel; subclass "
@@ -123,7 +129,7 @@ def has_cosine(form: RenewalModel) -> bool:
 
 
 def factored(form: Renewal) -> tuple[Any, Renewal]:
-    """A factor, and the model without it: one of mean contact 1, even where the factor is 0."""
+    """A scale factor, and the model normalised to mean contact 1, even where the factor is 0."""
     (factor, kernel), contact = form.kernel.split(), as_season(form.contact)
     shape = eqx.tree_at(lambda x: (x.contact, x.kernel), form, (relative_to_mean(contact), kernel))
     return factor * contact.average(), shape

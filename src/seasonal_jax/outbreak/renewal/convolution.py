@@ -1,4 +1,4 @@
-"""What comes out of one stage of a kernel, on the panel being tried, given what goes in."""
+"""Convolution of a signal with one stage of a kernel, on the trial panel."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -46,25 +46,25 @@ class Response(NamedTuple):
 
     local: Array
     past: Array
-    forgot: Array  # whether it needed a panel that the history no longer holds
+    evicted: Array  # whether it needed a panel that the history no longer holds
     cells: Any = 0  # of the past, that it integrated over
 
 
 @jax.custom_jvp
-def inverse(matrix: Array) -> Array:
+def _inverse(matrix: Array) -> Array:
     return jnp.linalg.inv(matrix)
 
 
-@inverse.defjvp
+@_inverse.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    found = inverse(*primals)
+    found = _inverse(*primals)
     return found, -found @ tangents[0] @ found
 
 
-def decaying(trial: TrialStep, rate: Array, own: int) -> Response:
+def exponential(trial: TrialStep, rate: Array, own: int) -> Response:
     """y′ = input − rate·y, where y is the signal `own`."""
     integral = trial.width * INTEGRAL
-    damping = inverse(np.eye(ORDER) + rate * integral)
+    damping = _inverse(np.eye(ORDER) + rate * integral)
     before = at_end(trial.last[own])
     return Response(damping @ integral, damping.sum(1) * before, jnp.bool_(False))
 
@@ -80,19 +80,18 @@ def delayed(trial: TrialStep, signal: int, lag: Array) -> Response:
     """A signal as it was `lag` ago; its first value for times before the start."""
     times = trial.times(lag)
     panel = jnp.maximum(trial.history.panel_at(times), 0)
-    begin, end = trial.history.bounds(panel, trial.end)
-    weights = basis(position_in(begin, end, times - begin))
-    return Response(*_split(trial, signal, panel, weights), trial.history.forgot(panel).any())
+    weights = trial.history.weights(panel, trial.end, times)
+    return Response(*_split(trial, signal, panel, weights), trial.history.evicted(panel).any())
 
 
-class _Walk(NamedTuple):
-    """How far back the integral of each node has got."""
+class _Cursor(NamedTuple):
+    """How far into the past the quadrature of each node has got."""
 
     time: Array
     age: Array
     panel: Array
     piece: Array
-    going: Array
+    active: Array
     response: Response
 
 
@@ -101,9 +100,9 @@ def _integrate(
     signal: int,
     lag: Any,
     first_age: Any,
-    next_age: Callable[[_Walk], Array],
-    weigh: Callable[[_Walk, Array], Array],
-    goes_on: Callable[[_Walk], Array],
+    next_age: Callable[[_Cursor], Array],
+    weights_of: Callable[[_Cursor, Array], Array],
+    continues: Callable[[_Cursor], Array],
 ) -> Response:
     """∫ stage(x) signal(t − lag − x) dx, cell by cell into the past.
 
@@ -112,65 +111,63 @@ def _integrate(
     """
     history = trial.history
 
-    def cell(walk: _Walk) -> _Walk:
-        begin, end = history.bounds(walk.panel, trial.end)
-        knot = next_age(walk)
-        to_edge, to_knot = walk.time - begin, knot - walk.age
+    def cell(cursor: _Cursor) -> _Cursor:
+        begin, end = history.bounds(cursor.panel, trial.end)
+        knot = next_age(cursor)
+        to_edge, to_knot = cursor.time - begin, knot - cursor.age
         at_edge = to_edge <= to_knot
         length = jnp.where(at_edge, to_edge, to_knot)
         offsets = to_edge[:, None] - length[:, None] * NODES[None]
         positions = position_in(begin[:, None], end[:, None], offsets)
-        weights = jnp.where(walk.going[:, None], weigh(walk, length), 0.0)
+        weights = jnp.where(cursor.active[:, None], weights_of(cursor, length), 0.0)
         moments = jnp.sum(weights[..., None] * basis(positions), axis=1)
-        local, past = _split(trial, signal, walk.panel, moments)
-        lost = walk.going & history.forgot(walk.panel)
-        so_far = walk.response
-        forgot = so_far.forgot | lost.any()
-        moved = _Walk(
-            jnp.where(at_edge, begin, walk.time - length),
-            jnp.where(at_edge, walk.age + length, knot),
-            walk.panel - at_edge,
-            walk.piece + ~at_edge,
-            walk.going,
-            Response(so_far.local + local, so_far.past + past, forgot, so_far.cells + 1),
+        local, past = _split(trial, signal, cursor.panel, moments)
+        missing = cursor.active & history.evicted(cursor.panel)
+        so_far = cursor.response
+        evicted = so_far.evicted | missing.any()
+        moved = _Cursor(
+            jnp.where(at_edge, begin, cursor.time - length),
+            jnp.where(at_edge, cursor.age + length, knot),
+            cursor.panel - at_edge,
+            cursor.piece + ~at_edge,
+            cursor.active,
+            Response(so_far.local + local, so_far.past + past, evicted, so_far.cells + 1),
         )
-        going = walk.going & ~lost & (moved.panel >= 0) & goes_on(moved)
+        active = cursor.active & ~missing & (moved.panel >= 0) & continues(moved)
         # A node that has finished stays on a cell where its numbers are finite.
-        time, age, panel, piece = select(going, moved[:4], walk[:4])
-        return _Walk(time, age, panel, piece, going, moved.response)
+        time, age, panel, piece = select(active, moved[:4], cursor[:4])
+        return _Cursor(time, age, panel, piece, active, moved.response)
 
     times = trial.times(lag + first_age)
     panel = history.panel_at(times)
-    nothing = Response(jnp.zeros((ORDER, ORDER)), jnp.zeros(ORDER), jnp.bool_(False), jnp.int32(0))
-    ages, going = jnp.full(ORDER, first_age, float), trial.active & (panel >= 0)
-    first = _Walk(jnp.where(going, times, 0.0), ages, panel, 0 * panel, going, nothing)
-    return lax.while_loop(lambda walk: walk.going.any(), cell, first).response
+    zero = Response(jnp.zeros((ORDER, ORDER)), jnp.zeros(ORDER), jnp.bool_(False), jnp.int32(0))
+    ages, active = jnp.full(ORDER, first_age, float), trial.active & (panel >= 0)
+    first = _Cursor(jnp.where(active, times, 0.0), ages, panel, 0 * panel, active, zero)
+    return lax.while_loop(lambda cursor: cursor.active.any(), cell, first).response
 
 
 def tabulated(trial: TrialStep, signal: int, lag: Any, ages: Array, values: Array) -> Response:
-    """Through a stage that is linear between the points."""
+    """Convolution with a piecewise linear stage."""
     widths = jnp.diff(ages)
     slopes = jnp.diff(values) / jnp.where(widths > 0, widths, 1.0)
 
-    def weigh(walk: _Walk, length: Array) -> Array:
-        piece = walk.piece if ages.size > 2 else np.zeros(ORDER, int)
-        along = (walk.age - ages[piece])[:, None] + length[:, None] * NODES[None]
+    def weights_of(cursor: _Cursor, length: Array) -> Array:
+        piece = cursor.piece if ages.size > 2 else np.zeros(ORDER, int)
+        along = (cursor.age - ages[piece])[:, None] + length[:, None] * NODES[None]
         heights = values[piece][:, None] + slopes[piece][:, None] * along
         return length[:, None] * WEIGHTS[None] * heights
 
-    return _integrate(
-        trial,
-        signal,
-        lag,
-        ages[0],
-        lambda walk: ages[walk.piece + 1],
-        weigh,
-        lambda walk: walk.piece < ages.size - 1,
-    )
+    def next_age(cursor: _Cursor) -> Array:
+        return ages[cursor.piece + 1]
+
+    def continues(cursor: _Cursor) -> Array:
+        return cursor.piece < ages.size - 1
+
+    return _integrate(trial, signal, lag, ages[0], next_age, weights_of, continues)
 
 
 class GammaRule:
-    """Integrals against a gamma density, which is not smooth at age 0."""
+    """Quadrature against a gamma density, which is not smooth at age 0."""
 
     def __init__(self, stage: Gamma) -> None:
         shape = self.shape = stage.shape
@@ -178,7 +175,7 @@ class GammaRule:
         self.constant = shape * jnp.log(self.rate) - gammaln(shape)
         # ∫ x^(shape − 1) P_n(2x − 1) dx over [0, 1] gives the weights of the first cell.
         _, moments = lax.scan(
-            lambda moment, n: (moment * (shape - n) / (shape + n), moment),
+            lambda context, n: (context * (shape - n) / (shape + n), context),
             1 / jnp.asarray(shape),
             np.arange(1.0, ORDER + 1),
         )
@@ -193,19 +190,19 @@ class GammaRule:
     def __call__(self, trial: TrialStep, signal: int, lag: Any, weight: Array) -> Response:
         """Older ages are left out once density × `weight` is below the integral so far."""
 
-        def next_age(walk: _Walk) -> Array:
+        def next_age(cursor: _Cursor) -> Array:
             stride = 4 * jnp.sqrt(jnp.maximum(self.shape, 1.0)) / self.rate
-            later = jnp.minimum(4 * walk.age, walk.age + stride)
-            return lax.stop_gradient(jnp.where(walk.age > 0, later, 1 / self.rate))
+            later = jnp.minimum(4 * cursor.age, cursor.age + stride)
+            return lax.stop_gradient(jnp.where(cursor.age > 0, later, 1 / self.rate))
 
-        def weigh(walk: _Walk, length: Array) -> Array:
-            later, length = (walk.age > 0)[:, None], length[:, None]
-            ages = walk.age[:, None] + length * NODES[None]
+        def weights_of(cursor: _Cursor, length: Array) -> Array:
+            later, length = (cursor.age > 0)[:, None], length[:, None]
+            ages = cursor.age[:, None] + length * NODES[None]
             rule = jnp.where(later, WEIGHTS[None], self.first_weights[None])
             return length * rule * self.density(ages, jnp.where(later, ages, length))
 
-        def goes_on(walk: _Walk) -> Array:
-            young = walk.age * self.rate < self.shape
-            return young | (self.density(walk.age) * weight > abs(walk.response.past))
+        def continues(cursor: _Cursor) -> Array:
+            before_mean = cursor.age * self.rate < self.shape
+            return before_mean | (self.density(cursor.age) * weight > abs(cursor.response.past))
 
-        return _integrate(trial, signal, lag, 0.0, next_age, weigh, goes_on)
+        return _integrate(trial, signal, lag, 0.0, next_age, weights_of, continues)

@@ -11,8 +11,8 @@ from numpy.polynomial import legendre
 from seasonal_jax.numerics.estimate import epsilon
 
 ORDER = 12
-# The panels that a run remembers.
-MEMORY = 1024
+# The panels that the history holds.
+CAPACITY = 1024
 
 _ROOTS, _DOUBLED = legendre.leggauss(ORDER)
 NODES, WEIGHTS = (_ROOTS + 1) / 2, _DOUBLED / 2
@@ -24,6 +24,11 @@ _SLOPES = 2 * legendre.legvander(_ROOTS, ORDER - 2) @ legendre.legder(TO_LEGENDR
 # the panel, and damps a fast stage however wide the panel is.
 INTEGRAL = np.linalg.inv(_SLOPES + np.outer(_AT_BEGINNING / WEIGHTS, _AT_BEGINNING))
 _BARYCENTRIC = (-1.0) ** np.arange(ORDER) * np.sqrt(NODES * (1 - NODES) * WEIGHTS)
+
+
+def negligible() -> float:
+    """A share of the hosts near the bottom of the range of floats."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) / epsilon() ** 2
 
 
 @jax.custom_jvp
@@ -53,7 +58,7 @@ def position_in(begin: Array, end: Array, offset: Array) -> Array:
 
 
 class History(NamedTuple):
-    """The latest panels, in a ring. Panel `total` is the one being tried."""
+    """The latest panels, in a ring buffer. Panel `total` is the one being tried."""
 
     edges: Array  # where each panel begins, as a time since the start
     values: Array  # (panel, signal, node)
@@ -61,37 +66,42 @@ class History(NamedTuple):
 
     @classmethod
     def empty(cls, signals: int) -> "History":
-        edges = jnp.where(np.arange(MEMORY) == 0, 0.0, -jnp.inf)
-        return cls(edges, jnp.zeros((MEMORY, signals, ORDER)), jnp.int32(0))
+        edges = jnp.where(np.arange(CAPACITY) == 0, 0.0, -jnp.inf)
+        return cls(edges, jnp.zeros((CAPACITY, signals, ORDER)), jnp.int32(0))
 
     def panel_at(self, times: Array) -> Array:
         """−1 before the start."""
         return self.total - jnp.sum(self.edges[None] > times[:, None], axis=1, dtype=jnp.int32)
 
-    def forgot(self, panel: Array) -> Array:
-        return (panel >= 0) & (panel <= self.total - MEMORY + 2)
+    def evicted(self, panel: Array) -> Array:
+        return (panel >= 0) & (panel <= self.total - CAPACITY + 2)
 
     def bounds(self, panel: Array, end: Array) -> tuple[Array, Array]:
         """`end` is that of the panel being tried."""
         panel = jnp.maximum(panel, 0)
-        following = entry(self.edges, panel + 1)
-        return entry(self.edges, panel), jnp.where(panel == self.total, end, following)
+        following = ring_get(self.edges, panel + 1)
+        return ring_get(self.edges, panel), jnp.where(panel == self.total, end, following)
+
+    def weights(self, panel: Array, end: Array, times: Array) -> Array:
+        """The interpolation weights of each time in its panel."""
+        begin, end = self.bounds(panel, end)
+        return basis(position_in(begin, end, times - begin))
 
     def of(self, signal: int, panel: Array) -> Array:
-        return self.values.at[panel & (MEMORY - 1), signal].get(mode="promise_in_bounds")
+        return self.values.at[panel & (CAPACITY - 1), signal].get(mode="promise_in_bounds")
 
     def extended(self, accepted: Array, end: Array, values: Array) -> "History":
-        """A rejected panel is written too, to spare slots: a choice of rings would copy them."""
+        """A rejected panel is written too, to spare slots: selecting a buffer would copy it."""
         return History(
-            written(self.edges, self.total + 1, jnp.where(accepted, end, -jnp.inf)),
-            written(self.values, self.total, values),
+            ring_set(self.edges, self.total + 1, jnp.where(accepted, end, -jnp.inf)),
+            ring_set(self.values, self.total, values),
             self.total + accepted,
         )
 
 
-def entry(ring: Array, index: Array) -> Array:
-    return ring.at[index & (MEMORY - 1)].get(mode="promise_in_bounds")
+def ring_get(ring: Array, index: Array) -> Array:
+    return ring.at[index & (CAPACITY - 1)].get(mode="promise_in_bounds")
 
 
-def written(ring: Array, index: Array, item: Array) -> Array:
-    return ring.at[index & (MEMORY - 1)].set(item, mode="promise_in_bounds")
+def ring_set(ring: Array, index: Array, item: Array) -> Array:
+    return ring.at[index & (CAPACITY - 1)].set(item, mode="promise_in_bounds")

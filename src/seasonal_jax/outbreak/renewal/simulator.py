@@ -1,5 +1,6 @@
 """The `Simulator` of renewal models with hosts."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,21 +27,16 @@ from seasonal_jax.numerics.estimate import (
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.outbreak_end import USE_UNTIL
-from seasonal_jax.outbreak.renewal.collocation import negligible
+from seasonal_jax.outbreak.renewal.history import negligible
 from seasonal_jax.outbreak.renewal.stopping_rule import final_size_of_renewal
-from seasonal_jax.outbreak.renewal.trajectory import (
-    REASONS,
-    Outputs,
-    RenewalTrajectory,
-    renewal_trajectory,
-)
+from seasonal_jax.outbreak.renewal.trajectory import REASONS, Outputs, renewal_trajectory
 from seasonal_jax.outbreak.simulator import Observations, Observed, Run, Simulator
 
 # The run is made twice, with these shares of rtol as the tolerance of a panel.
 _COARSE, _FINE = 1.0, 0.01
 # Between the pulses of an outbreak with delays a value can be exactly 0, so its error is relative
 # to at least this share of its recent size.
-_LEAST = 1e-3
+_ERROR_FLOOR = 1e-3
 
 
 class RenewalSimulator(Simulator[RenewalEpidemicModel]):
@@ -86,10 +82,10 @@ class RenewalSimulator(Simulator[RenewalEpidemicModel]):
         mode: Mode,
         initial: State | None = None,
     ) -> Observations:
-        assert initial is None, "a renewal model remembers its past"
+        assert initial is None, "a renewal model's state includes its history"
         wanted = {name for kind, names in observed if kind != "cases" for name in names or ("S",)}
 
-        def read(arguments: Any, tolerance: ArrayLike) -> Observations:
+        def evaluate(arguments: Any, tolerance: ArrayLike) -> Observations:
             model, times = arguments
             run = renewal_trajectory(model, times, tolerance, sorted(wanted))
             population = model.epidemic_form().population
@@ -106,10 +102,10 @@ class RenewalSimulator(Simulator[RenewalEpidemicModel]):
 
         arguments, tolerance = (self.model, times), jnp.asarray(tolerance, float)
         if not mode.reverse:
-            return read(arguments, tolerance)
-        found = read(stop_gradient(arguments), tolerance)
+            return evaluate(arguments, tolerance)
+        found = evaluate(stop_gradient(arguments), tolerance)
         values = with_forward_derivatives_of(
-            found.values, lambda *x: read(*x).values, arguments, tolerance, serial=True
+            found.values, lambda *x: evaluate(*x).values, arguments, tolerance, serial=True
         )
         return found._replace(values=values)
 
@@ -117,41 +113,35 @@ class RenewalSimulator(Simulator[RenewalEpidemicModel]):
         require(self.model.all_conditions(), self.model.where)
 
 
-def _course(
-    model: RenewalEpidemicModel, times: Array, tolerance: Array, status: Array
-) -> RenewalTrajectory:
-    return renewal_trajectory(model, times, tolerance, model.epidemic_form().state_names, status)
-
-
-def _twice(model: RenewalEpidemicModel, times: Array, target: Array, status: Array) -> Any:
-    return coarse_and_fine(lambda x: _course(model, times, x * target, status), _COARSE, _FINE)
+def _two_runs(model: RenewalEpidemicModel, times: Array, target: Array, status: Array) -> Any:
+    run = functools.partial(renewal_trajectory, model, times, status=status)
+    return coarse_and_fine(lambda share: run(share * target), _COARSE, _FINE)
 
 
 def _rerun(arguments: Any, found: tuple[Array, Array]) -> Outputs:
-    model, times = arguments
-    return _course(model, times, *found)[:2]
+    (model, times), (tolerance, status) = arguments, found
+    return renewal_trajectory(model, times, tolerance, status=status)[:2]
 
 
 @compiled
 def _simulate(model: RenewalEpidemicModel, times: Array, target: Array) -> Run:
     slack = 1e-11 * (abs(model.start) + model.period)
-    status = status_unless(
-        (jnp.diff(times, prepend=model.start - slack) >= 0).all(), Status.INVALID_MODEL
-    )
+    ascending = (jnp.diff(times, prepend=model.start - slack) >= 0).all()
+    status = status_unless(ascending, Status.INVALID_MODEL)
     fixed, target = stop_gradient((model, times)), stop_gradient(target)
     # Each point of a `vmap` has a long history to hold.
-    coarse, fine = in_chunks(_twice, *fixed, target, status, chunk=1)
+    coarse, fine = in_chunks(_two_runs, *fixed, target, status, chunk=1)
     status = first_failure(fine.status, coarse.status)
     population = fixed[0].epidemic_form().population
 
-    def relative_error(rough: Array, value: Array, scale: Array, reading: Array) -> Array:
-        size = jnp.maximum(value, _LEAST * scale) + negligible() ** 0.35 * population
-        # Two runs can take the same panels, and so agree whatever the error of reading one.
-        return (abs(rough - value) + reading) / size
+    def relative_error(coarse: Array, value: Array, scale: Array, error: Array) -> Array:
+        size = jnp.maximum(value, _ERROR_FLOOR * scale) + negligible() ** 0.35 * population
+        # Two runs can take the same panels, and so agree whatever the interpolation error.
+        return (abs(coarse - value) + error) / size
 
     errors = jax.tree.map(relative_error, coarse[:2], fine[:2], fine.scales, fine.errors)
     error = jnp.stack(jax.tree.leaves(errors)).max(axis=0) + _FINE * target + fine.unresolved
-    # What the march's trickle leaves of an outbreak that is over is shown as nothing.
+    # What the background force of infection leaves of a finished outbreak is reported as 0.
     least = negligible() ** 0.5 * population
     outputs = jax.tree.map(lambda rows: jnp.where(rows < least, 0.0, rows), fine[:2])
     outputs = with_forward_derivatives_of(

@@ -1,7 +1,7 @@
 """The eigenfunction and reproductive value of a renewal model.
 
 The adjoint equation, v(t) = ∫ kernel(x) contact(t + x) v(t + x) dx / R0, is the model's own with
-time reversed, so one march gives both.
+time reversed, so one solver gives both.
 """
 
 import functools
@@ -18,13 +18,14 @@ from seasonal_jax.model.base import Model
 from seasonal_jax.model.renewal.model import Renewal, as_season, linear_form
 from seasonal_jax.model.seasons import Season
 from seasonal_jax.numerics.batching import in_chunks
+from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import Status, status_unless
 from seasonal_jax.numerics.fallback import with_fallback
 from seasonal_jax.numerics.fourier import gauss_rule
-from seasonal_jax.numerics.spectral_elements import Mesh, log_sum, pieces
+from seasonal_jax.numerics.spectral_elements import Interpolant, Mesh, log_sum
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.collocation.kernel_graph import network_of
-from seasonal_jax.threshold.collocation.next_generation_operator import floor
+from seasonal_jax.threshold.collocation.kernel_graph import kernel_graph
+from seasonal_jax.threshold.collocation.next_generation_operator import log_floor
 from seasonal_jax.threshold.collocation.solver import PeriodicCollocation
 from seasonal_jax.threshold.core.method import Quantity
 
@@ -38,8 +39,8 @@ class RenewalEigenfunctions(NamedTuple):
     status: Array
 
 
-class _Directed(Season):
-    """A season, run backwards if `direction` is −1."""
+class _ReversibleSeason(Season):
+    """A season, with time reversed if `direction` is −1."""
 
     season: Season
     direction: Any
@@ -68,24 +69,23 @@ def renewal_modes(
             f"Renewal, not a {type(form).__name__}; it has R0, the growth rate and their gradients"
         )
     given = (quantity, form, jnp.asarray(phases), jnp.asarray(tolerance, float))
-    modes = _modes(32, *given)
-    return with_fallback(modes.status != 0, modes, _modes, 128, *given, group=1)
+    found = _eigenfunctions(32, *given)
+    return with_fallback(found.status != 0, found, _eigenfunctions, 128, *given, group=1)
 
 
 @compiled
-def _modes(
+def _eigenfunctions(
     size: int, quantity: Quantity, form: Renewal, phases: Array, tolerance: Array
 ) -> RenewalEigenfunctions:
-    """The error is the difference between two meshes."""
+    """The error is the difference between two meshes of one size, offset from each other."""
 
     def on_two_meshes(form: Renewal, phases: Array, tolerance: Array) -> RenewalEigenfunctions:
         on_mesh = functools.partial(_logs, size, quantity, form, phases, _SHARE * tolerance)
-        logs, other = lax.map(on_mesh, np.array([0.318309, 0.791288]))
-        error = jnp.where(logs < floor() / 2, 0.0, abs(logs - other)).max()
+        logs, other = coarse_and_fine(on_mesh, 0.318309, 0.791288)
+        error = jnp.where(logs < log_floor() / 2, 0.0, abs(logs - other)).max()
         incidence = as_season(form.contact)(phases) * jnp.exp(logs[0])
-        return RenewalEigenfunctions(
-            incidence, jnp.exp(logs[1]), status_unless(error <= tolerance, Status.NOT_CONVERGED)
-        )
+        status = status_unless(error <= tolerance, Status.NOT_CONVERGED)
+        return RenewalEigenfunctions(incidence, jnp.exp(logs[1]), status)
 
     return in_chunks(on_two_meshes, form, phases, tolerance, chunk=1)
 
@@ -94,24 +94,21 @@ def _logs(
     size: int, quantity: Quantity, form: Renewal, phases: Array, tolerance: Array, offset: Array
 ) -> Array:
     """The logs of incidence over contact, and of the reproductive value."""
-    contact, march = (
-        as_season(form.contact),
-        PeriodicCollocation(size, everywhere=True, offset=offset),
-    )
+    contact = as_season(form.contact)
+    solver = PeriodicCollocation(size, everywhere=True, offset=offset)
 
     def solve(direction: Array) -> tuple[Mesh, Array]:
-        directed = eqx.tree_at(lambda x: x.contact, form, _Directed(contact, direction))
-        solution = march.solve(quantity, directed, tolerance).memory
-        return march.mesh(network_of(directed), solution.free), solution.logs
+        oriented = eqx.tree_at(lambda x: x.contact, form, _ReversibleSeason(contact, direction))
+        solution = solver.solve(quantity, oriented, tolerance).memory
+        return solver.mesh(kernel_graph(oriented), solution.free), solution.logs
 
     meshes, logs = lax.map(solve, np.array([1.0, -1.0]))
     edges = jnp.concatenate([meshes.edges[0], -meshes.edges[1] % 1, contact.knots()])
-    nodes, weights = (
-        x.ravel() for x in gauss_rule(jnp.sort(jnp.append(edges, np.arange(2.0))), 16)
-    )
+    edges = jnp.sort(jnp.append(edges, np.arange(2.0)))
+    nodes, weights = (x.ravel() for x in gauss_rule(edges, 16))
     wanted = jnp.append(nodes, phases)
     forward, backward = (
-        pieces(logs[k]).logs_at(Mesh(meshes.edges[k], meshes.degree), sign * wanted)[0]
+        Interpolant.of(logs[k]).logs_at(Mesh(meshes.edges[k], meshes.degree), sign * wanted)[0]
         for k, sign in enumerate((1, -1))
     )
     weights *= contact(nodes)

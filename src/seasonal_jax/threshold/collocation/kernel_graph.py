@@ -1,4 +1,4 @@
-"""Every renewal form as routes between types of case, each route a chain of legs."""
+"""Write any renewal kernel as a sum of convolution chains between types of case."""
 
 import functools
 import itertools
@@ -18,10 +18,22 @@ from seasonal_jax.model.renewal.matrix_kernel import MatrixKernel
 from seasonal_jax.model.renewal.model import Renewal, RenewalModel, as_season, factored
 from seasonal_jax.numerics.estimate import Status, status_unless
 from seasonal_jax.numerics.fourier import gauss_rule, harmonic_rule
-from seasonal_jax.threshold.collocation.quadrature import ConvolutionStage
+from seasonal_jax.threshold.core.algorithm import RawSolution
+from seasonal_jax.threshold.spectral.euler_lotka import averaged_growth
 
-# Corners beyond this many are left for the mesh to find.
+# Corners beyond this many are left to mesh adaptation.
 _MAX_CORNERS = 32
+
+
+class ConvolutionStage(NamedTuple):
+    """u ↦ ∫ kernel(t, x) u(t − delay − x) dx for x from 0 to 1. All times are in periods."""
+
+    # (t, ages, whether this is a check point) -> a factor and an exponent, each [to, from, *ages]
+    kernel: Callable[[Array, Array, Array], tuple[Array, Array]]
+    # the slope of log u near t − delay -> the ages at which panels must end
+    ages: Callable[[Array], Array]
+    knots: Array  # and the phases of t − delay − x at which they must
+    delay: Any = 0.0
 
 
 class KernelTerm(NamedTuple):
@@ -30,40 +42,37 @@ class KernelTerm(NamedTuple):
     first: ConvolutionStage
     factor: Any = 1.0
     counted: bool = True  # whether R0 divides it
-    # The stages after the first leg. Those of one kind are stacked, and compiled once.
+    # The stages after the first. Those of one kind are stacked, and compiled once.
     later: tuple[Stage, ...] = ()
-    leg_of: Any = None
+    convolution_of: Any = None  # a later stage -> its `ConvolutionStage`
 
 
 class KernelGraph(NamedTuple):
     """All times are in periods."""
 
     types: int
-    routes: Callable[[Array], list[KernelTerm]]  # with every age x weighted by exp(−s·x)
+    terms: Callable[[Array], list[KernelTerm]]  # with every age x weighted by exp(−s·x)
     knots: Array  # the phases at which rates jump or kink
-    echoes: list[Any]  # a kink in the solution recurs after each of these; None is at once
+    discontinuity_lags: list[Any]  # a kink in the solution recurs after each; None is 0
     abscissa: Any = -np.inf
-    scale: Any = 1.0  # a factor that is left out of the routes
-    power: int = 1  # R0 is the radius to this power
-    # () -> which types feed which, which do so by infection, and a status
-    links: Callable[[], tuple[Array, Array, Array]] | None = None
-    # s -> whether the kernels' sums over periods are complete
+    scale: Any = 1.0  # a factor that is left out of the terms
+    power: int = 1  # R0 is the spectral radius to this power
+    # () -> the adjacency matrices of all terms and of the infections, and a status
+    adjacency: Callable[[], tuple[Array, Array, Array]] | None = None
+    # s -> whether the truncation of the periodic sums is negligible
     complete: Callable[[Array], Any] = lambda _: True
+    # tolerance -> the growth rate of the averaged model, as a first guess
+    averaged: Callable[[Array], RawSolution] | None = None
 
 
-def network_of(form: RenewalModel) -> KernelGraph:
-    if isinstance(form, Renewal):
-        return _of_renewal(form)
-    if isinstance(form, MatrixKernel):
-        return _of_matrix(form)
-    if isinstance(form, DelaySystem):
-        return _of_delays(form)
+@functools.singledispatch
+def kernel_graph(form: RenewalModel) -> KernelGraph:
     raise InputError(
         f"{form.where}renewal_form must return a Renewal, a MatrixKernel or a DelaySystem"
     )
 
 
-def _stage_leg(
+def _convolution(
     stage: Stage,
     s: Array,
     period: Array,
@@ -92,34 +101,36 @@ def _stacked(stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
     return tuple(jax.tree.map(lambda *x: jnp.stack(x), *alike) for alike in kinds.values())
 
 
+@kernel_graph.register
 def _of_renewal(form: Renewal) -> KernelGraph:
     """The unknown is the infectiousness, which contact turns into incidence."""
     scale, shape = factored(form)
-    contact, period, terms = shape.contact, form.period, shape.kernel.expanded()
+    contact, period, expanded = shape.contact, form.period, shape.kernel.expanded()
 
-    def routes(s: Array) -> list[KernelTerm]:
+    def terms(s: Array) -> list[KernelTerm]:
         found = []
-        for factor, delay, stages in terms:
-            first = _stage_leg(stages[0], s, period, contact, contact.knots(), delay)
-            leg_of = functools.partial(_stage_leg, s=s, period=period)
-            found.append(
-                KernelTerm(slice(1), slice(1), first, factor, True, _stacked(stages[1:]), leg_of)
-            )
+        for factor, delay, stages in expanded:
+            first = _convolution(stages[0], s, period, contact, contact.knots(), delay)
+            convolution_of = functools.partial(_convolution, s=s, period=period)
+            later = _stacked(stages[1:])
+            found.append(KernelTerm(slice(1), slice(1), first, factor, True, later, convolution_of))
         return found
 
     def complete(s: Array) -> Array:
-        return jnp.array([x.folds_whole(s, period) for term in terms for x in term.stages]).all()
+        return jnp.array([x.folds_whole(s, period) for y in expanded for x in y.stages]).all()
 
-    echoes = []
-    for _, delay, stages in terms:
+    lags = []
+    for _, delay, stages in expanded:
         corners = itertools.product(*([None, *stage.corners()[:_MAX_CORNERS]] for stage in stages))
         for chosen in itertools.islice(corners, _MAX_CORNERS + 1):
             parts = [part / period for part in (delay, *chosen) if part is not None]
-            echoes.append(sum(parts) if parts else None)
-    abscissa = form.kernel.abscissa()
-    return KernelGraph(1, routes, contact.knots(), echoes, abscissa, scale, complete=complete)
+            lags.append(sum(parts) if parts else None)
+    abscissa, averaged = form.kernel.abscissa(), functools.partial(averaged_growth, form)
+    graph = KernelGraph(1, terms, contact.knots(), lags, abscissa, scale)
+    return graph._replace(complete=complete, averaged=averaged)
 
 
+@kernel_graph.register
 def _of_matrix(form: MatrixKernel) -> KernelGraph:
     period, types = form.period, form.types
     whole = np.arange(float(form.periods))[:, None, None]
@@ -128,19 +139,18 @@ def _of_matrix(form: MatrixKernel) -> KernelGraph:
         found = jax.vmap(form, (None, 0), -1)(period * (t % 1), period * ages.ravel())
         return period * found.reshape(types, types, *ages.shape)
 
-    def routes(s: Array) -> list[KernelTerm]:
+    def terms(s: Array) -> list[KernelTerm]:
         def kernel(t: Array, x: Array, checking: Array) -> tuple[Array, Array]:
-            # The checks stop sooner, so that a tail that still matters counts as an error.
+            # Check points truncate sooner, so that a tail that still matters counts as an error.
             kept = ~(checking & (whole >= 3 * form.periods // 4))
-            weights = kept * jnp.exp(
-                jnp.minimum(-s * period * whole, np.log(jnp.finfo(x.dtype).max) - 9)
-            )
+            max_log = np.log(jnp.finfo(x.dtype).max) - 9
+            weights = kept * jnp.exp(jnp.minimum(-s * period * whole, max_log))
             return jnp.sum(weights * values(t, whole + x), axis=2), -s * period * x
 
-        leg = ConvolutionStage(kernel, lambda _: form.ages / period, jnp.zeros(0))
-        return [KernelTerm(slice(types), slice(types), leg)]
+        convolution = ConvolutionStage(kernel, lambda _: form.ages / period, jnp.zeros(0))
+        return [KernelTerm(slice(types), slice(types), convolution)]
 
-    def links() -> tuple[Array, Array, Array]:
+    def adjacency() -> tuple[Array, Array, Array]:
         even = np.append(0.25 ** np.arange(2.0, 10), np.arange(8 * form.periods + 1) / 8)
         ages = gauss_rule(jnp.sort(jnp.append(even, form.ages / period)), 4)[0].ravel()
         times = harmonic_rule(form.breaks, 0)[0][::4]
@@ -148,62 +158,62 @@ def _of_matrix(form: MatrixKernel) -> KernelGraph:
         valid = status_unless(((found >= 0) & (found < jnp.inf)).all(), Status.INVALID_MODEL)
         return *2 * [(found > 0).any(axis=(0, 3))], valid
 
-    echoes = [None, *(form.ages / period)]
+    lags = [None, *(form.ages / period)]
     power = types if form.cyclic else 1
-    return KernelGraph(types, routes, form.breaks, echoes, power=power, links=links)
+    return KernelGraph(types, terms, form.breaks, lags, power=power, adjacency=adjacency)
 
 
+@kernel_graph.register
 def _of_delays(form: DelaySystem) -> KernelGraph:
-    """Everybody leaves at one constant pace, and those who should have stayed come back."""
+    """Uniformisation: remove at a constant rate Λ ≥ max v(t), and add back Λ − v(t)."""
     period, names = form.period, form.compartments
-    place = {name: slice(index, index + 1) for index, name in enumerate(names)}
+    slices = {name: slice(index, index + 1) for index, name in enumerate(names)}
     exits = {x: [as_season(y.rate) for y in form.transitions if y.source == x] for x in names}
-    most = [sum(rate(rate.extremes()).max() for rate in rates) for rates in exits.values()]
-    pace = lax.stop_gradient(1.01 * jnp.max(jnp.array(most)) + 1 / period)
-    stay = Exponential(pace)
-    feeding = [(link, True) for link in form.infections]
-    feeding += [(link, False) for link in form.transitions if link.target]
+    peaks = [sum(rate(rate.extremes()).max() for rate in rates) for rates in exits.values()]
+    max_rate = lax.stop_gradient(1.01 * jnp.max(jnp.array(peaks)) + 1 / period)
+    survival = Exponential(max_rate)
+    inflows = [(link, True) for link in form.infections]
+    inflows += [(link, False) for link in form.transitions if link.target]
 
-    def routes(s: Array) -> list[KernelTerm]:
+    def terms(s: Array) -> list[KernelTerm]:
         found = []
         for name, rates in exits.items():
             knots = jnp.concatenate([rate.knots() for rate in rates])
-            back = _stage_leg(
-                stay, s, period, lambda t, x=rates: pace - sum(r(t) for r in x), knots
-            )
-            found.append(KernelTerm(place[name], place[name], back, counted=False))
-        for link, counted in feeding:
+            excess = lambda t, rates=rates: max_rate - sum(rate(t) for rate in rates)  # noqa: E731
+            back = _convolution(survival, s, period, excess, knots)
+            found.append(KernelTerm(slices[name], slices[name], back, counted=False))
+        for link, counted in inflows:
             rate = as_season(link.rate)
             lag = link.delay / period if counted and link.delay is not None else 0.0
-            late = lambda t, rate=rate, lag=lag: rate(t + lag)  # noqa: E731
-            leg = _stage_leg(stay, s, period, late, rate.knots() - lag, link.delay)
-            found.append(
-                KernelTerm(place[link.source], place[str(link.target)], leg, counted=counted)
-            )
+            shifted = lambda t, rate=rate, lag=lag: rate(t + lag)  # noqa: E731
+            convolution = _convolution(survival, s, period, shifted, rate.knots() - lag, link.delay)
+            source, target = slices[link.source], slices[str(link.target)]
+            found.append(KernelTerm(source, target, convolution, counted=counted))
         return found
 
-    def links() -> tuple[Array, Array, Array]:
+    def adjacency() -> tuple[Array, Array, Array]:
         found = jnp.zeros((2, len(names), len(names)))
-        for link, counted in feeding:
-            where = (int(counted), place[str(link.target)], place[link.source])
+        for link, counted in inflows:
+            where = (int(counted), slices[str(link.target)], slices[link.source])
             found = found.at[where].add(as_season(link.rate).average())
         return found.sum(axis=0) + np.eye(len(names)) > 0, found[1] > 0, jnp.int32(0)
 
     knots = jnp.concatenate([as_season(x.rate).knots() for x in form.infections + form.transitions])
-    echoes = [None, *(link.delay / period for link, _ in feeding if link.delay is not None)]
-    return KernelGraph(len(names), routes, knots, echoes, -pace, links=links)
+    lags = [None, *(link.delay / period for link, _ in inflows if link.delay is not None)]
+    return KernelGraph(len(names), terms, knots, lags, -max_rate, adjacency=adjacency)
 
 
-def kinks(network: KernelGraph, wanted: int) -> Array:
-    """About this many phases at which the solution is not smooth, the roughest first."""
-    count = network.knots.size
+def breakpoints(graph: KernelGraph, wanted: int) -> Array:
+    """About this many phases at which the solution is not smooth, the least smooth first."""
+    count = graph.knots.size
     if not count:
-        return network.knots
-    steps = [(index,) for index, echo in enumerate(network.echoes) if echo is not None]
-    first = [()] * (len(steps) < len(network.echoes)) + steps
+        return graph.knots
+    lags = graph.discontinuity_lags
+    steps = [(index,) for index, lag in enumerate(lags) if lag is not None]
+    first = [()] * (len(steps) < len(lags)) + steps
     paths = dict.fromkeys(first)
     for _ in range(6):
         later = (tuple(sorted(path + step)) for path in list(paths)[:wanted] for step in steps)
         paths |= dict.fromkeys(later)
     kept = list(paths)[: max(wanted // count, min(len(first), 2))]
-    return jnp.concatenate([network.knots + sum(network.echoes[k] for k in path) for path in kept])
+    return jnp.concatenate([graph.knots + sum(lags[k] for k in path) for path in kept])

@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
     half: Array  # ε/2
 
 
-class Inspection(NamedTuple):
+class _Trial(NamedTuple):
     step: Array  # Newton's
     residual: Array
     positive: Array
@@ -66,13 +66,13 @@ def errors(mu: Array, tail: Array, sizes: Array) -> tuple[Array, Array]:
     """What truncation and rounding do to the residual. `sizes` is Σ|c_k/g_k|².
 
     The root moves by these over the residual's slope. That slope is the product of the left and
-    right eigenvectors, so it holds the condition of the root.
+    right eigenvectors, so it carries the root's condition number.
     """
     return 4 * tail, 16 * epsilon() * (1 + mu) * sizes
 
 
 class Fraction(RadiusAlgorithm):
-    """To any depth `size`, by Newton's method inside a bracket."""
+    """To any depth `size`, by Newton's method safeguarded with bisection."""
 
     @property
     def chunk(self) -> int:
@@ -83,23 +83,22 @@ class Fraction(RadiusAlgorithm):
 
         def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             mu, low, high, _, count, _ = carry
-            seen = _inspect(spectrum, mu)
-            above = seen.positive & (seen.residual > 0)
+            trial = _evaluate(spectrum, mu)
+            above = trial.positive & (trial.residual > 0)
             low, high = jnp.where(above, low, mu), jnp.where(above, mu, high)
-            newton = seen.positive & (mu + seen.step >= low) & (mu + seen.step <= high)
-            step = jnp.where(newton, seen.step, (low + high) / 2 - mu)
-            going = abs(step) > jnp.where(newton, tolerance / 4096, 0.0) + 4 * epsilon()
-            return mu + step, low, high, going, count + 1, seen
+            newton = trial.positive & (mu + trial.step >= low) & (mu + trial.step <= high)
+            step = jnp.where(newton, trial.step, (low + high) / 2 - mu)
+            running = abs(step) > jnp.where(newton, tolerance / 4096, 0.0) + 4 * epsilon()
+            return mu + step, low, high, running, count + 1, trial
 
         one, true = jnp.ones_like(spectrum.scale), jnp.bool_(True)
-        unseen = Inspection(one, one, true, one, one)
-        first = (one, 0 * one, one + 2 * abs(spectrum.half), true, jnp.int32(0), unseen)
-        mu, *_, seen = lax.while_loop(lambda carry: carry[3] & (carry[4] < 64), improve, first)
-        status = status_unless(seen.positive | (spectrum.scale == 0), Status.NOT_CONVERGED)
-        truncation = spectrum.scale * (seen.truncation + abs(seen.step))
-        return RawSolution(
-            spectrum.scale * mu, truncation, spectrum.scale * seen.rounding, status, mu
-        )
+        blank = _Trial(one, one, true, one, one)
+        first = (one, 0 * one, one + 2 * abs(spectrum.half), true, jnp.int32(0), blank)
+        mu, *_, trial = lax.while_loop(lambda carry: carry[3] & (carry[4] < 64), improve, first)
+        status = status_unless(trial.positive | (spectrum.scale == 0), Status.NOT_CONVERGED)
+        truncation = spectrum.scale * (trial.truncation + abs(trial.step))
+        value, rounding = spectrum.scale * mu, spectrum.scale * trial.rounding
+        return RawSolution(value, truncation, rounding, status, mu)
 
     def radius_expansion(self, form: Renewal, s: Any, memory: Any, order: int) -> Array:
         spectrum = spectrum_of(form, s, self.size)
@@ -107,7 +106,7 @@ class Fraction(RadiusAlgorithm):
         _, left, right, slope = _harmonics(fixed, memory)
         if order > 1:
             mu = implicit_newton_steps(
-                lambda mu: mu - _descend(spectrum, mu)[0] / slope, memory, order
+                lambda mu: mu - _residual(spectrum, mu)[0] / slope, memory, order
             )
             return spectrum.scale * mu
         # From the eigenvectors, which is much cheaper than differentiating the fraction.
@@ -117,8 +116,8 @@ class Fraction(RadiusAlgorithm):
         return spectrum.scale * (memory + change / slope)
 
 
-def _descend(spectrum: Spectrum, mu: Array) -> tuple[Array, Pair]:
-    """The residual, and the reciprocal of each denominator."""
+def _residual(spectrum: Spectrum, mu: Array) -> tuple[Array, Pair]:
+    """Backward recurrence: the residual, and the reciprocal of each denominator."""
 
     def level(below: Pair, ratio: Pair) -> tuple[Pair, Pair]:
         inverse = (-(ratio * (below + 1)) + mu).inverse()
@@ -131,7 +130,7 @@ def _descend(spectrum: Spectrum, mu: Array) -> tuple[Array, Pair]:
 
 def _harmonics(spectrum: Spectrum, mu: Array) -> tuple[Array, Pair, Pair, Array]:
     """The residual; c_k/g_k and the harmonics c_k of v, from k = 1; and the residual's slope."""
-    residual, inverses = _descend(spectrum, mu)
+    residual, inverses = _residual(spectrum, mu)
 
     def level(above: Pair, given: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
         left = above * given[1] * spectrum.half
@@ -143,7 +142,7 @@ def _harmonics(spectrum: Spectrum, mu: Array) -> tuple[Array, Pair, Pair, Array]
     return residual, left, right, 1 + 2 * jnp.sum((left * right).re)
 
 
-def _inspect(spectrum: Spectrum, mu: Array) -> Inspection:
+def _evaluate(spectrum: Spectrum, mu: Array) -> _Trial:
     residual, left, right, slope = _harmonics(spectrum, mu)
     depth = len(right.re)
     last = max(1, depth // 12)
@@ -151,4 +150,4 @@ def _inspect(spectrum: Spectrum, mu: Array) -> Inspection:
     v = jnp.fft.irfft(jnp.append(1.0, right.joined()), 4 * max(depth, 2), norm="forward")
     truncation, rounding = (x / abs(slope) for x in errors(mu, tail, 1 + left.norm().sum()))
     positive = is_positive(v.min(), last * tail)
-    return Inspection(-residual / slope, residual, positive, truncation, rounding)
+    return _Trial(-residual / slope, residual, positive, truncation, rounding)

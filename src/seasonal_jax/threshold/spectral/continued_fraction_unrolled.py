@@ -1,4 +1,4 @@
-"""A shallow continued fraction, laid out for sweeps. See `fraction` for the equation.
+"""A shallow continued fraction, unrolled for sweeps. See `continued_fraction` for the equation.
 
 Each t_k is kept as a numerator and a denominator. With no division between levels, XLA compiles a
 whole Newton step into one vectorised loop over the points of a batch.
@@ -15,6 +15,7 @@ from jax import Array, lax
 from seasonal_jax.model.renewal.model import Renewal
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.xla import WORKAROUNDS
 from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.numerics.xla.complex_pairs import Pair
 from seasonal_jax.threshold.core.algorithm import RawSolution
@@ -28,13 +29,13 @@ from seasonal_jax.threshold.spectral.continued_fraction import (
 )
 
 # The first steps are far from the root, and need only this much of the fraction.
-_ROUGH_DEPTHS = (3, 5, 8)
+_WARMUP_DEPTHS = (3, 5, 8)
 _MAX_STEPS = 5
 _HALF_GRID = 8
 
 
 class UnrolledFraction(Fraction):
-    """Newton's method from the averaged model. It has no bracket, so a lesser root fails."""
+    """Newton's method from the averaged model. It has no bracket, so a subdominant root fails."""
 
     @property
     def chunk(self) -> int:
@@ -43,25 +44,25 @@ class UnrolledFraction(Fraction):
     def radius(self, form: Renewal, s: Any, tolerance: Array) -> RawSolution:
         spectrum = spectrum_of(form, s, self.size)
         last = mu = jnp.ones_like(spectrum.scale)
-        for depth in _ROUGH_DEPTHS:
-            last, mu = mu, mu + _rough_step(spectrum, mu, depth)
+        for depth in _WARMUP_DEPTHS:
+            last, mu = mu, mu + _warmup_step(spectrum, mu, depth)
 
         def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            mu, before, _, _, count = carry
-            both = _full_step(spectrum, mu)
-            step = abs(both.real)
+            mu, last_step, _, _, count = carry
+            change, error = _full_step(spectrum, mu)
+            step = abs(change)
             # Convergence is quadratic, so the error shrinks faster than the steps have.
-            left = step * jnp.minimum(1.0, 4 * step / (before + epsilon()))
-            return mu + both.real, step, left, both.imag, count + 1
+            remaining = step * jnp.minimum(1.0, 4 * step / (last_step + epsilon()))
+            return mu + change, step, remaining, error, count + 1
 
-        def unsettled(carry: tuple[Array, ...]) -> Array:
-            mu, _, left, error, count = carry
-            going = (left > tolerance * mu / 16) & (error < 1e3 * tolerance)
-            return (count == 0) | (eqxi.unvmap_any(going) & (count < _MAX_STEPS))
+        def not_converged(carry: tuple[Array, ...]) -> Array:
+            mu, _, remaining, error, count = carry
+            running = (remaining > tolerance * mu / 16) & (error < 1e3 * tolerance)
+            return (count == 0) | (eqxi.unvmap_any(running) & (count < _MAX_STEPS))
 
         first = (mu, abs(mu - last), 0 * mu, 0 * mu, jnp.int32(0))
-        mu, _, left, error, _ = lax.while_loop(unsettled, improve, first)
-        error = jnp.where(spectrum.scale == 0, 0.0, spectrum.scale * (error + left))
+        mu, _, remaining, error, _ = lax.while_loop(not_converged, improve, first)
+        error = jnp.where(spectrum.scale == 0, 0.0, spectrum.scale * (error + remaining))
         return RawSolution(spectrum.scale * mu, error, jnp.zeros(()), jnp.int32(0), mu)
 
     def radius_expansion(self, form: Renewal, s: Any, memory: Any, order: int) -> Array:
@@ -85,47 +86,52 @@ class UnrolledFraction(Fraction):
         return scale * (memory + change / slope)
 
 
-def _rough_step(spectrum: Spectrum, mu: Array, depth: int) -> Array:
+def _warmup_step(spectrum: Spectrum, mu: Array, depth: int) -> Array:
     g, q = spectrum.ratios[depth - 1], spectrum.half**2
-    top, bottom = g * q, -g + mu
-    d_top, d_bottom = Pair(0.0, 0.0), Pair(1.0, 0.0)
+    num, den = g * q, -g + mu
+    d_num, d_den = Pair(0.0, 0.0), Pair(1.0, 0.0)
     for k in reversed(range(depth - 1)):
         g = spectrum.ratios[k]
-        d_top, d_bottom = g * d_bottom * q, d_bottom * mu + bottom - g * (d_bottom + d_top)
-        top, bottom = g * bottom * q, bottom * mu - g * (bottom + top)
-    turn, norm = bottom.conjugate(), bottom.norm()
-    residual = ((mu - 1) * norm - 2 * (top * turn).re) * norm
-    return residual / (2 * ((d_top * bottom - top * d_bottom) * turn * turn).re - norm * norm)
+        d_num, d_den = g * d_den * q, d_den * mu + den - g * (d_den + d_num)
+        num, den = g * den * q, den * mu - g * (den + num)
+    conj, norm = den.conjugate(), den.norm()
+    residual = ((mu - 1) * norm - 2 * (num * conj).re) * norm
+    return residual / (2 * ((d_num * den - num * d_den) * conj * conj).re - norm * norm)
 
 
-def _full_step(spectrum: Spectrum, mu: Array) -> Array:
-    """Newton's step + i × the error, which is infinite where the eigenfunction is not positive.
-
-    XLA would compute two separate results twice over.
-    """
+def _full_step(spectrum: Spectrum, mu: Array) -> tuple[Array, Array]:
+    """Newton's step, and the error, which is infinite where the eigenfunction is not positive."""
     half, depth = spectrum.half, len(spectrum.ratios.re)
-    top, bottoms = Pair(0.0, 0.0), [Pair(1.0, 0.0)]
+    num, dens = Pair(0.0, 0.0), [Pair(1.0, 0.0)]
     for k in reversed(range(depth)):
-        g, bottom = spectrum.ratios[k], bottoms[-1]
-        bottoms.append(bottom * mu - g * (bottom + top))
-        top = g * bottom * half**2
+        g, den = spectrum.ratios[k], dens[-1]
+        dens.append(den * mu - g * (den + num))
+        num = g * den * half**2
     # From here harmonics are multiplied by `norm`, and their products by its square.
-    norm, chain = bottoms[-1].norm(), bottoms.pop().conjugate()
-    residual = (mu - 1) * norm - 2 * (top * chain).re
+    norm, product = dens[-1].norm(), dens.pop().conjugate()
+    residual = (mu - 1) * norm - 2 * (num * product).re
     harmonics, overlap, sizes = [], 0.0, norm * norm
     for k in range(depth):
-        chain *= half
-        left = chain * bottoms.pop()
-        chain, right = chain * spectrum.ratios[k], left * spectrum.ratios[k]
+        product *= half
+        left = product * dens.pop()
+        product, right = product * spectrum.ratios[k], left * spectrum.ratios[k]
         overlap, sizes = overlap + (left * right).re, sizes + left.norm()
         harmonics.append(right)
     slope, tail = norm * norm + 2 * overlap, harmonics[-1].norm()
-    positive = is_positive(norm + 2 * _least(harmonics), tail, norm)
+    positive = is_positive(norm + 2 * _grid_minimum(harmonics), tail, norm)
     error = jnp.where(positive, sum(errors(mu, tail, sizes)), jnp.inf)
-    return lax.complex(-residual * norm / slope, error / abs(slope))
+    return fused_pair(-residual * norm / slope, error / abs(slope))
 
 
-def _least(harmonics: list[Pair]) -> Array:
+def fused_pair(first: Array, second: Array) -> tuple[Array, Array]:
+    """Both unchanged, but from one loop: XLA would compute what they share once for each."""
+    if not WORKAROUNDS:
+        return first, second
+    both = lax.complex(first, second)
+    return both.real, both.imag
+
+
+def _grid_minimum(harmonics: list[Pair]) -> Array:
     """The least of Re Σ c_k exp(ikθ) on a grid that is symmetric about θ = 0."""
 
     def series(wave: Callable[[float], float], j: int, terms: list[Array]) -> Any:

@@ -22,23 +22,23 @@ from seasonal_jax.threshold.core.fallback import solve_in_turn
 from seasonal_jax.threshold.core.method import Quantity
 
 _SIZES = (8, 24, 64)
-# The rows of a matrix that the method chooses by itself, and of any matrix.
-_USUAL_ROWS, _MAX_ROWS = 600, 2100
+# The most rows of a matrix whose size is chosen automatically, and of any matrix.
+_MAX_AUTO_ROWS, _MAX_ROWS = 600, 2100
 
 
-class Spectra(Parameterised):
+class RateSeries(Parameterised):
     """The Fourier coefficients of F and V, as real and imaginary parts along the first axis."""
 
-    cases: Any
-    others: Any
+    infections: Any
+    transitions: Any
     period: Any
 
 
-def _sizes(model: CompartmentModel, harmonics: int | None) -> list[int]:
+def _sizes(model: CompartmentModel, harmonics: int | None) -> tuple[int, ...]:
     if harmonics is not None:
-        return [harmonics]
+        return (harmonics,)
     infected = Structure.of(model).infected_size
-    return [size for size in _SIZES if (2 * size + 1) * infected <= _USUAL_ROWS] or [_SIZES[0]]
+    return tuple(n for n in _SIZES if (2 * n + 1) * infected <= _MAX_AUTO_ROWS) or _SIZES[:1]
 
 
 def too_large(model: CompartmentModel, harmonics: int | None) -> str | None:
@@ -57,43 +57,43 @@ def by_blocks(
 ) -> Estimate:
     """The error is measured against `reference`, from Floquet's method.
 
-    In a system that falls into parts, nothing about one eigenvalue shows that it is the largest.
+    In a reducible system, nothing about one eigenvalue shows that it is the largest.
     """
     sizes = _sizes(model, harmonics)
-    series, status = _series(model, 2 * sizes[-1])
+    series, status = _coefficients_of(model, 2 * sizes[-1])
     problem = ThresholdProblem(series, tolerance, reference)
-    algorithms = tuple(FourierBlocks(size, harmonics is not None) for size in sizes)
+    algorithms = FourierBlocks.chain(harmonics, sizes)
     return solve_in_turn(algorithms, quantity, problem, status)
 
 
 @compiled
-def _series(model: CompartmentModel, highest: int) -> tuple[Spectra, Array]:
+def _coefficients_of(model: CompartmentModel, highest: int) -> tuple[RateSeries, Array]:
     phases, weights = harmonic_rule(breakpoints_of(model).phases, highest)
-    cases, others, status = sampled_matrices(model, model.period * phases)
-    found = coefficients(jnp.stack([cases, others], axis=1), phases, weights, highest)
+    infections, transitions, status = sampled_matrices(model, model.period * phases)
+    found = coefficients(jnp.stack([infections, transitions], axis=1), phases, weights, highest)
     parts = jnp.stack([found.real, found.imag])
-    return Spectra(parts[:, :, 0], parts[:, :, 1], model.period), status
+    return RateSeries(parts[:, :, 0], parts[:, :, 1], model.period), status
 
 
 class FourierBlocks(Algorithm):
-    def _matrix(self, quantity: Quantity, series: Spectra) -> Array:
+    def _matrix(self, quantity: Quantity, series: RateSeries) -> Array:
         """F (V + d/dt)⁻¹ for R0, and F − V − d/dt for the growth rate."""
 
         def assembled(parts: Array) -> Array:
             blocks = toeplitz(parts[0] + 1j * parts[1], self.size, self.size)
-            return blocks.transpose(0, 2, 1, 3).reshape(len(turns), len(turns))
+            return blocks.transpose(0, 2, 1, 3).reshape(len(harmonic), len(harmonic))
 
-        turns = np.repeat(np.arange(-self.size, self.size + 1), series.cases.shape[-1])
-        leaving = assembled(series.others) + jnp.diag(1j * math.tau * turns / series.period)
+        harmonic = np.repeat(np.arange(-self.size, self.size + 1), series.infections.shape[-1])
+        removal = assembled(series.transitions) + jnp.diag(1j * math.tau * harmonic / series.period)
         if quantity is Quantity.R0:
-            return jnp.linalg.solve(leaving, assembled(series.cases))
-        return assembled(series.cases) - leaving
+            return jnp.linalg.solve(removal, assembled(series.infections))
+        return assembled(series.infections) - removal
 
-    def solve(self, quantity: Quantity, form: Spectra, tolerance: Array) -> RawSolution:
+    def solve(self, quantity: Quantity, form: RateSeries, tolerance: Array) -> RawSolution:
         def score(values: Array) -> Array:
             if quantity is Quantity.R0:
                 return abs(values) + 1e-6 * values.real
-            # Each exponent recurs at every multiple of iω, and the far copies are spoilt.
+            # Each exponent recurs at every multiple of iω, and truncation spoils the far copies.
             return values.real - 1e6 * jnp.maximum(abs(values.imag) - 0.1 / form.period, 0.0)
 
         eigen, rounding = best_eigenvalue(self._matrix(quantity, form), score)
@@ -101,7 +101,7 @@ class FourierBlocks(Algorithm):
         return RawSolution(value, jnp.zeros(()), rounding, jnp.int32(0), eigen)
 
     def local_expansion(
-        self, quantity: Quantity, form: Spectra, found: RawSolution, order: int
+        self, quantity: Quantity, form: RateSeries, found: RawSolution, order: int
     ) -> Array:
         value = eigenvalue_near(self._matrix(quantity, form), found.memory, order)
         return abs(value) if quantity is Quantity.R0 else value.real

@@ -1,4 +1,4 @@
-"""The dominant eigenvalue of (f_{j−k} G_k), and how far truncation and rounding move it."""
+"""The dominant eigenvalue of (f_{j−k} G_k), with its truncation and rounding errors."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from seasonal_jax.threshold.core.algorithm import RawSolution
 from seasonal_jax.threshold.spectral.euler_lotka import RadiusAlgorithm
 
 
-def _spectra(form: Renewal, s: Any, seasons: int, ages: int) -> tuple[Array, Array, Array]:
+def _coefficients_of(form: Renewal, s: Any, seasons: int, ages: int) -> tuple[Array, Array, Array]:
     """The averaged model's radius, and f_k and G_k up to these harmonics, with f_0 = G_0 = 1."""
     scale, shape = factored(form)
     transforms = shape.kernel.laplace(s, np.arange(ages + 1.0) / form.period).joined()
@@ -36,24 +36,22 @@ class FourierMatrix(RadiusAlgorithm):
     def radius(self, form: Renewal, s: Any, tolerance: Array) -> RawSolution:
         size = self.size
         far = 2 * size + 64 + as_season(form.contact).knots().size
-        scale, season, transforms = _spectra(form, s, far + size, far)
+        scale, season, transforms = _coefficients_of(form, s, far + size, far)
         kept = slice(far - size, far + size + 1)
-        beyond = toeplitz(season, far, size)
-        # The radius also has the largest real part, which tells it from −radius at a glance.
-        eigen, rounding = best_eigenvalue(
-            beyond[kept] * transforms[kept], jnp.abs if self.given else jnp.real
-        )
+        extended = toeplitz(season, far, size)
+        # The radius also has the largest real part, which tells it from −radius.
+        score = jnp.abs if self.given else jnp.real
+        eigen, rounding = best_eigenvalue(extended[kept] * transforms[kept], score)
         # What each harmonic that is left out would add, to second order.
-        into, out_of = beyond @ (transforms[kept] * eigen.right), beyond.conj() @ eigen.left
+        into, out_of = extended @ (transforms[kept] * eigen.right), extended.conj() @ eigen.left
         added = abs(into * out_of * transforms / (eigen.value - transforms)).at[kept].set(0.0)
         truncation = 8 * added.sum() + abs(eigen.value.imag)
         status = status_unless(_is_positive(eigen.right) | (scale == 0), Status.NOT_CONVERGED)
-        return RawSolution(
-            scale * abs(eigen.value), scale * truncation, scale * rounding, status, eigen
-        )
+        value = scale * abs(eigen.value)
+        return RawSolution(value, scale * truncation, scale * rounding, status, eigen)
 
     def radius_expansion(self, form: Renewal, s: Any, memory: Eigen, order: int) -> Array:
-        scale, season, transforms = _spectra(form, s, 2 * self.size, self.size)
+        scale, season, transforms = _coefficients_of(form, s, 2 * self.size, self.size)
         matrix = toeplitz(season, self.size, self.size) * transforms
         return scale * abs(eigenvalue_near(matrix, memory, order))
 
