@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from seasonal_jax.inference.likelihood.distributions import FAMILIES, quantiles
+from seasonal_jax.inference.likelihood.distributions import FAMILIES
 
 DISTRIBUTIONS = {
     "negative-binomial": lambda mean, k: stats.nbinom(k, k / (k + mean)),
@@ -21,7 +21,7 @@ def test_densities_variances_and_quantiles_are_scipys(name, count, mean, noise):
     found = FAMILIES[name].log_density(np.float64(count), np.float64(mean), np.float64(noise))
     assert found == pytest.approx(expected, rel=1e-7, abs=1e-7)
     assert FAMILIES[name].variance(mean, noise) == pytest.approx(known.var())
-    assert quantiles(name, 0.9, mean, noise) == known.ppf(0.9)
+    assert FAMILIES[name].quantile(0.9, mean, noise) == known.ppf(0.9)
 
 
 def test_a_vast_dispersion_gives_the_poisson_density():
@@ -34,3 +34,12 @@ def test_a_vast_dispersion_gives_the_poisson_density():
 def test_no_cases_are_certain_where_none_are_expected(name):
     found = FAMILIES[name].log_density(np.array([0.0, 1]), np.zeros(2), np.float64(5))
     np.testing.assert_allclose(found, [0, -np.inf], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_samples_have_the_mean_variance_and_quantiles_of_their_family(name):
+    family, mean, noise = FAMILIES[name], 12.0, 40.0
+    drawn = family.sample(np.random.default_rng(0), np.full(200_000, mean), noise)
+    assert drawn.mean() == pytest.approx(mean, rel=0.02)
+    assert drawn.var() == pytest.approx(family.variance(mean, noise), rel=0.02)
+    assert np.quantile(drawn, 0.8) == pytest.approx(family.quantile(0.8, mean, noise), rel=0.02)

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import seasonal_jax as sj
 from seasonal_jax.inference.likelihood import problem
-from seasonal_jax.inference.mle import objective as surface
+from seasonal_jax.inference.mle import objective
 
 pytestmark = pytest.mark.filterwarnings("ignore::seasonal_jax.ModelWarning")
 
@@ -127,7 +127,7 @@ def test_a_gaussian_fit_of_reporting_and_background_is_a_regression():
 
 
 def test_a_seed_repeats_and_others_agree_with_no_new_trace(plain, monkeypatch):
-    monkeypatch.setattr(problem, "run", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(problem, "simulator_of", lambda *_: pytest.fail("traced again"))
     assert repr(fit()) == repr(plain)
     other = fit(values={"beta.mean": 60}, seed=5, starts=11, intervals=False)
     assert len(other.optima) == 11
@@ -144,8 +144,8 @@ def test_adam_reaches_the_same_maximum(plain):
 @pytest.mark.parametrize(
     ("owner", "name", "choice"),
     [
-        (surface.Objective, "_by_adjoint", lambda _, probe: not probe.curved),
-        (surface, "_in_lockstep", lambda: True),
+        (objective.Objective, "_by_adjoint", lambda _, query: not query.needs_metric),
+        (objective, "_vectorised", lambda: True),
     ],
     ids=["adjoint", "vectorised"],
 )
@@ -167,7 +167,7 @@ def test_an_estimate_on_a_bound_says_so_and_has_a_one_sided_interval():
 
 
 def test_warnings_are_issued_and_aic_prefers_the_season_that_is_there(plain):
-    with pytest.warns(sj.ModelWarning, match="residuals are correlated"):
+    with pytest.warns(sj.ModelWarning, match="residuals are autocorrelated"):
         flat = fit(bounds={"beta.amplitude": (0, 1e-6)})
     assert flat.aic - 2 > plain.aic + 10
 
@@ -182,7 +182,9 @@ def test_a_peak_wraps_round_the_end_of_the_period_and_a_start_is_found():
 
 def test_parameters_that_only_multiply_are_named_and_get_no_tight_interval():
     result = fit(free="beta.mean,reporting,population", values={"beta.amplitude": 0.3})
-    assert any("reporting and population cannot be told apart" in x for x in result.warnings)
+    assert any(
+        "reporting and population are not separately identifiable" in x for x in result.warnings
+    )
     assert result.parameters["population"].high == np.inf
     np.testing.assert_array_equal(ends(result.parameters["reporting"]), [0, 1])
     assert 1.3 < result.r0.low < 72 / 52 < result.r0.high < 1.45

@@ -44,7 +44,7 @@ def test_runs_that_fail_after_the_data_are_counted(growth):
 def test_changes_within_rows_build_on_each_other(growth):
     changes = [sj.Change(25, scale={"beta": 0.5}), sj.Change(17, values={"beta": 0.5})]
     found = sj.forecast(certain(growth), 30, changes, draws=100)
-    beta, introduced = growth._values
+    beta, introduced = map(float, growth.parameters.values())
     at_17 = introduced * np.exp((beta - GAMMA) * 17)
     at_25 = at_17 * np.exp((0.5 - GAMMA) * 8)
     t = np.arange(16, 31, 2)
@@ -98,7 +98,7 @@ def test_a_change_to_initial_sizes_is_called_out(growth):
 
 def test_weights_on_a_few_draws_are_called_out(growth):
     random = np.random.default_rng(0)
-    normal = NormalDraws.round(growth, 500, random)
+    normal = NormalDraws.around(growth, 500, random)
     chosen, (doubt,) = normal.resampled(-50.0 * np.arange(500), random)
     assert "unweighted" in doubt
     assert len(set(chosen)) == 500

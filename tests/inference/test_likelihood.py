@@ -72,7 +72,7 @@ def test_it_and_its_gradient_lower_for_cuda_without_callbacks():
 
 def test_new_values_counts_and_tolerances_cause_no_new_trace(monkeypatch):
     first = likelihood_of(COUNTS)(POINT)
-    monkeypatch.setattr(problem, "run", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(problem, "simulator_of", lambda *_: pytest.fail("traced again"))
     other = likelihood_of(COUNTS + 1, sir(gamma=np.float32(50)), rtol=1e-6)
     assert other(POINT | {"beta.mean": 75}) != first
     with pytest.raises(pytest.fail.Exception):

@@ -11,6 +11,7 @@ import seasonal_jax as sj
 from seasonal_jax.inference.bayes.preconditioner import Preconditioner
 from seasonal_jax.inference.bayes.priors import Priors, priors_of
 from seasonal_jax.inference.bayes.result import import_arviz
+from seasonal_jax.inference.mle.result import details_of
 
 distributions = pytest.importorskip("numpyro.distributions")
 pytest.importorskip("arviz")
@@ -78,7 +79,7 @@ def test_arviz_and_we_read_the_file(sampled, tmp_path):
 def test_poor_chains_and_overruled_data_are_called_out(growth):
     priors = PRIORS | {"introduced": "gamma(8000, 800)"}
     found, again = (sj.posterior(growth, priors, draws=10, target_accept=0.02) for _ in range(2))
-    for words in ("chains disagree", "are effective", "diverged", "overrule the data"):
+    for words in ("chains disagree", "effective sample size", "diverged", "overrule the data"):
         assert any(words in text for text in found.warnings), words
     assert found.draws.equals(again.draws)
 
@@ -131,7 +132,7 @@ def test_the_most_specific_prior_wins():
         "β": "beta(2, 2)",
     }
     fit = sj.load_fit(TOWNS)
-    found = dict(zip(fit.parameters, priors_of(fit, given), strict=True))
+    found = dict(zip(fit.parameters, priors_of(details_of(fit), given), strict=True))
     assert found["introduced@São Paulo"][1:] == ("normal(20, 1)", 1, np.inf)
     assert found["introduced@<b>south/east"].text == "exponential(1)"
     assert found["β.mean"][1:] == ("beta(2, 2)", 0.1, 1)
@@ -139,10 +140,14 @@ def test_the_most_specific_prior_wins():
 
 
 def test_the_prior_of_a_peak_wraps_round(growth):
-    request = dataclasses.replace(growth._request, free=("beta.peak",))
-    fit = dataclasses.replace(growth, _request=request, parameters={"beta.peak": sj.Interval(0.02)})
-    assert priors_of(fit, {"beta": "uniform(0.9, 1.1)"})[0][2:] == pytest.approx((-0.1, 0.1))
-    priors = Priors(priors_of(fit, {"beta": "normal(0.95, 0.05)"}), fit._problem.space)
+    spec = dataclasses.replace(growth._request, free=("beta.peak",))
+    fit = dataclasses.replace(growth, _request=spec, parameters={"beta.peak": sj.Interval(0.02)})
+    assert priors_of(details_of(fit), {"beta": "uniform(0.9, 1.1)"})[0][2:] == pytest.approx(
+        (-0.1, 0.1)
+    )
+    priors = Priors(
+        priors_of(details_of(fit), {"beta": "normal(0.95, 0.05)"}), details_of(fit).problem.space
+    )
     density = jax.jit(lambda x: priors.log_density(x))(np.array([0.02]))
     assert density == pytest.approx(stats.norm.logpdf(1.02, 0.95, 0.05))
 
@@ -151,9 +156,10 @@ def test_each_kind_of_range_has_its_jacobian():
     fit = sj.load_fit(TOWNS)
     ranges = [(-np.inf, np.inf), (1, np.inf), (-np.inf, 3), (2, 5), (0, 1)]
     chosen = [
-        p._replace(low=a, high=b) for p, (a, b) in zip(priors_of(fit, None), ranges, strict=True)
+        p._replace(low=a, high=b)
+        for p, (a, b) in zip(priors_of(details_of(fit), None), ranges, strict=True)
     ]
-    priors, point = Priors(chosen, fit._problem.space), np.array([0.3, -1, 2, 0.5, -3])
+    priors, point = Priors(chosen, details_of(fit).problem.space), np.array([0.3, -1, 2, 0.5, -3])
     mapped = jax.jit(lambda x: priors.values(x))
     (values, stretch), (ahead, _) = mapped(point), mapped(point + 1e-7)
     np.testing.assert_allclose(priors.point_near(np.asarray(values)), point)
@@ -161,15 +167,15 @@ def test_each_kind_of_range_has_its_jacobian():
     assert stretch + widths == pytest.approx(np.log(abs(ahead - values) / 1e-7).sum(), abs=1e-5)
 
 
-def test_a_frame_straightens_a_ridge_and_keeps_volumes():
+def test_a_preconditioner_straightens_a_ridge_and_keeps_volumes():
     z = np.random.default_rng(0).standard_normal((2000, 5))
     points = z * [3, 0.1, 0.05, 0.02, 0.01]
     points[:, 1:] += 0.02 * points[:, :1] ** 2 * [1, -0.5, 0.2, 0]
-    frame = Preconditioner.straight(np.zeros(5), 0.01 * np.eye(5)).fitted_to(points)
-    found = np.array([frame.z(point) for point in points])
-    slopes, back = jax.jit(jax.vmap(jax.jacfwd(lambda z: (frame.point(z),) * 2, has_aux=True)))(
-        found[:9]
-    )
+    preconditioner = Preconditioner.linear(np.zeros(5), 0.01 * np.eye(5)).fitted_to(points)
+    found = np.array([preconditioner.z(point) for point in points])
+    slopes, back = jax.jit(
+        jax.vmap(jax.jacfwd(lambda z: (preconditioner.point(z),) * 2, has_aux=True))
+    )(found[:9])
     np.testing.assert_allclose(back, points[:9], atol=1e-12)
     np.testing.assert_allclose(np.linalg.det(slopes), np.linalg.det(slopes[0]))
     ridge, ellipsoid = 3 * 0.1 * 0.05 * 0.02 * 0.01, np.sqrt(np.linalg.det(np.cov(points.T)))

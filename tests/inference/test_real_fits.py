@@ -25,12 +25,12 @@ def test_reunion_reaches_the_optimum_of_differential_evolution(reunion):
     assert result["r0"]["value"] == pytest.approx(4.671, abs=1e-3)
     assert result["final_size"]["value"] == pytest.approx(0.996, abs=5e-4)
     assert any("infecting nearly everyone" in text for text in result["warnings"])
-    assert not any("told apart" in text for text in result["warnings"])
+    assert not any("identifiable" in text for text in result["warnings"])
 
 
-def test_reunion_with_a_free_population_names_what_cannot_be_told_apart(reunion):
+def test_reunion_with_a_free_population_names_what_is_not_identifiable(reunion):
     result = reunion(REUNION + ",P")
-    wanted = "vectors.mean, introduced, reporting and P cannot be told apart"
+    wanted = "vectors.mean, introduced, reporting and P are not separately identifiable"
     assert any(text.startswith(wanted) for text in result["warnings"])
     assert result["parameters"]["P"]["high"] is None
     assert [result["r0"][end] for end in ("low", "high")] == pytest.approx([3.49, 5.80], abs=0.02)

@@ -18,7 +18,7 @@ TWO = {"a": ROWS, "b": ROWS}
         ({"model": sj.load("chikungunya"), "free": "bite"}, "already has 785000 hosts"),
         ({"cases": [1, 2, 3]}, "a table from read_cases"),
         ({"cases": table(np.zeros(30))}, "every count is 0"),
-        ({"cases": ROWS[:3], "free": "beta"}, "3 counts cannot fix 4 parameters"),
+        ({"cases": ROWS[:3], "free": "beta"}, "3 counts cannot identify 4 parameters"),
         ({"cases": {"a": ROWS, "b": "example:chikungunya"}}, "dates and others model times"),
         ({"cases": dict.fromkeys(range(51), ROWS)}, "1 to 50 series"),
         ({"free": "gama"}, "no parameter 'gama'.*gamma"),

@@ -151,8 +151,8 @@ class Slower(Growth):
 
 def test_a_model_that_is_code_must_be_given_and_is_checked(tmp_path):
     fit, path = sj.load_fit(GROWTH), tmp_path / "fit.json"
-    request = dataclasses.replace(fit._request, model=Growth(0.3, 0.2, 5, period=365))
-    sj.save_fit(dataclasses.replace(fit, _request=request), path)
+    spec = dataclasses.replace(fit._request, model=Growth(0.3, 0.2, 5, period=365))
+    sj.save_fit(dataclasses.replace(fit, _request=spec), path)
     with pytest.raises(sj.InputError, match=r"Growth, is Python code.*model="):
         sj.load_fit(path)
     loaded = sj.load_fit(path, model=Growth(9, 9, 9, period=1))
@@ -222,7 +222,7 @@ def test_no_edit_gives_a_traceback(path, value):
 def test_a_failed_save_leaves_the_old_file(tmp_path):
     fit, path = sj.load_fit(GROWTH), tmp_path / "fit.json"
     path.write_text("old")
-    request = dataclasses.replace(fit._request, values={"gamma": sj.Periodic(jnp.cos)})
+    spec = dataclasses.replace(fit._request, values={"gamma": sj.Periodic(jnp.cos)})
     with pytest.raises(sj.InputError, match="cannot save the Periodic"):
-        sj.save_fit(dataclasses.replace(fit, _request=request), path)
+        sj.save_fit(dataclasses.replace(fit, _request=spec), path)
     assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]

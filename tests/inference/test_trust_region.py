@@ -1,4 +1,4 @@
-"""The optimiser, the profile and the diagnostics on surfaces that need no model."""
+"""The optimiser, the profile and the diagnostics on objectives that need no model."""
 
 import numpy as np
 import pytest
@@ -9,16 +9,16 @@ from scipy.optimize import lsq_linear
 
 import seasonal_jax as sj
 from seasonal_jax.inference.mle import diagnostics
-from seasonal_jax.inference.mle.multistart import asking
+from seasonal_jax.inference.mle.multistart import evaluator
 from seasonal_jax.inference.mle.score_and_information import Point
 from seasonal_jax.inference.mle.trust_region import LocalOptimum, maximise
 
 OPEN = (np.full(2, -np.inf), np.full(2, np.inf))
 
 
-def summit_of(residuals, start, box, optimiser="lbfgs"):
-    """Climb minus half a sum of squares; `residuals` gives them and their Jacobian."""
-    search, point = maximise(asking(), np.array(start), box, 1e-10, 500, optimiser), None
+def optimum_of(residuals, start, box, optimiser="lbfgs"):
+    """Maximise minus half a sum of squares; `residuals` gives them and their Jacobian."""
+    search, point = maximise(evaluator(), np.array(start), box, 1e-10, 500, optimiser), None
     try:
         while True:
             at = search.send(point).at
@@ -35,9 +35,9 @@ def valley(x):
 
 @pytest.mark.parametrize("optimiser", ["lbfgs", "adam"])
 def test_a_narrow_curved_ridge_is_followed_to_its_top(optimiser):
-    summit = summit_of(valley, [-1.2, 1.0], OPEN, optimiser)
-    assert summit.converged
-    np.testing.assert_allclose(summit.point.at, 1, atol=1e-4)
+    optimum = optimum_of(valley, [-1.2, 1.0], OPEN, optimiser)
+    assert optimum.converged
+    np.testing.assert_allclose(optimum.point.at, 1, atol=1e-4)
 
 
 @given(seed=st.integers(0, 10**6))
@@ -45,18 +45,18 @@ def test_the_top_within_a_box_is_scipys(seed):
     rng = np.random.default_rng(seed)
     matrix, target = rng.normal(size=(6, 4)) * 10 ** rng.uniform(-1, 1, 4), 3 * rng.normal(size=6)
     box = (np.full(4, -1.0), np.full(4, 1.0))
-    summit = summit_of(lambda x: (matrix @ x - target, matrix), rng.uniform(-1, 1, 4), box)
+    optimum = optimum_of(lambda x: (matrix @ x - target, matrix), rng.uniform(-1, 1, 4), box)
     expected = lsq_linear(matrix, target, box, "bvls")
-    assert summit.converged
-    assert summit.point.value == pytest.approx(-expected.cost, abs=1e-6)
+    assert optimum.converged
+    assert optimum.point.value == pytest.approx(-expected.cost, abs=1e-6)
 
 
-def test_a_climb_towards_a_top_where_runs_fail_has_not_converged():
+def test_a_search_towards_a_maximum_where_runs_fail_has_not_converged():
     def cliff(x):
         return (x - 5 if x[0] < 1 else np.full(2, np.inf)), np.eye(2)
 
     with np.errstate(invalid="ignore"):
-        assert not summit_of(cliff, [0.0, 0.0], OPEN).converged
+        assert not optimum_of(cliff, [0.0, 0.0], OPEN).converged
 
 
 def ended(*values):
@@ -88,6 +88,4 @@ def test_residuals_are_doubted_only_with_reason():
     waving[0] = 30 * means[0]
     assert "correlated" in complaints(waving, means, **settings)
     poisson = {"values": {"population": PEOPLE}, "likelihood": "poisson"}
-    assert "times as much as the likelihood allows" in complaints(
-        scattered(means), means, **poisson
-    )
+    assert "are overdispersed" in complaints(scattered(means), means, **poisson)

@@ -1,20 +1,72 @@
+"""The figures of saved fits and draws, which need no run of the model."""
+
+import dataclasses
+
 import numpy as np
+import pandas as pd
 import pytest
-from fit_toys import PEOPLE, scattered, sir, table, weekly_cases
+from numpy.testing import assert_allclose, assert_array_equal
+from posterior_toys import DRAWS, GROWTH, TOWNS
+from scipy import stats
 
 import seasonal_jax as sj
 
 
-@pytest.mark.filterwarnings("ignore::seasonal_jax.ModelWarning")
-def test_the_figures_hold_the_counts_the_fitted_means_and_the_season():
-    counts, free = scattered(0.4 * weekly_cases()), ["beta.mean", "beta.amplitude", "reporting"]
-    fit = sj.fit(sir(), table(counts), free, values={"population": PEOPLE}, intervals=False)
-    ax = sj.plot.fitted_curve(fit)
-    assert ax.get_ylabel() == "cases per week"
-    lines = {line.get_label(): line.get_ydata() for line in ax.lines}
-    np.testing.assert_array_equal(lines["data"], counts)
-    np.testing.assert_array_equal(lines["fitted mean"], fit.table["fitted"])
-    season = sj.plot.fitted_seasons(fit).lines[0].get_ydata()
-    assert season.max() == pytest.approx(1 + fit.parameters["beta.amplitude"].value)
+def heights(band):
+    return set(band.get_paths()[0].vertices[:, 1])
+
+
+def test_the_fitted_curve_holds_the_counts_their_means_and_the_prediction_interval(drawn):
+    fit = sj.load_fit(GROWTH)
+    ax, rows = sj.plot.fitted_curve(fit), fit.table
+    assert ax.get_ylabel() == "cases per 2 days"
+    assert_array_equal(drawn(ax)["data"], [rows["start"] + 1, rows["cases"]])
+    assert_array_equal(drawn(ax)["fitted mean"][1], rows["fitted"])
+    assert heights(ax.collections[0]) == set(np.ravel(stats.poisson.interval(0.95, rows["fitted"])))
+    assert sj.plot.fitted_curve(fit, log=True).get_yscale() == "symlog"
     with pytest.raises(sj.InputError, match="no series 'north'"):
         sj.plot.fitted_curve(fit, series="north")
+
+
+def test_a_fitted_season_is_relative_to_its_mean(drawn):
+    fit = sj.load_fit(TOWNS)
+    lines = drawn(sj.plot.fitted_seasons(fit, series="São Paulo"))
+    _, season = lines[f"β@São Paulo (mean {fit.parameters['β.mean'].value:.4g})"]
+    assert season.max() == pytest.approx(1.2)
+    with pytest.raises(sj.InputError, match="several series"):
+        sj.plot.fitted_seasons(fit)
+
+
+def test_a_marginal_counts_every_draw_and_shows_the_credible_interval(drawn):
+    posterior = sj.load_posterior(DRAWS)
+    ax, draws = sj.plot.marginal(posterior, "beta"), posterior.draws["beta"].to_numpy()
+    assert_array_equal([bar.get_height() for bar in ax.patches], np.histogram(draws, 40)[0])
+    assert_allclose(drawn(ax)["95% CrI"][0], np.quantile(draws, [0.025, 0.975]))
+    assert ax.get_xlabel() == "beta"
+    with pytest.raises(sj.InputError, match="the posterior has no 'gamma'"):
+        sj.plot.marginal(posterior, "gamma")
+
+
+def test_a_trace_has_a_line_for_each_chain():
+    posterior = sj.load_posterior(DRAWS)
+    ax = sj.plot.trace(posterior)
+    assert_array_equal([line.get_ydata() for line in ax.lines[:2]], posterior.draws["r0"])
+    assert ax.get_ylabel() == "R0"
+
+
+def test_a_forecast_shows_each_scenario_with_both_intervals_and_the_date_of_the_change(drawn):
+    means = np.array([100.0, 200, 90, 80])
+    table = pd.DataFrame(
+        {"series": "cases", "scenario": np.repeat(["unchanged", "changed"], 2), "expected": means}
+        | {"start": [20.0, 22] * 2, "end": [22.0, 24] * 2, "low": means - 9, "high": means + 9}
+        | {"expected_low": means - 1, "expected_high": means + 1}
+    )
+    change = sj.Change(20.5, scale={"beta": 0.5})
+    forecast = sj.Forecast(table, table[:0], sj.load_fit(GROWTH), (change,), ())
+    ax = sj.plot.forecast_bands(forecast)
+    assert_array_equal(drawn(ax)["unchanged"], [[21, 23], [100, 200]])
+    assert_array_equal(drawn(ax)["changed"], [[21, 23], [90, 80]])
+    assert list(map(heights, ax.collections[:2])) == [{91, 109, 191, 209}, {99, 101, 199, 201}]
+    assert list(ax.lines[-1].get_xdata()) == [20.5, 20.5]
+    plain = dataclasses.replace(forecast, table=table[:2], changes=())
+    assert set(drawn(sj.plot.forecast_bands(plain))) == {"data", "fitted mean", "forecast"}

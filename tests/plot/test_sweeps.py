@@ -1,16 +1,10 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from sweep_toys import GRID, MODEL, ratio
 
 import seasonal_jax as sj
-
-
-@pytest.fixture(autouse=True)
-def closed_figures():
-    yield
-    plt.close("all")
 
 
 def swept(grid=None, **options):
@@ -50,3 +44,15 @@ def test_what_cannot_be_drawn_is_refused():
         sj.plot.sweep(swept({"gamma": [1, 2], "beta.mean": [1, 2], "start": [0, 1]}))
     with pytest.raises(sj.InputError, match="did you mean 'r0'"):
         sj.plot.sweep(swept(GRID), "R0")
+
+
+def test_sobol_indices_are_bars_with_their_intervals():
+    values = xr.DataArray(
+        [[0.5, 0.7], [0.2, 0.4]], {"parameter": ["beta", "gamma"], "order": ["first", "total"]}
+    )
+    indices = xr.Dataset({"r0": values, "r0_low": values - 0.1, "r0_high": values + 0.05})
+    ax = sj.plot.sobol_indices(indices)
+    bars = {group.get_label(): [bar.get_width() for bar in group] for group in ax.containers}
+    assert bars == {"first order": [0.5, 0.2], "total": [0.7, 0.4]}
+    assert_allclose(np.array(ax.collections[1].get_segments())[..., 0], [[0.6, 0.75], [0.3, 0.45]])
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["beta", "gamma"]

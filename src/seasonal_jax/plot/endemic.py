@@ -10,7 +10,15 @@ from seasonal_jax.plot.style import COLOURS, GREY, axes, mark_threshold
 
 
 def eigenvalues(result: Any, *, ax: Axes | None = None) -> Axes:
-    """Eigenvalues of an equilibrium, or multipliers of a cycle, with the edge of stability."""
+    """Eigenvalues or Floquet multipliers in the complex plane, with the stability boundary.
+
+    Args:
+        result: The result of `equilibrium` or `endemic_cycle`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax, of_cycle = axes(ax), hasattr(result, "multipliers")
     values = np.asarray(result.multipliers if of_cycle else result.eigenvalues)
     own, neutral = np.split(values, [len(values) - int(result.neutral)])
@@ -29,9 +37,7 @@ def eigenvalues(result: Any, *, ax: Axes | None = None) -> Axes:
             ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
     ax.plot(np.real(own), np.imag(own), "o", color=COLOURS[0])
     if neutral.size:
-        ax.plot(
-            np.real(neutral), np.imag(neutral), "o", color=GREY, fillstyle="none", label="neutral"
-        )
+        ax.plot(np.real(neutral), np.imag(neutral), "o", color=GREY, mfc="none", label="neutral")
         ax.legend(frameon=False)
     kind = "multipliers" if of_cycle else "eigenvalues"
     title = f"{kind}: {'stable' if result.stable else 'unstable'}"
@@ -40,7 +46,15 @@ def eigenvalues(result: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def endemic_cycle(cycle: Any, *, ax: Axes | None = None) -> Axes:
-    """Each compartment along a cycle, on a log scale. An array one is drawn as its total."""
+    """Each compartment along a periodic orbit, on a log scale; an array one as its total.
+
+    Args:
+        cycle: The result of `endemic_cycle`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax)
     for name, rows in cycle.states.items():
         sizes = np.asarray(rows).reshape(len(cycle.times), -1).sum(axis=1)
@@ -55,7 +69,16 @@ def endemic_cycle(cycle: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def bifurcation_diagram(diagram: Any, name: str, *, ax: Axes | None = None) -> Axes:
-    """One compartment of a diagram, once a period, against the parameter."""
+    """One compartment, sampled once a period, against the parameter.
+
+    Args:
+        diagram: The result of `bifurcation_diagram`.
+        name: The compartment.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     if name not in diagram.states:
         raise InputError(
             f"the diagram has no compartment {name!r}; {suggest(name, diagram.states)}"
@@ -82,7 +105,15 @@ def bifurcation_diagram(diagram: Any, name: str, *, ax: Axes | None = None) -> A
 
 
 def lyapunov(diagram: Any, *, ax: Axes | None = None) -> Axes:
-    """The largest Lyapunov exponent of a diagram, with two standard errors. Above 0 is chaos."""
+    """The largest Lyapunov exponent, with two standard errors. Above 0 is chaos.
+
+    Args:
+        diagram: The result of `bifurcation_diagram`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax, order = axes(ax), np.argsort(diagram.values)
     x, y, error = (np.asarray(a)[order] for a in (diagram.values, diagram.lyapunov, diagram.error))
     ax.fill_between(x, y - 2 * error, y + 2 * error, color=COLOURS[0], alpha=0.25, linewidth=0)

@@ -1,25 +1,47 @@
-"""A fit beside its data."""
+"""A fit beside its data, and the axes that a forecast's figure shares with it."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from seasonal_jax.inference.likelihood.distributions import quantiles
+from seasonal_jax.errors import InputError
+from seasonal_jax.inference.likelihood.distributions import FAMILIES
 from seasonal_jax.inference.likelihood.problem import ObservedSeries
-from seasonal_jax.inference.mle.intervals import Interval
-from seasonal_jax.inference.mle.result import Fit
+from seasonal_jax.inference.likelihood.specification import require_series
+from seasonal_jax.inference.mle.intervals import Interval, interval_texts
+from seasonal_jax.inference.mle.result import Fit, details_of
 from seasonal_jax.model.seasons import Covariate, Season
-from seasonal_jax.plot.series_axes import chosen, label_counts, label_times, log_counts, positions
-from seasonal_jax.plot.style import COLOURS, add_warnings, axes, mark_threshold, panels
+from seasonal_jax.plot.style import (
+    COLOURS,
+    add_warnings,
+    axes,
+    date_axis,
+    duration,
+    mark_threshold,
+    panels,
+    time_axis,
+    time_unit,
+)
 
 
 def fitted_curve(
     fit: Fit, *, series: str | None = None, log: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """The counts, the fitted mean, and the range that holds 95% of counts at the estimates."""
-    one, means = chosen(fit, series)
+    """The counts, the fitted mean, and the 95% prediction interval at the estimates.
+
+    Args:
+        fit: The result of `fit`.
+        series: The name of a series, if the fit has several.
+        log: Whether the counts are on a logarithmic axis.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    one, means = chosen_series(fit, series)
     ax, accumulates = axes(ax), one.observed.accumulates
     lengths = one.ends - one.begins
     x = positions(fit, one.begins + accumulates * lengths / 2)
@@ -27,69 +49,123 @@ def fitted_curve(
     uneven = accumulates and lengths.max() > 1.15 * lengths.min()
     usual = float(np.quantile(lengths, 0.5, method="nearest"))
     scale = usual / lengths if uneven else 1.0
-    low, high = scale * quantiles(one.family, [[0.025], [0.975]], means, one.noise)
-    ax.fill_between(x, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label="95% of counts")
+    low, high = scale * FAMILIES[one.family].quantile([[0.025], [0.975]], means, one.noise)
+    label = "95% prediction interval"
+    ax.fill_between(x, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label=label)
     ax.plot(x, scale * means, color=COLOURS[0], label="fitted mean", zorder=3)
     size = 3.5 if len(x) < 200 else 1.5
     ax.plot(x, scale * one.counts, "o", color="black", markersize=size, label="data", clip_on=False)
-    if log:
-        log_counts(ax, one)
-    else:
-        ax.legend(frameon=False)
+    label_axes(ax, fit, one, usual, log)
     least = np.nanmin(scale * np.fmin(one.counts, low))
     ax.set_ylim(bottom=10 ** np.floor(np.log10(least)) if log and least > 0 else min(least, 0))
-    label_counts(ax, fit, one, usual)
-    label_times(ax, fit, one)
     return ax
 
 
 def fitted_seasons(fit: Fit, *, series: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each parameter that changes with time, relative to its mean, over the time of the data."""
-    (one, _), ax = chosen(fit, series), axes(ax)
-    times, whose = np.linspace(one.edges[0], one.edges[-1], 4001), ""
-    if fit._problem.apart:
-        whose = f"@{one.name}"
-    for name, driver in _drivers(one).items():
-        values = np.asarray(
-            driver(times / one.model.period if isinstance(driver, Season) else times)
-        )
-        mean = float(driver.average() if isinstance(driver, Season) else values.mean())
-        label = f"{name}{whose} (mean {Interval(mean)._texts()[0]})".replace("$", r"\$")
+    """Each season and covariate, relative to its mean, over the time of the data.
+
+    Args:
+        fit: The result of `fit`.
+        series: The name of a series, if the fit has several.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    (one, _), ax = chosen_series(fit, series), axes(ax)
+    times = np.linspace(one.edges[0], one.edges[-1], 4001)
+    whose = f"@{one.name}" * details_of(fit).problem.separate_models
+    for name, driver in _time_varying(one).items():
+        periodic = isinstance(driver, Season)
+        values = np.asarray(driver(times / one.model.period if periodic else times))
+        mean = float(driver.average() if periodic else values.mean())
+        label = f"{name}{whose} (mean {interval_texts(Interval(mean))[0]})".replace("$", r"\$")
         ax.plot(positions(fit, times), values / (mean or 1.0), label=label)
     mark_threshold(ax)
     ax.set_ylabel("season over its mean")
-    if _drivers(one):
+    if _time_varying(one):
         ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 0.97))
-    label_times(ax, fit, one)
+    _label_times(ax, fit, one)
     return ax
 
 
 def fit_figure(fit: Fit) -> Figure:
     """Every series, the seasons, and the warnings, which must travel with the picture."""
-    names, first = list(fit.series), fit._fitted[0][0]
-    curves = [(name, log) for name in names for log in (False, True)[: 1 + (len(names) == 1)]]
-    rows = panels(len(curves) + bool(_drivers(first)))
-    for ax, (name, log) in zip(rows, curves, strict=False):
-        fitted_curve(fit, series=name, log=log, ax=ax)
-    if _drivers(first):
-        for name in names if fit._problem.apart else names[:1]:
+    names, details = list(fit.series), details_of(fit)
+    seasonal = bool(_time_varying(details.fitted[0][0]))
+    figure, rows = series_panels(fitted_curve, fit, names, spare=seasonal)
+    if seasonal:
+        for name in names if details.problem.separate_models else names[:1]:
             fitted_seasons(fit, series=name, ax=rows[-1])
-    for ax in rows:
-        ax.label_outer()
     title = [f"log-likelihood {fit.log_likelihood:.2f}"]
     title += [f"R0 {fit.r0}"] if fit.r0 else []
     title += [f"final size {fit.final_size}"] if fit.final_size else []
-    figure = rows[0].get_figure(root=True)
-    assert figure is not None
     figure.suptitle(",  ".join(title), fontsize=10)
     add_warnings(figure, fit.warnings)
     return figure
 
 
-def _drivers(one: ObservedSeries) -> dict[str, Any]:
+def series_panels(
+    draw: Callable[..., Axes], result: Any, names: list[str], spare: int = 0
+) -> tuple[Figure, list[Axes]]:
+    """A panel for each series, or a linear and a logarithmic one for a single series."""
+    curves = [(name, log) for name in names for log in (False, True)[: 1 + (len(names) == 1)]]
+    rows = panels(len(curves) + spare)
+    for ax, (name, log) in zip(rows, curves, strict=False):
+        draw(result, series=name, log=log, ax=ax).label_outer()
+    return cast(Figure, rows[0].figure), rows
+
+
+def _time_varying(one: ObservedSeries) -> dict[str, Any]:
     return {
         name: child
         for name, child in one.model.children().items()
         if isinstance(child, Covariate)
         or (isinstance(child, Season) and not np.ndim(child.average()))
     }
+
+
+def chosen_series(fit: Fit, name: str | None) -> tuple[ObservedSeries, Any]:
+    """A series and its fitted means."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"give the result of sj.fit, not {fit!r:.40}")
+    names = list(fit.series)
+    if name is None and len(names) > 1:
+        raise InputError(f"the fit has several series; pass series= one of {', '.join(names)}")
+    name = names[0] if name is None else name
+    require_series(name, names)
+    return details_of(fit).fitted[names.index(name)]
+
+
+def positions(fit: Fit, times: Any) -> Any:
+    clock = details_of(fit).spec.clock
+    return times if clock is None else clock.dates(times)
+
+
+def _label_times(ax: Axes, fit: Fit, one: ObservedSeries) -> None:
+    if details_of(fit).spec.clock is None:
+        time_axis(ax, one.model)
+    else:
+        date_axis(ax)
+        ax.margins(x=0)
+
+
+def label_axes(ax: Axes, fit: Fit, one: ObservedSeries, length: float, log: bool) -> None:
+    """Say what is counted, in rows of this `length` of model time, and when."""
+    if log:  # with room for a count of 0
+        ax.set_yscale("symlog", linthresh=min(1.0, np.nanmax(one.counts) / 100) or 1, linscale=0.3)
+    else:
+        ax.legend(frameon=False)
+    _label_times(ax, fit, one)
+    clock, what = details_of(fit).spec.clock, str(one.observed).replace("->", "→")
+    if clock is None:
+        row = duration(length, time_unit(one.model))
+    else:
+        row = duration(round(365.25 * length / clock.year_length), "days")
+    labels = {
+        "cases": f"cases per {row}",
+        "flow": f"flow {what} per {row}",
+        "level": f"number in {what}",
+    }
+    label = labels.get(one.observed.kind, what)
+    ax.set_ylabel(f"{one.name}: {label}" if len(fit.series) > 1 else label, parse_math=False)

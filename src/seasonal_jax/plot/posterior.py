@@ -5,25 +5,50 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.inference.bayes.result import Posterior, SummaryRow, variables_of
+from seasonal_jax.inference.bayes.result import (
+    Posterior,
+    SummaryRow,
+    convergence_text,
+    summary_rows,
+    tree_of,
+    variables_of,
+)
 from seasonal_jax.plot.style import COLOURS, add_warnings, axes
 
 _MAX_PANELS = 12
 
 
 def marginal(posterior: Posterior, name: str = "r0", *, ax: Axes | None = None) -> Axes:
-    """The histogram of a parameter, `"r0"` or `"final_size"`, over its and the fit's intervals."""
+    """The histogram of a marginal posterior, over its credible and confidence intervals.
+
+    Args:
+        posterior: The result of `posterior`.
+        name: A free parameter, `"r0"` or `"final_size"`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     return _marginal(_row(posterior, name), axes(ax))
 
 
 def trace(posterior: Posterior, name: str = "r0", *, ax: Axes | None = None) -> Axes:
-    """The draws of each chain in order. Chains that have mixed cannot be told apart."""
+    """The trace plot of each chain, with divergent transitions crossed.
+
+    Args:
+        posterior: The result of `posterior`.
+        name: A free parameter, `"r0"` or `"final_size"`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     return _trace(posterior, _row(posterior, name), axes(ax))
 
 
 def posterior_figure(posterior: Posterior, *, warnings: bool = True) -> Figure:
-    """Both, for the answers and for as many parameters as fit, those with the worst R-hat first."""
-    everything = posterior._rows()
+    """Both, for R0, the final size and as many parameters as fit, by descending R-hat."""
+    everything = summary_rows(posterior)
     ranked = sorted(everything, key=lambda row: (bool(row.prior), -row.r_hat))[:_MAX_PANELS]
     rows = [row for row in everything if any(row is other for other in ranked)]
     figure = Figure(figsize=(7.5, 1.4 + 1.3 * len(rows)), layout="constrained")
@@ -37,7 +62,7 @@ def posterior_figure(posterior: Posterior, *, warnings: bool = True) -> Figure:
     grid[-1, 1].set_xlabel("draw")
     grid[0, 0].legend(frameon=False, ncols=2, fontsize=8, loc="lower left", bbox_to_anchor=(0, 1))
     omitted = f"; {len(rows)} of {len(everything)} shown" * (len(rows) < len(everything))
-    figure.suptitle(posterior._verdict() + omitted, fontsize=10)
+    figure.suptitle(convergence_text(posterior) + omitted, fontsize=10)
     add_warnings(figure, posterior.warnings if warnings else ())
     return figure
 
@@ -48,7 +73,7 @@ def _row(posterior: Posterior, name: str) -> SummaryRow:
     names = [variable.name for variable in variables_of(posterior.fit)]
     if name not in names:
         raise InputError(f"the posterior has no {name!r}; {suggest(str(name), names)}")
-    return posterior._rows()[names.index(name)]
+    return summary_rows(posterior)[names.index(name)]
 
 
 def _is_spread_out(row: SummaryRow) -> bool:
@@ -58,18 +83,17 @@ def _is_spread_out(row: SummaryRow) -> bool:
 def _marginal(row: SummaryRow, ax: Axes) -> Axes:
     draws, logged = row.draws[np.isfinite(row.draws)], _is_spread_out(row)
     bins = np.geomspace(draws.min(), draws.max(), 41) if logged else 40
-    # An answer that no free parameter moves has no range to divide.
+    # A derived quantity that no free parameter moves has no range to divide.
     span = None if draws.size and np.ptp(draws) > 1e-9 * abs(draws).max() else row.fitted.value
     limits = None if span is None else (span - 0.5, span + 0.5)
     top = np.max(ax.hist(draws, bins, range=limits, color=COLOURS[0], alpha=0.45)[0]) or 1.0  # pyright: ignore[reportArgumentType]
     ax.set_xscale("log" if logged else "linear")
     left, right = ax.get_xlim()
-    bars = [(row.interval, "posterior, 95%", COLOURS[0]), (row.fitted, "fit, 95%", COLOURS[1])]
+    bars = [(row.interval, "95% CrI", COLOURS[0]), (row.fitted, "95% CI (ML fit)", COLOURS[1])]
     for depth, (found, label, colour) in enumerate(bars, 1):
         height = -0.12 * depth * top
-        ax.plot(
-            np.clip([found.low, found.high], left, right), [height] * 2, color=colour, label=label
-        )
+        ends = np.clip([found.low, found.high], left, right)
+        ax.plot(ends, [height] * 2, color=colour, label=label)
         for beyond, end, arrow in ((found.low < left, left, "<"), (found.high > right, right, ">")):
             if beyond:
                 ax.plot(end, height, arrow, color=colour, markersize=5, clip_on=False)
@@ -86,7 +110,7 @@ def _marginal(row: SummaryRow, ax: Axes) -> Axes:
 def _trace(posterior: Posterior, row: SummaryRow, ax: Axes) -> Axes:
     for chain, draws in enumerate(row.draws):
         ax.plot(draws, linewidth=0.4, alpha=0.7, color=COLOURS[chain % len(COLOURS)])
-    diverged = posterior._tree["sample_stats"]["diverging"].to_numpy().astype(bool)
+    diverged = tree_of(posterior)["sample_stats"]["diverging"].to_numpy().astype(bool)
     ax.plot(np.nonzero(diverged)[1], row.draws[diverged], "x", color="black", markersize=4)
     ax.set_yscale("log" if _is_spread_out(row) else "linear")
     ax.set_xlabel("draw")

@@ -13,11 +13,13 @@ from matplotlib.figure import Figure
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path
-from seasonal_jax.inference.bayes.result import Posterior
-from seasonal_jax.inference.forecasting.result import Forecast
-from seasonal_jax.inference.mle.result import Fit, range_text
+from seasonal_jax.inference.bayes.result import Posterior, convergence_text, posterior_cells
+from seasonal_jax.inference.forecasting.result import Forecast, forecast_cells
+from seasonal_jax.inference.likelihood.specification import Specification
+from seasonal_jax.inference.mle.intervals import interval_texts
+from seasonal_jax.inference.mle.result import Fit, FitDetails, details_of, recorded
 from seasonal_jax.inference.storage.codecs import write_model
-from seasonal_jax.inference.storage.save_fit import RecordedFit, recorded
+from seasonal_jax.model.seasons import Covariate
 from seasonal_jax.plot.fit import fit_figure
 from seasonal_jax.plot.forecast import forecast_figure
 from seasonal_jax.plot.posterior import posterior_figure
@@ -41,7 +43,9 @@ pre { background: #f4f4f4; padding: .7rem; white-space: pre-wrap; font-size: .85
 def write_report(result: Fit | Posterior | Forecast, path: str | os.PathLike[str]) -> None:
     """Write one HTML page with the estimates, figures, warnings, data, model and command.
 
-    A posterior's page includes its fit, and a forecast's its source.
+    Args:
+        result: A fit, a posterior (shown with its fit) or a forecast (shown with its source).
+        path: The file to write.
     """
     if not isinstance(result, Fit | Posterior | Forecast):
         raise InputError(f"give a fit, a posterior or a forecast, not {result!r:.40}")
@@ -60,39 +64,38 @@ def write_page(
 def _page(result: Fit | Posterior | Forecast, command: str | None) -> Iterator[str]:
     source = result.source if isinstance(result, Forecast) else result
     fit = recorded(source.fit if isinstance(source, Posterior) else source)
-    model = write_model(fit._request.model)
+    model = write_model(details_of(fit).spec.model)
     title = f"Fit of {os.path.basename(model.name)}"
     yield '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">'
     yield f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f"{_tag('title', title)}\n<style>{_STYLE}</style>\n</head>\n<body>\n{_tag('h1', title)}"
     verdict = "The fit converged" if fit.converged else "The fit did NOT converge"
-    yield _tag(
-        "p", f"{verdict}, with log-likelihood {fit.log_likelihood:.3f} and AIC {fit.aic:.2f}."
-    )
+    quality = f"log-likelihood {fit.log_likelihood:.3f} and AIC {fit.aic:.2f}"
+    yield _tag("p", f"{verdict}, with {quality}.")
     if result.warnings:
         yield _tag("h2", "Warnings") + _list(result.warnings, ' class="warnings"')
     yield from _estimates(fit)
     if isinstance(source, Posterior):
-        yield _tag("h2", "Posterior") + _tag("p", f"{source._verdict()}.") + _table(source._cells())
+        yield _tag("h2", "Posterior") + _tag("p", f"{convergence_text(source)}.")
+        yield _table(posterior_cells(source))
         yield _image(posterior_figure(source, warnings=False), "Histograms and traces of the draws")
     if isinstance(result, Forecast):
         yield from _forecast(result)
-    yield from _data(fit)
+    yield from _data(details_of(fit))
     yield _tag("h2", "Model")
-    yield from _model(fit, model.file)
+    yield from _model(details_of(fit).spec, model.file)
     yield _tag("h2", "How it was made")
     commands = list(dict.fromkeys(filter(None, [fit.command, command])))
-    yield _tag(
-        "p", f"Fitted {'by' if fit.command else 'in Python, with'} seasonal-jax {fit.version}."
-    )
+    how = "by" if fit.command else "in Python, with"
+    yield _tag("p", f"Fitted {how} seasonal-jax {fit.version}.")
     yield from (_tag("pre", line) for line in commands)
     yield "</body>\n</html>"
 
 
-def _estimates(fit: RecordedFit) -> Iterator[str]:
-    rows = [(name, x._texts()[0], range_text(x), x.method or "") for name, x in fit._rows()]
-    yield _tag("h2", "Estimates") + _table([("", "estimate", "95% interval", "from the"), *rows])
+def _estimates(fit: Fit) -> Iterator[str]:
+    rows = [(name, *interval_texts(x), x.method or "") for name, x in details_of(fit).rows()]
+    yield _tag("h2", "Estimates") + _table([("", "estimate", "95% CI", "method"), *rows])
     if fit.notes:
         yield _list(fit.notes)
     figure = fit_figure(dataclasses.replace(fit, warnings=()))
@@ -101,49 +104,40 @@ def _estimates(fit: RecordedFit) -> Iterator[str]:
 
 def _forecast(forecast: Forecast) -> Iterator[str]:
     yield _tag("h2", "Forecast")
-    yield _image(forecast_figure(forecast, warnings=False), "The forecast with its 95% bands")
+    yield _image(forecast_figure(forecast, warnings=False), "The forecast with its 95% intervals")
     if len(forecast.totals):
-        yield _table(forecast._cells(forecast.totals))
-    rows = _table(forecast._cells(forecast.table))
+        yield _table(forecast_cells(forecast, forecast.totals))
+    rows = _table(forecast_cells(forecast, forecast.table))
     yield f"<details><summary>Row by row</summary>{rows}</details>"
 
 
-def _data(fit: RecordedFit) -> Iterator[str]:
-    request = fit._request
-    rows, notes = (
-        [("series", "observed", "likelihood", "from", "until", "rows", "missing", "total")],
-        [],
-    )
-    for one, means in fit._fitted:
+def _data(details: FitDetails) -> Iterator[str]:
+    spec, notes = details.spec, []
+    rows = [["series", "observed", "likelihood", "from", "until", "rows", "missing", "total"]]
+    for one, means in details.fitted:
         if one.is_survey:
-            share = (
-                f"{one.counts[0]:g} of {one.noise:g} positive; fitted {means[0] / one.noise:.1%}"
-            )
-            notes.append(f"{one.name}: {share}")
+            found = f"{one.counts[0]:g} of {one.noise:g} positive"
+            notes.append(f"{one.name}: {found}; fitted {means[0] / one.noise:.1%}")
             continue
-        span = map(request.label, one.edges[[0, -1]])
+        span = map(spec.label, one.edges[[0, -1]])
         sizes = (len(one.counts), np.isnan(one.counts).sum(), np.nansum(one.counts))
-        rows.append((one.name, str(one.observed), one.family, *span, *(f"{x:.10g}" for x in sizes)))  # pyright: ignore[reportArgumentType]
-        whose = f"{one.name}: " * (len(request.tables) > 1)
-        notes += [whose + str(x) for x in request.tables[one.name].attrs.get("notes", ())]
+        rows.append([one.name, str(one.observed), one.family, *span, *(f"{x:.10g}" for x in sizes)])
+        whose = f"{one.name}: " * (len(spec.tables) > 1)
+        notes += [whose + str(x) for x in spec.tables[one.name].attrs.get("notes", ())]
     yield _tag("h2", "Data") + _table(rows) + (_list(notes) if notes else "")
 
 
-def _model(fit: RecordedFit, file: list[str] | None) -> Iterator[str]:
-    request = fit._request
+def _model(spec: Specification, file: list[str] | None) -> Iterator[str]:
     if file is None:
         yield _tag("p", "The model is Python code. These were its numbers before the fit.")
-        file = [f"{name} = {x}" for name, x in request.model.parameters.items()]
+        file = [f"{name} = {x}" for name, x in spec.model.parameters.items()]
     else:
         yield _tag("p", "Free parameters show their first guesses. Any settings follow it.")
     yield _tag("pre", "\n".join(file))
-    settings = [
-        f"{name} is a covariate"
-        for name, x in request.model.children().items()
-        if hasattr(x, "times")
-    ]
-    settings += [f"{name} set to {x}" for name, x in request.values.items()]
-    for name, ends in request.bounds.items():
+    children = spec.model.children().items()
+    settings = [f"{name} is a covariate" for name, x in children if isinstance(x, Covariate)]
+    settings += [f"{name} set to {x}" for name, x in spec.values.items()]
+    for name, ends in spec.bounds.items():
         low, high = ("its own" if end is None else end for end in ends)
         settings.append(f"{name} has the lower bound {low} and the upper bound {high}")
     if settings:
@@ -160,9 +154,7 @@ def _list(items: Iterable[str], attributes: str = "") -> str:
 
 
 def _table(lines: Sequence[Sequence[str]]) -> str:
-    rows = (
-        "".join(_tag("td" if k else "th", cell) for cell in line) for k, line in enumerate(lines)
-    )
+    rows = ("".join(_tag("td" if k else "th", x) for x in line) for k, line in enumerate(lines))
     return f'<div class="wide"><table>{"".join(f"<tr>{row}</tr>" for row in rows)}</table></div>'
 
 

@@ -1,4 +1,4 @@
-"""The part that chance plays: extinction, and stochastic runs."""
+"""Extinction probabilities and stochastic runs."""
 
 from typing import Any
 
@@ -10,17 +10,34 @@ from seasonal_jax.plot.style import COLOURS, GREY, axes
 
 
 def extinction_curve(dates: Any, chances: Any, *, ax: Axes | None = None) -> Axes:
-    """What `extinction(model, at=dates)` returned, against the date of introduction."""
+    """The extinction probability against the date of introduction.
+
+    Args:
+        dates: The times that `extinction` was given as `at`.
+        chances: The result of `extinction`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     if np.shape(dates) != np.shape(chances.value):
         raise InputError("give the dates that were passed to `extinction` as `at`")
     ax = axes(ax)
     ax.plot(dates, chances.value, color=COLOURS[0])
-    ax.set(xlabel="date of introduction", ylabel="chance of extinction", ylim=(0, 1.02))
+    ax.set(xlabel="date of introduction", ylabel="extinction probability", ylim=(0, 1.02))
     return ax
 
 
 def outbreak_sizes(runs: Any, *, ax: Axes | None = None) -> Axes:
-    """The distribution of the sizes of stochastic runs, on a logarithmic axis."""
+    """The distribution of outbreak sizes, on a logarithmic axis.
+
+    Args:
+        runs: The result of `simulate_stochastic`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax, sizes, takeoff = axes(ax), np.asarray(runs.sizes), float(runs.takeoff)
     sizes = np.maximum(sizes, 1)  # a run with importations may have no case
     edges = np.unique(np.round(np.geomspace(1, max(sizes.max(), takeoff) + 1, 60))) - 0.5
@@ -35,7 +52,15 @@ def outbreak_sizes(runs: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def persistence(runs: Any, *, ax: Axes | None = None) -> Axes:
-    """The share of stochastic runs whose infection has not yet gone for good, over time."""
+    """The share of runs in which the infection has not yet gone extinct, over time.
+
+    Args:
+        runs: The result of `simulate_stochastic`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax, gone_at, times = axes(ax), np.asarray(runs.gone_at), np.asarray(runs.times)
     dates = np.unique(np.clip(np.concatenate([gone_at, times]), times[0], times[-1]))
     sets = [("all runs", gone_at)]

@@ -21,7 +21,7 @@ GREY = "#6B6B6B"
 _UNITS: dict[float, str]
 _UNITS = {1: "years", 12: "months", 52: "weeks", 360: "days", 364: "days", 365: "days"}
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_MAX_MONTHS = 38
+_MAX_MONTHS, _MAX_WARNINGS = 38, 6
 _DAYS = {"day": 1, "week": 7, "fortnight": 14, "month": 30, "quarter": 91, "year": 365}
 
 
@@ -74,7 +74,13 @@ def date_axis(ax: Axes) -> None:
 def time_axis(ax: Axes, model: Any, label: str = "time") -> Axes:
     """Label the x axis as the model's time, with months along the top if it spans few years.
 
-    A year is the model's `year`, or else its period if that is a usual length such as 1 or 365.
+    Args:
+        ax: The axes to label.
+        model: A year is its `year`, or else its period if that is a usual length such as 1 or 365.
+        label: The axis label, before its unit.
+
+    Returns:
+        The axes.
     """
     year, unit = _year(model), time_unit(model)
     ax.set_xlabel(f"{label} ({unit or f'one period is {float(model.period):g}'})")
@@ -100,13 +106,10 @@ def save(figure: Any, path: str | os.PathLike[str]) -> None:
         plt.close(figure)
 
 
-_MOST = 6
-
-
 def add_warnings(figure: Figure, warnings: Sequence[str]) -> None:
-    lines = [textwrap.fill(f"Warning: {line}.", 115) for line in warnings[:_MOST]]
-    if len(warnings) > _MOST:
-        lines.append(f"There are {len(warnings) - _MOST} more warnings.")
+    lines = [textwrap.fill(f"Warning: {line}.", 115) for line in warnings[:_MAX_WARNINGS]]
+    if len(warnings) > _MAX_WARNINGS:
+        lines.append(f"There are {len(warnings) - _MAX_WARNINGS} more warnings.")
     if lines:
         style = {"fontsize": 8, "color": COLOURS[1], "parse_math": False}
         figure.supxlabel("\n".join(lines), x=0.01, ha="left", **style)

@@ -12,7 +12,7 @@ from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.plot.style import COLOURS, axes, mark_threshold
 
 _LABELS = {"r0": "$R_0$", "growth_rate": "growth rate", "final_size": "final size"}
-# Where each of these answers puts the threshold of an epidemic.
+# Where each of these quantities puts the threshold of an epidemic.
 _THRESHOLDS = {"r0": 1.0, "growth_rate": 0.0}
 _THRESHOLD_LABEL = "$R_0 = 1$"
 _FAILED = "0.8"
@@ -22,11 +22,19 @@ _MAX_CURVES = 6
 
 
 def sweep(table: xr.Dataset, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """One variable of a sweep, by default the first: a curve over one parameter, a map over two.
+    """One variable of a sweep: a curve over one parameter, or a map over two.
 
     A map has the R0 = 1 contour if the table holds `r0` or `growth_rate`, and failed points are
     grey. A parameter with six values or fewer gives one curve for each. A table of points gives a
     scatter plot, or a histogram if more than two parameters vary.
+
+    Args:
+        table: The result of `sweep`.
+        name: The variable; by default the first.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     name = _variable(table, name)
     table = table.squeeze([dim for dim in table[name].dims if table.sizes[dim] == 1])
@@ -39,10 +47,8 @@ def sweep(table: xr.Dataset, name: str | None = None, *, ax: Axes | None = None)
     most = _MAX_ON_CURVE if len(dims) == 1 else _MAX_ON_SIDE
     kept = [key for key in _THRESHOLDS if key in table and table[key].dims == dims]
     table = table[list(dict.fromkeys([name, *kept]))]
-    table = table.isel(
-        {dim: slice(None, None, -(-table.sizes[dim] // most)) for dim in dims}
-    ).load()
-    ax = axes(ax)
+    thinned = {dim: slice(None, None, -(-table.sizes[dim] // most)) for dim in dims}
+    table, ax = table.isel(thinned).load(), axes(ax)
     if dims == ("point",):
         _scatter(ax, table, name)
         return ax
@@ -58,12 +64,21 @@ def sweep(table: xr.Dataset, name: str | None = None, *, ax: Axes | None = None)
 
 
 def sobol_indices(indices: xr.Dataset, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """First-order and total Sobol indices as bars, with their 95% intervals."""
+    """First-order and total Sobol indices as bars, with their 95% confidence intervals.
+
+    Args:
+        indices: The result of `sobol_indices`.
+        name: The variable; by default the first.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     name = _variable(indices, name)
     if f"{name}_low" not in indices:
         raise InputError(f"{name} holds no Sobol indices; pass the result of sj.sobol_indices")
     ax, places = axes(ax), np.arange(indices.sizes["parameter"])
-    for order, shift, label in (("first", -0.2, "alone"), ("total", 0.2, "with interactions")):
+    for order, shift, label in (("first", -0.2, "first order"), ("total", 0.2, "total")):
         chosen = indices.sel(order=order)
         ax.barh(places + shift, chosen[name], 0.38, label=label)
         ax.hlines(places + shift, chosen[f"{name}_low"], chosen[f"{name}_high"], color="black")

@@ -15,7 +15,7 @@ from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.extras import require_extra
 from seasonal_jax.inference.likelihood.parameter_names import resolve
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
-from seasonal_jax.inference.mle.result import Fit
+from seasonal_jax.inference.mle.result import FitDetails
 from seasonal_jax.model.io.expressions import constant
 
 # NumPyro's class and its arguments, each with whether it must be above 0.
@@ -29,7 +29,7 @@ _FORMS = {
     "gamma": ("Gamma", {"shape": True, "rate": True}),
     "beta": ("Beta", {"a": True, "b": True}),
 }
-# The prior of a phase is added up over these whole turns.
+# The prior of a phase is wrapped: summed over these whole periods.
 _TURNS = np.arange(-4.0, 5.0)
 
 
@@ -62,32 +62,31 @@ class Priors(eqx.Module):
 
     def values(self, point: Array) -> tuple[Array, Array]:
         """The parameters at a point of the sampler, and the log of the map's Jacobian there."""
-        floored, capped = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        low, high = jnp.where(floored, self.low, 0.0), jnp.where(capped, self.high, 0.0)
-        grown = jnp.exp(jnp.where(floored ^ capped, point, 0.0))
-        cases = [floored & capped, floored, capped]
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
+        grown = jnp.exp(jnp.where(has_low ^ has_high, point, 0.0))
+        cases = [has_low & has_high, has_low, has_high]
         within = jnp.minimum(low + (high - low) * jax.nn.sigmoid(point), high)
         values = jnp.select(cases, [within, low + grown, high - grown], self.unit * point)
-        squeeze = jax.nn.log_sigmoid(point) + jax.nn.log_sigmoid(-point)
-        return values, jnp.select(cases, [squeeze, point, point], 0.0).sum()
+        log_slope = jax.nn.log_sigmoid(point) + jax.nn.log_sigmoid(-point)
+        return values, jnp.select(cases, [log_slope, point, point], 0.0).sum()
 
     def point_near(self, values: Floats) -> Floats:
         """The inverse of `values`; a value on or past an end of its range is moved inside."""
-        floored, capped = np.isfinite(self.low), np.isfinite(self.high)
-        room = np.where(floored & capped, self.high - self.low, np.maximum(abs(values), self.unit))
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        width = self.high - self.low
+        room = np.where(has_low & has_high, width, np.maximum(abs(values), self.unit))
         with np.errstate(all="ignore"):
             values = np.where(values <= self.low, self.low + room / 100, values)
             values = np.where(values >= self.high, self.high - room / 100, values)
             above, below = np.log(values - self.low), np.log(self.high - values)
-            cases = [floored & capped, floored, capped]
+            cases = [has_low & has_high, has_low, has_high]
             return np.select(cases, [above - below, above, below], values / self.unit)
 
     def log_density(self, values: Array) -> Array:
-        """Up to a constant, because a prior that bounds cut short is not scaled up again."""
+        """Up to a constant, because a prior that bounds truncate is not renormalised."""
         pairs = enumerate(zip(self.distributions, self.wraps, strict=True))
-        terms = [
-            _wrapped(d, values[i]) if wraps else d.log_prob(values[i]) for i, (d, wraps) in pairs
-        ]
+        terms = [_wrapped(d, values[i]) if w else d.log_prob(values[i]) for i, (d, w) in pairs]
         return jnp.stack(terms).sum()
 
 
@@ -98,42 +97,37 @@ def _wrapped(distribution: Any, phase: Array) -> Array:
     return jax.nn.logsumexp(jnp.where(inside, densities, -jnp.inf))
 
 
-def priors_of(fit: Fit, given: Mapping[str, Any] | None) -> list[Prior]:
+def priors_of(details: FitDetails, given: Mapping[str, Any] | None) -> list[Prior]:
     """One for each free parameter, in order. The most specific name that covers it decides."""
     if not isinstance(given, Mapping | None):
-        raise InputError(
-            f'priors must be a dict such as {{"gamma": "normal(52, 5)"}}, not {given!r:.40}'
-        )
-    request, space = fit._request, fit._problem.space
-    asked = {resolve(request, name): prior for name, prior in (given or {}).items()}
-    free = [resolve(request, name) for name in space.names]
-    if len(request.tables) == 1:
+        raise InputError(f'priors must be like {{"gamma": "normal(52, 5)"}}, not {given!r:.40}')
+    spec, space = details.spec, details.problem.space
+    asked = {resolve(spec, name): prior for name, prior in (given or {}).items()}
+    free = [resolve(spec, name) for name in space.names]
+    if len(spec.tables) == 1:
         asked = {name._replace(series=None): prior for name, prior in asked.items()}
     for name in asked:
         if not any(map(name.covers, free)):
-            spelt = name.spelt(request.model)
+            spelt = name.spelt(spec.model)
             raise InputError(f"{spelt} has a prior but is not free; {suggest(spelt, space.names)}")
     specific = sorted(asked, key=lambda name: (name.series is None, -len(name.target)))
     found = []
     for index, name in enumerate(free):
         own = next((asked[key] for key in specific if key.covers(name)), None)
         with error_prefix(f"the prior of {space.names[index]}: "):
-            distribution, text = _distribution(_default(fit, index) if own is None else own)
-            low, high = _range(distribution, space, index, fit._values[index])
+            distribution, text = _distribution(_default(details, index) if own is None else own)
+            low, high = _range(distribution, space, index, details.estimates[index])
         found.append(Prior(distribution, text + " (default)" * (own is None), low, high))
     return found
 
 
-def _default(fit: Fit, index: int) -> str:
+def _default(details: FitDetails, index: int) -> str:
     """Proper, and nearly flat from the first guess to the estimate: either may be far out."""
-    space, estimate = fit._problem.space, float(fit._values[index])
-    low, high, guess, unit = (
-        float(x[index]) for x in (space.low, space.high, space.guess, space.unit)
-    )
-    free = space.free[index]
+    space, estimate = details.problem.space, float(details.estimates[index])
+    low, high, guess, unit = (x[index] for x in (space.low, space.high, space.guess, space.unit))
     if space.wraps[index]:
         return "uniform(0, 1)"
-    if free.target == "dispersion" and not free.of_model:
+    if space.free[index].is_dispersion:
         return "lognormal(log(10), 2)"
     if math.isfinite(high - low):
         kind = "loguniform" if low > 0 and not unit else "uniform"

@@ -9,10 +9,12 @@ import numpy as np
 import xarray as xr
 
 from seasonal_jax.extras import require_extra
-from seasonal_jax.inference.likelihood.observation import ANSWERS
+from seasonal_jax.inference.display import PrintsAsTable, as_json, as_text
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
-from seasonal_jax.inference.mle.intervals import Interval
-from seasonal_jax.inference.mle.result import Fit, aligned, range_text
+from seasonal_jax.inference.mle.derived_quantities import DERIVED
+from seasonal_jax.inference.mle.intervals import Interval, interval_texts
+from seasonal_jax.inference.mle.result import Fit, details_of
+from seasonal_jax.tables import aligned
 
 # With more failures than this leaves, they could make up most of a tail.
 _LEAST_KNOWN = 0.99
@@ -28,24 +30,25 @@ class PosteriorVariable(NamedTuple):
     name: str  # among the draws
     title: str
     fitted: Interval
-    answer: tuple[str, int] | None  # its key in ANSWERS and its series; None for a parameter
+    derived: tuple[str, int] | None  # its key in DERIVED and its series; None for a parameter
 
 
 def variables_of(fit: Fit) -> list[PosteriorVariable]:
-    """The free parameters in order, then the answers that the fit has."""
+    """The free parameters in order, then the derived quantities that the fit has."""
     # NetCDF forbids a slash, and the two dimensions have their names.
     found = [
         PosteriorVariable(name.replace("/", "∕") + "_" * (name in ("chain", "draw")), name, x, None)
         for name, x in fit.parameters.items()
     ]
-    runs = list(fit._answers.items())[: None if fit._problem.apart else 1]
-    for key, answer in ANSWERS.items():
-        for index, (series, answers) in enumerate(runs):
-            whose = f"@{series}" * fit._problem.apart
+    separate = details_of(fit).problem.separate_models
+    runs = list(details_of(fit).derived.items())[: None if separate else 1]
+    for key, quantity in DERIVED.items():
+        for index, (series, own) in enumerate(runs):
+            whose = f"@{series}" * separate
             taken = any(name.partition("@")[0] == key for name in fit.parameters)
             name = "derived_" * taken + key + whose.replace("/", "∕")
-            if (fitted := answers[key]) is not None:
-                found.append(PosteriorVariable(name, answer.title + whose, fitted, (key, index)))
+            if (fitted := own[key]) is not None:
+                found.append(PosteriorVariable(name, quantity.title + whose, fitted, (key, index)))
     return found
 
 
@@ -54,14 +57,14 @@ class SummaryRow(NamedTuple):
     draws: Floats  # chains × draws
     interval: Interval
     r_hat: float
-    effective: float  # the lesser of the bulk's and the tails' effective sample sizes
+    ess: float  # the lesser of the bulk and the tail effective sample size
     fitted: Interval
-    prior: str | None  # None for an answer
+    prior: str | None  # None for a derived quantity
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
-    """Draws from a posterior. It prints as a table of medians and central 95% intervals.
+class Posterior(PrintsAsTable):
+    """Draws from a posterior. It prints as a table of medians and 95% credible intervals (CrI).
 
     Attributes:
         fit: The fit whose likelihood was sampled.
@@ -88,98 +91,90 @@ class Posterior:
 
     @property
     def parameters(self) -> dict[str, Interval]:
-        return {row.title: row.interval for row in self._rows() if row.prior}
+        """The median and the central 95% credible interval of each free parameter."""
+        return {row.title: row.interval for row in summary_rows(self) if row.prior}
 
     @property
     def r0(self) -> Interval | None:
         """None where the model has none, or where each series has its own: see `draws`."""
-        return self._answer("r0")
+        return self._derived("r0")
 
     @property
     def final_size(self) -> Interval | None:
         """None where the model has none, or where each series has its own: see `draws`."""
-        return self._answer("final_size")
+        return self._derived("final_size")
 
     @property
     def r_hat(self) -> float:
         """The largest rank-normalised split R-hat of a parameter. Trust it below 1.01."""
-        return float(np.max([row.r_hat for row in self._rows() if row.prior]))
+        return float(np.max([row.r_hat for row in summary_rows(self) if row.prior]))
 
     @property
     def divergences(self) -> int:
         return int(self._tree["sample_stats"]["diverging"].to_numpy().sum())
 
-    @property
-    def _values(self) -> Floats:
-        """One row a draw, chain after chain."""
-        return np.stack([row.draws.ravel() for row in self._rows() if row.prior], axis=1)
+    def _derived(self, key: str) -> Interval | None:
+        rows = {row.title: row.interval for row in summary_rows(self) if not row.prior}
+        return rows.get(DERIVED[key].title)
 
-    def _answer(self, key: str) -> Interval | None:
-        own = (row for row in self._rows() if not row.prior and row.title == ANSWERS[key].title)
-        return next((row.interval for row in own), None)
 
-    def _rows(self) -> list[SummaryRow]:
-        rows, sampled = [], self.draws
-        for name, title, fitted, answer in variables_of(self.fit):
-            draws, attributes = (
-                sampled[name].transpose("chain", "draw").to_numpy(),
-                sampled[name].attrs,
-            )
-            known = np.isfinite(draws)
-            kept = draws[known] if known.mean() >= _LEAST_KNOWN else draws
-            median, low, high = np.quantile(kept, [0.5, 0.025, 0.975]).tolist()
-            interval = Interval(median, low, high, "posterior" if low <= high else None)
-            effective = min(float(attributes["ess_bulk"]), float(attributes["ess_tail"]))
-            prior = None if answer else str(attributes["prior"])
-            rows.append(
-                SummaryRow(
-                    title, draws, interval, float(attributes["r_hat"]), effective, fitted, prior
-                )
-            )
-        return rows
+def tree_of(posterior: Posterior) -> xr.DataTree:
+    """The groups `posterior` and `sample_stats`, which need no ArviZ."""
+    return posterior._tree
 
-    def _summary(self) -> dict[str, Any]:
-        """What the command prints as JSON."""
 
-        def plain(row: SummaryRow) -> dict[str, Any]:
-            ends = {key: getattr(row.interval, key) for key in ("value", "low", "high")}
-            prior = {"prior": row.prior} if row.prior else {}
-            return ends | {"r_hat": row.r_hat, "effective_draws": row.effective} | prior
+def summary_rows(posterior: Posterior) -> list[SummaryRow]:
+    """One for each of `variables_of` its fit."""
+    rows, sampled = [], posterior.draws
+    for name, title, fitted, derived in variables_of(posterior.fit):
+        draws, about = sampled[name].transpose("chain", "draw").to_numpy(), sampled[name].attrs
+        known = np.isfinite(draws)
+        kept = draws[known] if known.mean() >= _LEAST_KNOWN else draws
+        median, low, high = np.quantile(kept, [0.5, 0.025, 0.975]).tolist()
+        interval = Interval(median, low, high, "posterior" if low <= high else None)
+        ess = min(float(about["ess_bulk"]), float(about["ess_tail"]))
+        prior = None if derived else str(about["prior"])
+        rows.append(SummaryRow(title, draws, interval, float(about["r_hat"]), ess, fitted, prior))
+    return rows
 
-        pairs = list(zip(variables_of(self.fit), self._rows(), strict=True))
-        each = {variable.answer: plain(row) for variable, row in pairs}
-        apart = self.fit._problem.apart
-        return {
-            "r_hat": self.r_hat,
-            "divergences": self.divergences,
-            "parameters": {row.title: plain(row) for _, row in pairs if row.prior},
-            **{key: None if apart else each.get((key, 0)) for key in ANSWERS},
-            "series": {
-                name: {key: each.get((key, index * apart)) for key in ANSWERS}
-                for index, name in enumerate(self.fit.series)
-            },
-            "warnings": self.warnings,
-        }
 
-    def _cells(self) -> list[tuple[str, ...]]:
-        lines: list[tuple[str, ...]] = [
-            ("", "median", "95% interval", "R-hat", "effective", "the fit's", "prior")
-        ]
-        for row in self._rows():
-            checks = (f"{row.r_hat:.3f}", f"{row.effective:.0f}") if row.r_hat > 0 else ("", "")
-            ranges = range_text(row.interval), *checks, range_text(row.fitted)
-            lines.append((row.title, row.interval._texts()[0], *ranges, row.prior or ""))
-        return lines
+def posterior_cells(posterior: Posterior) -> list[list[str]]:
+    lines = [["", "median", "95% CrI", "R-hat", "ESS", "95% CI (ML fit)", "prior"]]
+    for row in summary_rows(posterior):
+        checks = (f"{row.r_hat:.3f}", f"{row.ess:.0f}") if row.r_hat > 0 else ("", "")
+        fitted = interval_texts(row.fitted)[1]
+        lines.append([row.title, *interval_texts(row.interval), *checks, fitted, row.prior or ""])
+    return lines
 
-    def _verdict(self) -> str:
-        sizes = self.draws.sizes
-        return (
-            f"{sizes['chain']} chains of {sizes['draw']} draws, largest R-hat {self.r_hat:.3f}, "
-            f"{self.divergences} divergent"
-        )
 
-    def _text(self) -> str:
-        return f"{aligned(self._cells())}\n\n{self._verdict()}"
+def convergence_text(posterior: Posterior) -> str:
+    chains = "{chain} chains of {draw} draws".format_map(posterior.draws.sizes)
+    return f"{chains}, largest R-hat {posterior.r_hat:.3f}, {posterior.divergences} divergent"
 
-    def __repr__(self) -> str:
-        return "\n".join([self._text(), *(f"warning: {x}" for x in self.warnings)])
+
+@as_text.register
+def _(posterior: Posterior) -> str:
+    return f"{aligned(posterior_cells(posterior))}\n\n{convergence_text(posterior)}"
+
+
+@as_json.register
+def _(posterior: Posterior) -> dict[str, Any]:
+    def plain(row: SummaryRow) -> dict[str, Any]:
+        ends = {key: getattr(row.interval, key) for key in ("value", "low", "high")}
+        prior = {"prior": row.prior} if row.prior else {}
+        return ends | {"r_hat": row.r_hat, "effective_draws": row.ess} | prior
+
+    fit, rows = posterior.fit, summary_rows(posterior)
+    each = {x.derived: plain(row) for x, row in zip(variables_of(fit), rows, strict=True)}
+    separate = details_of(fit).problem.separate_models
+    return {
+        "r_hat": posterior.r_hat,
+        "divergences": posterior.divergences,
+        "parameters": {row.title: plain(row) for row in rows if row.prior},
+        **{key: None if separate else each.get((key, 0)) for key in DERIVED},
+        "series": {
+            name: {key: each.get((key, index * separate)) for key in DERIVED}
+            for index, name in enumerate(fit.series)
+        },
+        "warnings": posterior.warnings,
+    }

@@ -1,10 +1,11 @@
-"""How a count scatters round its mean. Log-densities are complete, constants included."""
+"""The observation distributions. Log-densities include their constants."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.scipy.special import betaln, gammaln
 
@@ -12,10 +13,14 @@ from seasonal_jax.errors import InputError, suggest
 
 
 class Family(NamedTuple):
-    noise: str | None  # the name of its second parameter
+    """A distribution of counts, by its mean and at most one other parameter, its `noise`."""
+
+    noise: str | None  # that parameter's name
     log_density: Callable[[Array, Array, Array], Array]  # (count, mean, noise)
     variance: Callable[[Any, Any], Any]  # (mean, noise), in NumPy or JAX
-    # About the information that one count holds on the log of `noise`; it only scales steps.
+    quantile: Callable[[Any, Any, Any], Any]  # (probability, mean, noise), in NumPy
+    sample: Callable[[np.random.Generator, Any, Any], Any]  # (generator, mean, noise)
+    # Roughly the Fisher information of one count about log(noise); it only scales steps.
     noise_information: Callable[[Array, Array], Array] = lambda mean, _: jnp.zeros_like(mean)
 
 
@@ -44,34 +49,48 @@ def _binomial(count: Array, mean: Array, tested: Array) -> Array:
     return ways + _times_log(count, mean / tested) + _times_log(tested - count, 1 - mean / tested)
 
 
+def _poisson_sample(random: np.random.Generator, rates: Any) -> Any:
+    # NumPy's sampler overflows at rates where the Poisson variance has long been negligible.
+    return np.where(rates < 1e15, random.poisson(np.clip(rates, 0, 1e15)), rates)
+
+
 NEGATIVE_BINOMIAL, POISSON, GAUSSIAN = "negative-binomial", "poisson", "gaussian"
 BINOMIAL = "binomial"  # of serosurveys alone
 
+# `scipy.stats` is slow to import, and SciPy defers that until it is first used.
 FAMILIES = {
     NEGATIVE_BINOMIAL: Family(
         "dispersion",
         _negative_binomial,
-        lambda mean, dispersion: mean + mean**2 / dispersion,
-        lambda mean, dispersion: 0.5 * (mean / (mean + dispersion)) ** 2,
+        lambda mean, k: mean + mean**2 / k,
+        lambda p, mean, k: scipy.stats.nbinom.ppf(p, k, k / (k + mean)),
+        lambda random, mean, k: _poisson_sample(random, random.gamma(k, np.maximum(mean, 0) / k)),
+        lambda mean, k: 0.5 * (mean / (mean + k)) ** 2,
     ),
-    POISSON: Family(None, _poisson, lambda mean, _: mean),
+    POISSON: Family(
+        None,
+        _poisson,
+        lambda mean, _: mean,
+        lambda p, mean, _: scipy.stats.poisson.ppf(p, mean),
+        lambda random, mean, _: _poisson_sample(random, mean),
+    ),
     GAUSSIAN: Family(
-        "sd", _gaussian, lambda mean, sd: sd**2 + 0 * mean, lambda mean, _: jnp.full_like(mean, 2)
+        "sd",
+        _gaussian,
+        lambda mean, sd: sd**2 + 0 * mean,
+        lambda p, mean, sd: scipy.stats.norm.ppf(p, mean, sd),
+        lambda random, mean, sd: random.normal(mean, sd),
+        lambda mean, _: jnp.full_like(mean, 2),
     ),
-    BINOMIAL: Family("tested", _binomial, lambda mean, tested: mean * (1 - mean / tested)),
+    BINOMIAL: Family(
+        "tested",
+        _binomial,
+        lambda mean, n: mean * (1 - mean / n),
+        lambda p, mean, n: scipy.stats.binom.ppf(p, n, mean / n),
+        lambda random, mean, n: random.binomial(np.asarray(n, int), mean / n),
+    ),
 }
 NOISES = {family.noise for family in FAMILIES.values() if family.noise}
-
-
-def quantiles(family: str, shares: Any, mean: Any, noise: Any) -> Any:
-    """The counts below which these shares of them fall. The arguments broadcast, in NumPy."""
-    from scipy import stats
-
-    if family == GAUSSIAN:
-        return stats.norm.ppf(shares, mean, noise)
-    if family == POISSON:
-        return stats.poisson.ppf(shares, mean)
-    return stats.nbinom.ppf(shares, noise, noise / (noise + mean))
 
 
 def family_named(name: str) -> str:

@@ -1,4 +1,4 @@
-"""The plain log-likelihood, for samplers and optimisers other than ours."""
+"""The log-likelihood as a JAX function, for other samplers and optimisers."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -70,10 +70,8 @@ def _plain(arguments: tuple[Problem, Array], target: Array, mode: Mode) -> Array
 
 @compiled
 def _log_likelihood(problem: Problem, values: Array, target: Array) -> Array:
-    arguments = (problem, values)
-    return with_derivatives_of(
-        _plain(stop_gradient(arguments), target, PLAIN), _plain, arguments, target
-    )
+    value = _plain(stop_gradient((problem, values)), target, PLAIN)
+    return with_derivatives_of(value, _plain, (problem, values), target)
 
 
 def log_likelihood(
@@ -90,15 +88,29 @@ def log_likelihood(
     serosurveys: Sequence[Serosurvey] = (),
     rtol: float | None = None,
 ) -> LogLikelihood:
-    """The function that `fit` maximises, of the free parameters in their own units.
+    """The log-likelihood that `fit` maximises, as a function of the free parameters.
 
-    The arguments are those of `fit`. `rtol` bounds the relative error of each step of the run.
+    Args:
+        model: It gives the values of the parameters that are not free.
+        cases: A table from `read_cases` or a path, or a dict of them by series name.
+        free: The names of the function's arguments, as in `fit`.
+        separate: Free parameters that each series has for itself.
+        values: Parameter values by name, as in `fit`.
+        bounds: `(low, high)` by name, with None for no bound.
+        observe: The flow or compartment that is counted, as in `fit`.
+        likelihood: `"negative-binomial"`, `"poisson"` or `"gaussian"`; a dict by series.
+        start: The date or model time at which the run begins; by default with the first row.
+        serosurveys: Seroprevalence surveys, which add binomial terms.
+        rtol: The relative tolerance of each step of the solver.
+
+    Returns:
+        A `LogLikelihood`, which takes the parameters in their own units.
 
     >>> cases = sj.read_cases("example:chikungunya")
     >>> sj.log_likelihood(sj.load("chikungunya"), cases, ["vectors.amplitude"])
     LogLikelihood(vectors.amplitude, dispersion)
     """
-    request = Specification.of(
+    spec = Specification.of(
         model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
     )
-    return LogLikelihood(build_problem(request), tolerance(rtol))
+    return LogLikelihood(build_problem(spec), tolerance(rtol))

@@ -1,4 +1,4 @@
-"""What the names in a request refer to, and the natural range of each parameter."""
+"""What a parameter's name refers to, and its natural range."""
 
 import math
 import re
@@ -8,11 +8,11 @@ import equinox as eqx
 import numpy as np
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.inference.likelihood.parameter_transforms import ParameterRange, plain_axis
-from seasonal_jax.inference.likelihood.specification import Specification
+from seasonal_jax.inference.likelihood.parameter_transforms import ParameterRange, default_range
+from seasonal_jax.inference.likelihood.specification import Specification, require_series
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.parameters import children_of
-from seasonal_jax.model.seasons import Cosine, Covariate, Harmonics, Periodic, Steps, Table
+from seasonal_jax.model.seasons import Cosine, roles
 
 # Written before one of these names, it means the observation's even if the model has one too.
 PREFIX = "observation."
@@ -30,8 +30,8 @@ OBSERVATION = {
     "sd": ParameterRange(1.0, 0.0, math.inf),
 }
 
-# When a season is free as a whole, these stay: they say where it changes, not by how much.
-_POSITIONS = ("breaks", "phases", "times")
+# These stay fixed when a whole season is free. They go by name, since a user's class has no roles.
+_BREAKPOINTS = ("breaks", "phases", "times")
 
 
 class Name(NamedTuple):
@@ -49,17 +49,17 @@ class Name(NamedTuple):
         return PREFIX * hidden + self.target + (f"@{self.series}" if self.series else "")
 
 
-def resolve(request: Specification, text: str) -> Name:
+def resolve(spec: Specification, text: str) -> Name:
     target, at, series = (part.strip() for part in str(text).partition("@"))
-    if at and series not in request.tables:
-        raise InputError(f"{text}: no series {series!r}; {suggest(series, request.tables)}")
-    target, own = re.sub(r"\[(\d+)\]", r".\1", target), request.model.children()
+    if at:
+        require_series(series, spec.tables, f"{text}: ")
+    target, own = re.sub(r"\[(\d+)\]", r".\1", target), spec.model.children()
     if target.partition(".")[0] in own:
         return Name(target, True, series or None)
     if target.removeprefix(PREFIX) in OBSERVATION:
         return Name(target.removeprefix(PREFIX), False, series or None)
-    known = dict.fromkeys([*request.model.parameters, *own, *OBSERVATION])
-    raise InputError(f"{request.model.where}no parameter {target!r}; {suggest(target, known)}")
+    known = dict.fromkeys([*spec.model.parameters, *own, *OBSERVATION])
+    raise InputError(f"{spec.model.where}no parameter {target!r}; {suggest(target, known)}")
 
 
 def numbers_under(model: Model, target: str) -> list[str]:
@@ -73,23 +73,24 @@ def numbers_under(model: Model, target: str) -> list[str]:
 def _numbers(node: Any, name: str) -> list[str]:
     if eqx.is_inexact_array(node):
         return [".".join([name, *map(str, index)]) for index in np.ndindex(node.shape)]
-    children = {key: child for key, child in children_of(node).items() if key not in _POSITIONS}
+    children = {key: child for key, child in children_of(node).items() if key not in _BREAKPOINTS}
     return [found for key, child in children.items() for found in _numbers(child, f"{name}.{key}")]
 
 
-def model_axis(model: Model, target: str) -> tuple[ParameterRange, bool]:
-    """The range of one number of a model, and whether that range is firm."""
+def model_range(model: Model, target: str) -> tuple[ParameterRange, bool]:
+    """The range of one number of a model, and whether that range is a hard limit."""
     guess = float(model.get(target))
     owner_name, _, field = re.sub(r"(\.\d+)+$", "", target).rpartition(".")
     owner = model.get(owner_name) if owner_name else model
-    if isinstance(owner, Cosine) and field == "amplitude":
+    role = roles(owner).get(field)
+    if isinstance(owner, Cosine) and role == "variation":
         return ParameterRange(abs(guess), 0.0, 1.0, unit=0.5), True
-    if isinstance(owner, Cosine) and field == "peak":
+    if isinstance(owner, Cosine) and role == "phase":
         return ParameterRange(guess, -math.inf, math.inf, unit=0.125, wraps=True), False
-    if isinstance(owner, Harmonics) and field != "mean":
+    if role == "variation":
         return ParameterRange(guess, -math.inf, math.inf, unit=0.25), False
-    if isinstance(owner, Steps | Table | Periodic) and field in _POSITIONS:
+    if role == "phase":
         return ParameterRange(guess, 0.0, 1 - 1e-9, unit=0.0625), True
-    if isinstance(owner, Covariate) and field in _POSITIONS:
+    if role == "time":
         return ParameterRange(guess, -math.inf, math.inf, unit=float(model.period) / 16), False
-    return plain_axis(guess), False
+    return default_range(guess), False

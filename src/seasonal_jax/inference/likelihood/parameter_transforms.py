@@ -1,7 +1,7 @@
-"""The free parameters, and the coordinates in which they are searched.
+"""The free parameters, and their transformation to the optimiser's coordinates.
 
 A positive parameter has the coordinate log(value + shift), and any other value / unit, so that a
-step of 1 is a large but sane change in each. Bounds make a box in these coordinates.
+step of 1 is a large but plausible change in each. Bounds make a box in these coordinates.
 """
 
 import math
@@ -32,6 +32,10 @@ class Free(NamedTuple):
     series: tuple[int, ...]  # those it applies to
     of_model: bool
 
+    @property
+    def is_dispersion(self) -> bool:
+        return self.target == "dispersion" and not self.of_model
+
 
 class ParameterRange(NamedTuple):
     """A first guess, its bounds and its scale."""
@@ -44,7 +48,7 @@ class ParameterRange(NamedTuple):
     wraps: bool = False
 
 
-def plain_axis(guess: float) -> ParameterRange:
+def default_range(guess: float) -> ParameterRange:
     """For a number of which only the sign is known."""
     if guess < 0:
         return ParameterRange(guess, -math.inf, math.inf, unit=-guess)
@@ -52,21 +56,21 @@ def plain_axis(guess: float) -> ParameterRange:
 
 
 def bounded(
-    axis: ParameterRange, name: str, low: float | None, high: float | None, firm: bool
+    domain: ParameterRange, name: str, low: float | None, high: float | None, hard: bool
 ) -> ParameterRange:
-    """The axis within a user's bounds. They can widen it unless its own are `firm`."""
-    if axis.wraps and (low is None or high is None):
-        raise InputError(f"{name} wraps round, so give it both bounds, such as -0.1 and 0.2")
-    low, high = axis.low if low is None else low, axis.high if high is None else high
-    if firm and (low < axis.low or high > axis.high):
-        raise InputError(f"the bounds of {name} must lie within {axis.low:g} and {axis.high:g}")
+    """The range within a user's bounds, which may widen it unless its own are `hard`."""
+    if domain.wraps and (low is None or high is None):
+        raise InputError(f"{name} is periodic, so give it both bounds, such as -0.1 and 0.2")
+    low, high = domain.low if low is None else low, domain.high if high is None else high
+    if hard and (low < domain.low or high > domain.high):
+        raise InputError(f"the bounds of {name} must lie within {domain.low:g} and {domain.high:g}")
     if not low < high:
         raise InputError(
             f"the lower bound of {name}, {low:g}, must be below its upper bound, {high:g}; "
             "to hold it at one value, set it and leave it out of the free parameters"
         )
-    guess, unit, shift, width = axis.guess, axis.unit, axis.shift, high - low
-    if axis.wraps and not low <= guess <= high:
+    guess, unit, shift, width = domain.guess, domain.unit, domain.shift, high - low
+    if domain.wraps and not low <= guess <= high:
         guess = low + (guess - low) % 1
     if not low <= guess <= high:
         middle = math.sqrt(low * high) if low > 0 and not unit else low + width / 2
@@ -90,9 +94,9 @@ class Space(eqx.Module):
     shift: Floats
     wraps: NDArray[np.bool_]
 
-    def __init__(self, free: Sequence[Free], axes: Sequence[ParameterRange]) -> None:
+    def __init__(self, free: Sequence[Free], domains: Sequence[ParameterRange]) -> None:
         self.free = tuple(free)
-        columns = np.array(axes, float).reshape(-1, len(ParameterRange._fields)).T
+        columns = np.array(domains, float).reshape(-1, len(ParameterRange._fields)).T
         self.guess, self.low, self.high, self.unit, self.shift = columns[:5]
         self.wraps = columns[5].astype(bool)
 
@@ -112,14 +116,18 @@ class Space(eqx.Module):
             values = xp.where(logged, grown, coordinates * self.unit)
         if xp is np:
             return np.clip(values, self.low, self.high)
-        # Rounding must not carry a value past its bound, nor clipping hide its slope there.
+        # Rounding must not carry a value past its bound, nor clipping hide its gradient there.
         return values + stop_gradient(jnp.clip(values, self.low, self.high) - values)
 
     def coordinates(self, values: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(self.unit == 0, np.log(values + self.shift), values / self.unit)
 
-    def mirrors(self) -> list[tuple[int, int]]:
+    def jacobian(self, values: Floats) -> Floats:
+        """The derivative of each value by its own coordinate."""
+        return np.where(self.unit == 0, values + self.shift, self.unit)
+
+    def amplitude_peak_pairs(self) -> list[tuple[int, int]]:
         """Pairs of an amplitude and its peak, where (−amplitude, peak + ½) is the same season."""
         places = {(free.target, free.series): i for i, free in enumerate(self.free)}
         pairs = [
@@ -130,16 +138,16 @@ class Space(eqx.Module):
         return [(i, peak) for i, peak in pairs if i is not None and self.low[i] == 0]
 
     def search_box(self) -> Box:
-        """The box, with amplitudes free to pass through 0, where a peak would have no slope."""
+        """The box, with amplitudes free to pass through 0, where a peak would have no gradient."""
         low, high = self.box
-        for amplitude, _ in self.mirrors():
+        for amplitude, _ in self.amplitude_peak_pairs():
             low[amplitude] = -high[amplitude]
         return low, high
 
-    def folded(self, coordinates: Floats, near: Floats | None = None) -> Floats:
+    def canonical(self, coordinates: Floats, near: Floats | None = None) -> Floats:
         """The same point with amplitudes of 0 or more, and peaks in [0, 1) or nearest `near`."""
         point, turn = coordinates.copy(), 1 / np.where(self.wraps, self.unit, 1.0)
-        for amplitude, peak in self.mirrors():
+        for amplitude, peak in self.amplitude_peak_pairs():
             if point[amplitude] < 0:
                 point[amplitude] *= -1
                 point[peak] += turn[peak] / 2

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from seasonal_jax.inference.likelihood.distributions import BINOMIAL, FAMILIES
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.flow_graph import initial_state
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.estimate import (
     Status,
@@ -24,7 +25,7 @@ from seasonal_jax.numerics.estimate import (
     status_unless,
 )
 from seasonal_jax.outbreak.model_kinds import simulator_of
-from seasonal_jax.outbreak.simulator import Observed
+from seasonal_jax.outbreak.simulator import Observations, Observed
 
 
 class ObservedSeries(eqx.Module):
@@ -34,7 +35,7 @@ class ObservedSeries(eqx.Module):
     observed: Observed = eqx.field(static=True)
     family: str = eqx.field(static=True)
     model: Model
-    observation: dict[str, Any]  # those of `naming.OBSERVATION` that its family uses
+    observation: dict[str, Any]  # those of `OBSERVATION` that its family uses
     edges: Floats  # the ascending times at which rows begin or end
     first_edge: Any  # for each row, where it begins among `edges`
     counts: Floats  # NaN where missing
@@ -55,12 +56,12 @@ class ObservedSeries(eqx.Module):
     def noise(self) -> Any:
         return self.observation.get(str(FAMILIES[self.family].noise), np.float64(1))
 
-    def means(self, readings: Any) -> Any:
-        """The mean count of rows in which the model gives these readings."""
+    def means(self, outputs: Any) -> Any:
+        """The mean count of rows in which the model gives these outputs."""
         if self.is_survey:
-            return readings * self.noise
+            return outputs * self.noise
         given = self.observation
-        return readings * (given["reporting"] * given["population"]) + given["background"]
+        return outputs * (given["reporting"] * given["population"]) + given["background"]
 
     def log_densities(self, means: Array, noise: Array) -> Array:
         """One for each row, and 0 where the count is missing."""
@@ -81,9 +82,9 @@ class Problem(eqx.Module):
     series: tuple[ObservedSeries, ...]
     space: Space
     # For each series, those whose first rows decide when its run begins; none if `start` does.
-    openers: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    start_determined_by: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     # Whether the series differ in their models, and are not views of one run.
-    apart: bool = eqx.field(static=True)
+    separate_models: bool = eqx.field(static=True)
 
     def series_at(self, values: Any) -> tuple[ObservedSeries, ...]:
         """The series with these values of the free parameters, in the order of `space.names`."""
@@ -97,9 +98,9 @@ class Problem(eqx.Module):
             series.edges[0] - observation["reporting_delay"]
             for series, (observation, _) in zip(self.series, changed, strict=True)
         ]
-        for (_, changes), openers in zip(changed, self.openers, strict=True):
-            if openers:
-                changes["start"] = functools.reduce(least, [opening[i] for i in openers])
+        for (_, changes), group in zip(changed, self.start_determined_by, strict=True):
+            if group:
+                changes["start"] = functools.reduce(least, [opening[i] for i in group])
         return tuple(
             dataclasses.replace(series, model=series.model.replace(changes), observation=own)
             for series, (own, changes) in zip(self.series, changed, strict=True)
@@ -111,14 +112,73 @@ class Problem(eqx.Module):
         means, _, status = predict(series, tolerance, mode)
         inside = jnp.all((values >= self.space.low) & (values <= self.space.high))
         status = first_failure(status, status_unless(inside, Status.INVALID_MODEL))
-        terms = [s.log_densities(m, s.noise).sum() for s, m in zip(series, means, strict=True)]
-        return nan_if_failed(jnp.stack(terms).sum(), status)
+        return nan_if_failed(total_log_density(series, means), status)
+
+
+def total_log_density(series: Sequence[ObservedSeries], means: Sequence[Array]) -> Array:
+    terms = [s.log_densities(m, s.noise).sum() for s, m in zip(series, means, strict=True)]
+    return jnp.stack(terms).sum()
+
+
+def split_means(
+    series: Sequence[ObservedSeries], means: Floats
+) -> list[tuple[ObservedSeries, Floats]]:
+    """Each series with its own part of the means of all rows."""
+    ends = np.cumsum([len(one.counts) for one in series])
+    return list(zip(series, np.split(means, ends[:-1]), strict=True))
+
+
+def same_form(first: Any, second: Any) -> bool:
+    """Whether two trees have one structure and the same shapes, so that they can be stacked."""
+    shapes = [[np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, second)]
+    return jax.tree.structure(first) == jax.tree.structure(second) and shapes[0] == shapes[1]
+
+
+def _stack(trees: Sequence[Any]) -> tuple[Any, Any]:
+    """The arrays of trees of one form along a new first axis, and the rest of the first tree."""
+    arrays, static = eqx.partition(trees, eqx.is_array)
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), static[0]
+
+
+class PiecewiseModel(NamedTuple):
+    """A model whose parameters change on `dates`, where its compartments carry over."""
+
+    models: Sequence[Any]  # compartment models of one form: before the first date, and after each
+    dates: Array
+
+    def observe(
+        self, observed: Sequence[Observed], times: Array, tolerance: ArrayLike, mode: Mode
+    ) -> Observations:
+        first, (arrays, static) = self.models[0], _stack(self.models)
+        last = jnp.maximum(times[-1], first.start)
+        limits = jnp.hstack([first.start, jnp.clip(self.dates, first.start, last), last])
+
+        # Each piece runs through all the times, standing still before and after its own.
+        def resume(state: Any, piece: Any) -> tuple[Any, Observations]:
+            model, begin, end = piece
+            simulator = simulator_of(eqx.combine(model, static).replace({"start": begin}))
+            found = simulator.observe(observed, jnp.clip(times, begin, end), tolerance, mode, state)
+            return jax.tree.map(lambda rows: rows[-1], found.states), found._replace(states={})
+
+        _, pieces = jax.lax.scan(resume, initial_state(first), (arrays, limits[:-1], limits[1:]))
+        own = jnp.sum(times > limits[1:-1, None], axis=0)
+        levels = jnp.take_along_axis(pieces.values, own[None, None], axis=0)[0]
+        accumulates = np.array([what.accumulates for what in observed])[:, None]
+        values = jnp.where(accumulates, pieces.values.sum(axis=0), levels)
+        return Observations(values, pieces.steps.sum(), first_failure(*pieces.status), {})
 
 
 def predict(
-    series: Sequence[ObservedSeries], tolerance: ArrayLike, mode: Mode, horizons: Any = None
+    series: Sequence[ObservedSeries],
+    tolerance: ArrayLike,
+    mode: Mode,
+    horizons: Any = None,
+    changed: Sequence[PiecewiseModel] = (),
 ) -> Prediction:
-    """The mean count of each row. Each run can be cut short at its own of `horizons`."""
+    """The mean count of each row.
+
+    Each series may have its run cut short at one of `horizons`, or its model `changed`.
+    """
     observed = list(dict.fromkeys(one.observed for one in series))
     longest = max(len(one.edges) for one in series)
 
@@ -127,21 +187,21 @@ def predict(
         edges = edges if horizons is None else jnp.minimum(edges, horizons[index])
         return edges - one.observation["reporting_delay"]
 
-    def read(model: Model, times: Array) -> Any:
-        return simulator_of(model).observe(observed, times, tolerance, mode)
+    def observe(model: Any, times: Array) -> Observations:
+        simulator = model if changed else simulator_of(model)
+        return simulator.observe(observed, times, tolerance, mode)
 
     # All runs go through one copy of the solver, which is what takes time to compile.
-    runs = [(one.model, times_of(index, one)) for index, one in enumerate(series)]
+    runs = [(changed[i] if changed else x.model, times_of(i, x)) for i, x in enumerate(series)]
     if len(runs) == 1:
-        readings = jax.tree.map(lambda leaf: leaf[None], read(*runs[0]))
+        found = jax.tree.map(lambda leaf: leaf[None], observe(*runs[0]))
     else:
-        arrays, static = eqx.partition(runs, eqx.is_array)
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
-        readings = jax.lax.map(lambda one: read(*eqx.combine(one, static[0])), stacked)
+        arrays, static = _stack(runs)
+        found = jax.lax.map(lambda one: observe(*eqx.combine(one, static)), arrays)
 
     def means_of(one: ObservedSeries, values: Array) -> Array:
         rows = values[observed.index(one.observed)][one.first_edge + one.observed.accumulates]
         return one.means(rows)
 
-    means = [means_of(one, readings.values[index]) for index, one in enumerate(series)]
-    return Prediction(means, readings.steps.max(), first_failure(*readings.status))
+    means = [means_of(one, found.values[index]) for index, one in enumerate(series)]
+    return Prediction(means, found.steps.max(), first_failure(*found.status))

@@ -1,9 +1,9 @@
-"""What a user asks of a fit, checked and put in one form."""
+"""The arguments that define a likelihood, validated and put in one form."""
 
 import dataclasses
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,10 +22,10 @@ MAX_SERIES, MAX_ROWS = 50, 100_000
 
 @dataclasses.dataclass(frozen=True)
 class Serosurvey:
-    """`positive` of `tested` hosts, drawn at random on a `date` (or at a model time).
+    """A seroprevalence survey: `positive` of `tested` hosts, sampled at random on a `date`.
 
-    The positive are the hosts who are no longer susceptible, or else those in `compartments`,
-    such as `"I + R"`. Where each of several series has its own run, name its `series`.
+    The date may be a model time. The positive are the hosts who are no longer susceptible, or else
+    those in `compartments`, such as `"I + R"`. Where each series has its own run, name a `series`.
     """
 
     date: Any
@@ -47,7 +47,7 @@ class Serosurvey:
 
 @dataclasses.dataclass(frozen=True)
 class Specification:
-    """The arguments that define a likelihood. `pose` makes the same `Problem` from them again."""
+    """The arguments of `fit` from which `build_problem` makes the `Problem`."""
 
     model: Model
     tables: dict[str, "pd.DataFrame"]  # each with start, end and cases
@@ -85,9 +85,7 @@ class Specification:
                 raise InputError(f"{name} must be a dict by parameter name, not {given!r:.40}")
         for name, pair in (bounds or {}).items():
             if isinstance(pair, str) or np.shape(np.array(pair, object)) != (2,):
-                raise InputError(
-                    f"the bounds of {name} must be (low, high), with None for no bound"
-                )
+                raise InputError(f"the bounds of {name} must be (low, high); None means no bound")
         families = _by_series(likelihood, tables, "likelihood")
         return cls(
             model,
@@ -136,6 +134,11 @@ def first_year(tables: Iterable["pd.DataFrame"]) -> int | None:
     return min(dated).year if dated else None
 
 
+def require_series(name: str, known: Collection[str], prefix: str = "") -> None:
+    if name not in known:
+        raise InputError(f"{prefix}no series {name!r}; {suggest(str(name), known)}")
+
+
 def _tables(cases: Any) -> dict[str, "pd.DataFrame"]:
     from seasonal_jax.data.cases import read_cases
 
@@ -156,15 +159,12 @@ def _names(given: Any) -> tuple[str, ...]:
     items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not all(isinstance(item, str) for item in items):
         raise InputError(f'free parameters are names, such as ["beta.mean"], not {given!r:.60}')
-    return tuple(
-        dict.fromkeys(filter(None, (x.strip() for item in items for x in item.split(","))))
-    )
+    return tuple(dict.fromkeys(filter(None, map(str.strip, ",".join(items).split(",")))))
 
 
 def _by_series(given: Any, tables: Mapping[str, Any], what: str) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         return dict.fromkeys(tables, given)
     for name in given:
-        if name not in tables:
-            raise InputError(f"{what}: no series {name!r}; {suggest(str(name), tables)}")
+        require_series(name, tables, f"{what}: ")
     return {name: given.get(name) for name in tables}

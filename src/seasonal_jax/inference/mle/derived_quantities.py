@@ -1,27 +1,45 @@
-"""The things that get an interval: each free parameter, R0 and the final size."""
+"""The quantities that get a confidence interval: each free parameter, R0 and the final size."""
 
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
 from seasonal_jax.errors import ComputationError, InputError
-from seasonal_jax.inference.likelihood.observation import ANSWERS
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
 from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.model.base import Model
+from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.final_size import final_size
+from seasonal_jax.outbreak.model_kinds import simulator_of
+from seasonal_jax.threshold.r0 import r0
 
 # A share's scale is the logit of share / _WHOLE, so that rounding near 1 is not magnified.
 _WHOLE = 1 + 1e-4
 _SHORT = 1e-4
 
 
+class DerivedQuantity(NamedTuple):
+    title: str
+    compute: Callable[[Any], Estimate]
+    is_share: Callable[[Any], bool]  # whether it cannot exceed 1
+
+
+# What a fit reports of its model, by the name that it has in the results.
+DERIVED = {
+    "r0": DerivedQuantity("R0", r0, lambda _: False),
+    "final_size": DerivedQuantity(
+        "final size", final_size, lambda x: not simulator_of(x).reinfects
+    ),
+}
+
+
 @dataclasses.dataclass(frozen=True)
-class Quantity:
+class Estimand:
     """A function of the coordinates, on a scale where its uncertainty is nearly symmetric."""
 
     name: str
@@ -33,17 +51,17 @@ class Quantity:
     index: int | None = None  # where it is itself a coordinate
 
 
-def answer_name(key: str) -> str:
-    """A name for one of `ANSWERS` that no parameter can have, not even one called r0."""
+def derived_name(key: str) -> str:
+    """A name for one of `DERIVED` that no parameter can have, not even one called r0."""
     return f"the {key}"
 
 
-def parameter(problem: Problem, index: int, estimate: Floats) -> Quantity:
+def parameter(problem: Problem, index: int, estimate: Floats) -> Estimand:
     space = problem.space
     low, high = (float(side[index]) for side in space.box)
     if space.wraps[index]:
         low, high = estimate[index] + np.array([-0.5, 0.5]) / space.unit[index]
-    return Quantity(
+    return Estimand(
         space.names[index],
         lambda at: float(at[index]),
         lambda at: np.eye(len(at))[index],
@@ -62,18 +80,18 @@ def _model_at(problem: Problem, values: Floats, series: int) -> Model:
 
 def derived(
     problem: Problem, series: int, key: str, name: str, estimate: Floats, covariance: Any, box: Box
-) -> Quantity:
-    """One of `ANSWERS`, for the model of one series. Raises where that model has none."""
-    answer, space = ANSWERS[key], problem.space
+) -> Estimand:
+    """One of `DERIVED`, for the model of one series. Raises where that model has none."""
+    quantity, space = DERIVED[key], problem.space
 
     def value(at: Floats) -> float:
         with warnings.catch_warnings(action="ignore"):
-            return float(answer.compute(_model_at(problem, space.values(at), series)))
+            return float(quantity.compute(_model_at(problem, space.values(at), series)))
 
     first = value(estimate)
     if not first > 0:
         raise InputError("it is 0 at the estimates")
-    is_share = answer.is_share(problem.series[series].model) and first < _WHOLE
+    is_share = quantity.is_share(problem.series[series].model) and first < _WHOLE
     known: dict[bytes, float] = {estimate.tobytes(): first}
 
     def measure(at: Floats) -> float:
@@ -92,7 +110,7 @@ def derived(
 
     used = np.array([free.of_model and series in free.series for free in space.free])
     slope = _differences(measure, used, estimate, covariance, box)
-    return Quantity(name, measure, slope, natural)
+    return Estimand(name, measure, slope, natural)
 
 
 def _differences(

@@ -1,4 +1,4 @@
-"""What a user must hear before trusting a fit."""
+"""The warnings and notes of a fit: convergence, identifiability and residual checks."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -7,46 +7,48 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
 from seasonal_jax.inference.likelihood.distributions import FAMILIES, GAUSSIAN
+from seasonal_jax.inference.likelihood.parameter_names import OBSERVATION, PREFIX
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.inference.likelihood.problem import ObservedSeries
 from seasonal_jax.inference.mle.intervals import WIDE, Interval
-from seasonal_jax.inference.mle.multistart import SAME
-from seasonal_jax.inference.mle.profile_likelihood import CUT
+from seasonal_jax.inference.mle.multistart import SAME_OPTIMUM
+from seasonal_jax.inference.mle.profile_likelihood import Z_95
+from seasonal_jax.inference.mle.result import FitDetails
 from seasonal_jax.inference.mle.trust_region import LocalOptimum
 
-# Each test of the residuals speaks this often when the model is right.
-_FALSE_ALARMS, _FALSE_ALARM_DEVIATE = 0.005, 2.576
+# The significance level of each test of the residuals, and its normal deviate.
+_SIGNIFICANCE, _CRITICAL_Z = 0.005, 2.576
 
 
 def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def about_starts(summits: Sequence[LocalOptimum], best: float) -> Iterator[str]:
-    ends = [summit.point.value for summit in summits if summit.converged]
-    lower = list(dict.fromkeys(f"{end:.2f}" for end in ends if end < best - SAME))
-    agreeing = max(1, sum(summit.point.value >= best - SAME for summit in summits))
+def about_starts(optima: Sequence[LocalOptimum], best: float) -> Iterator[str]:
+    ends = [optimum.point.value for optimum in optima if optimum.converged]
+    lower = list(dict.fromkeys(f"{end:.2f}" for end in ends if end < best - SAME_OPTIMUM))
+    agreeing = max(1, sum(optimum.point.value >= best - SAME_OPTIMUM for optimum in optima))
     if lower:
-        rival = float(lower[0]) > best - CUT**2 / 2
+        advice = "more starts would show whether a better one exists"
+        if float(lower[0]) > best - Z_95**2 / 2:
+            advice = "the second fits about as well, and the intervals span both"
         yield (
-            f"the starts ended in different optima: {agreeing} of {len(summits)} reached the best "
-            f"log-likelihood, {best:.2f}, and others stopped at {listed(lower[:4])}; "
-            + ("the second fits about as well, and the intervals span both" if rival else "")
-            + ("" if rival else "more starts would show whether a better one exists")
+            f"the starts ended in different optima: {agreeing} of {len(optima)} reached the best "
+            f"log-likelihood, {best:.2f}, and others stopped at {listed(lower[:4])}; " + advice
         )
-    elif agreeing == 1 and len(summits) > 1:
+    elif agreeing == 1 and len(optima) > 1:
         yield (
-            f"only 1 of {len(summits)} starts reached this optimum, so a better one may exist; "
+            f"only 1 of {len(optima)} starts reached this optimum, so a better one may exist; "
             "try more starts, or a closer first guess"
         )
 
 
-def entangled(information: Floats, covariance: Floats) -> list[list[int]]:
-    """Groups of parameters that are uncertain only because each can make up for the others."""
+def unidentifiable_groups(information: Floats, covariance: Floats) -> list[list[int]]:
+    """Groups of parameters that are uncertain only because each can offset the others."""
     variances = np.diag(covariance)
     correlation = abs(covariance) / np.sqrt(np.outer(variances, variances))
     inflated = variances * np.diag(information) > 100
-    loose = inflated & (variances > (WIDE / CUT) ** 2)
+    loose = inflated & (variances > (WIDE / Z_95) ** 2)
     members = np.flatnonzero(loose | (inflated & (correlation[loose] > 0.95).any(axis=0)))
     if not len(members):
         return []
@@ -56,15 +58,15 @@ def entangled(information: Floats, covariance: Floats) -> list[list[int]]:
 
 
 def about_parameters(
-    space: Space, summit: LocalOptimum, covariance: Floats, found: Mapping[str, Interval]
+    space: Space, optimum: LocalOptimum, covariance: Floats, found: Mapping[str, Interval]
 ) -> Iterator[str]:
-    groups = entangled(summit.point.information, covariance)
+    groups = unidentifiable_groups(optimum.point.information, covariance)
     for group in groups:
         yield (
-            f"{listed([space.names[i] for i in group])} cannot be told apart: a change in one is "
-            "made up by the others, so their estimates mean little; set one from other knowledge"
+            f"{listed([space.names[i] for i in group])} are not separately identifiable: a "
+            "change in one is offset by the others, so their estimates mean little; fix one of them"
         )
-    at, (low, high) = summit.point.at, space.box
+    at, (low, high) = optimum.point.at, space.box
     lows, highs = (
         space.coordinates(np.array([getattr(found[name], end) for name in space.names]))
         for end in ("low", "high")
@@ -73,7 +75,7 @@ def about_parameters(
     vague = []
     for i, free in enumerate(space.free):
         estimate = found[free.name]
-        if free.target == "dispersion" and not free.of_model:
+        if free.is_dispersion:
             continue
         if at[i] <= low[i] or at[i] >= high[i]:
             side = "lower" if at[i] <= low[i] else "upper"
@@ -81,7 +83,7 @@ def about_parameters(
                 f"{free.name} sits on its {side} bound, {estimate.value:g}: the data would take it "
                 "further, so its interval is one-sided and the model or the bound may be wrong"
             )
-        elif at[i] >= summit.box[1][i]:
+        elif at[i] >= optimum.box[1][i]:
             yield (
                 f"{free.name} keeps rising, and the search stopped it at {estimate.value:.3g} "
                 "because runs grow slow; set it, bound it, or give it a larger first guess"
@@ -92,7 +94,7 @@ def about_parameters(
             widest = 0.99 * whole[i] if space.unit[i] else min(WIDE, 0.99 * whole[i])
             vague += [free.name] * bool(highs[i] - lows[i] >= widest)
     if vague:
-        yield f"the data do not fix {listed(vague)}; read the interval and not the estimate"
+        yield f"the data barely identify {listed(vague)}; report the interval and not the estimate"
 
 
 def about_residuals(
@@ -120,23 +122,62 @@ def about_residuals(
         capped = np.clip(residuals, -cap, cap)
         before, after = capped[:-1][paired], capped[1:][paired]
         lag = before @ after / np.sqrt((before @ before) * (after @ after))
-        if lag > max(0.2, _FALSE_ALARM_DEVIATE / np.sqrt(paired.sum())):
+        if lag > max(0.2, _CRITICAL_Z / np.sqrt(paired.sum())):
             factor = np.sqrt((1 + lag) / max(1 - lag, 1 / paired.sum()))
             yield (
-                f"the residuals{whose} are correlated ({lag:.2f} from one row to the next): the "
+                f"the residuals{whose} are autocorrelated ({lag:.2f} at a lag of one row): the "
                 f"model misses part of the pattern, and intervals may be {factor:.1f} times "
                 "too narrow"
             )
-    if freedom > 0 and total > 2 * freedom and chdtrc(freedom, total) < _FALSE_ALARMS:
+    if freedom > 0 and total > 2 * freedom and chdtrc(freedom, total) < _SIGNIFICANCE:
         yield (
-            f"the counts{whose} vary {total / freedom:.1f} times as much as the likelihood allows, "
-            "so intervals are too narrow; use the negative binomial with its dispersion estimated"
+            f"the counts{whose} are overdispersed, with {total / freedom:.1f} times the variance "
+            "assumed, so intervals are too narrow; use a negative binomial with free dispersion"
         )
 
 
-def about_exhaustion(final_sizes: Sequence[Interval]) -> Iterator[str]:
-    if any(0.95 < size.value <= 1 for size in final_sizes):
+def fit_warnings(
+    details: FitDetails, optimum: LocalOptimum, optima: Sequence[LocalOptimum]
+) -> Iterator[str]:
+    space, several = details.problem.space, len(details.derived) > 1
+    if optimum.converged:
+        yield from about_parameters(space, optimum, details.covariance, details.parameters)
+    else:
+        yield (
+            "the fit did not converge, so these values are not estimates and have no intervals; "
+            "give a closer first guess, bounds that keep the model valid, or fewer free parameters"
+        )
+    yield from about_starts(optima, optimum.point.value)
+    for one, means in details.fitted:
+        yield from about_residuals(one, means, len(space.free), several)
+        if one.family != GAUSSIAN and (one.counts % 1 > 0).any():
+            yield (
+                f"some counts are not whole numbers, as the {one.family} likelihood assumes; "
+                "for rates or averages use the gaussian one"
+            )
+        yield from one.model.cautions()
+    sizes = [own["final_size"] for own in details.derived.values()]
+    if any(size and 0.95 < size.value <= 1 for size in sizes):
         yield (
             "the fitted outbreak ends only by infecting nearly everyone; if uneven mixing, earlier "
             "immunity or control ended the real one, these are not estimates to publish"
         )
+
+
+def fit_notes(details: FitDetails) -> Iterator[str]:
+    spec, problem, parameters = details.spec, details.problem, details.parameters
+    for one, _ in details.fitted[: len(spec.tables)]:
+        whose, start = f" of {one.name}" * problem.separate_models, float(one.model.start)
+        when = f"on {spec.label(start)}, at " if spec.clock else "at "
+        yield f"the run{whose} begins {when}t = {start:.6g}"
+    for free, limit in zip(problem.space.free, problem.space.high, strict=True):
+        if free.is_dispersion and parameters[free.name].high >= limit:
+            yield f"{free.name} has no upper limit: the counts show no overdispersion"
+    for name in sorted({*OBSERVATION} & {*spec.model.children()} - {"population"}):
+        yield f"{name} is the model's parameter; that of the observation is {PREFIX}{name}"
+    for name, found in details.rows():
+        if found.method and found.high - found.low <= 1e-6 * abs(found.value):
+            if name not in parameters:
+                yield f"{name} hardly depends on the free parameters: the fixed ones decide it"
+        elif not found.method and any(other.method for other in parameters.values()):
+            yield f"{name} has no interval: it cannot be computed close to the estimates"

@@ -1,4 +1,4 @@
-"""The search for the highest maximum, from several starts."""
+"""Multistart: the search for the global maximum."""
 
 import dataclasses
 import itertools
@@ -10,45 +10,47 @@ from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.inference.mle.objective import BATCH, Objective, Search
 from seasonal_jax.inference.mle.score_and_information import (
+    COARSE,
     FINE,
-    ROUGH,
     Point,
     Query,
-    estimates_scatter,
+    estimates_dispersion,
 )
-from seasonal_jax.inference.mle.trust_region import Ask, LocalOptimum, maximise
+from seasonal_jax.inference.mle.trust_region import Evaluator, LocalOptimum, maximise
 from seasonal_jax.progress import Announce
 
 # Optima whose log-likelihoods differ by less than this are the same.
-SAME = 0.02
+SAME_OPTIMUM = 0.02
 MAX_BATCHES = 4
 _MAX_STEPS = 300
 # The first of the growing windows covers this many periods.
 _FIRST_WINDOW = 1.5
-# How far a start may drift, in the search's coordinates, for a loss of ½ while its windows grow.
+# The ridge penalty while the windows grow: how far a start may move for a loss of ½.
 # Starts take these in turn; with None, the whole series is fitted at once.
-_TETHERS = (0.2, 1.0, 0.2, None)
+_RIDGE_SCALES = (0.2, 1.0, 0.2, None)
 
 
-def asking(tolerance: float = FINE, window: float = 1.0, lenient: bool = False) -> Ask:
-    def ask(at: Floats, curved: bool) -> Search[Point]:
-        return (yield Query(at, tolerance, window, lenient, curved))
+def evaluator(
+    tolerance: float = FINE, window: float = 1.0, overdispersed: bool = False
+) -> Evaluator:
+    def evaluate(at: Floats, needs_metric: bool) -> Search[Point]:
+        return (yield Query(at, tolerance, window, overdispersed, needs_metric))
 
-    return ask
+    return evaluate
 
 
-def _tethered(ask: Ask, anchor: Floats, length: float) -> Ask:
-    """Part of a series fixes few parameters; a weak pull keeps the others from running away."""
+def _with_ridge(evaluate: Evaluator, anchor: Floats, length: float) -> Evaluator:
+    """Part of a series identifies few parameters; a ridge penalty keeps the rest from diverging."""
 
-    def pulled(at: Floats, curved: bool) -> Search[Point]:
-        point = yield from ask(at, curved)
+    def penalised(at: Floats, needs_metric: bool) -> Search[Point]:
+        point = yield from evaluate(at, needs_metric)
         return point.penalised((at - anchor) / length, np.eye(len(at)) / length)
 
-    return pulled
+    return penalised
 
 
 def starting_points(problem: Problem, count: int, rng: np.random.Generator) -> list[Floats]:
-    """A Latin hypercube round the first guess, and across the whole of any short range."""
+    """A Latin hypercube around the first guess, and across the whole of any short range."""
     space = problem.space
     (low, high), guess = space.box, space.coordinates(space.guess)
     # Many parameters, each moved as far as a few would be, make a model that is far off.
@@ -75,54 +77,53 @@ def _windows(problem: Problem) -> list[float]:
 
 
 @dataclasses.dataclass
-class Searcher:
-    surface: Objective
+class Multistart:
+    objective: Objective
     optimiser: str
     best: float = -np.inf
 
-    def summits(self, starts: int | None, seed: int, announce: Announce) -> list[LocalOptimum]:
+    def optima(self, starts: int | None, seed: int, announce: Announce) -> list[LocalOptimum]:
         """Where each start ends, best first. By default, more are tried until two agree."""
-        problem, rng = self.surface.problem, np.random.default_rng(seed)
-        guess = self.surface.first_guess.at
+        problem, rng = self.objective.problem, np.random.default_rng(seed)
+        guess = self.objective.first_guess.at
         found: list[LocalOptimum] = []
         for batch in range(MAX_BATCHES if starts is None else 1):
             own = [] if batch else [guess]
             points = own + starting_points(problem, (starts or BATCH) - len(own), rng)
-            searches = list(map(self.ascend, points, itertools.cycle(_TETHERS)))
-            found += self.surface.run(searches, announce("fitting", len(searches)))
-            found.sort(key=lambda summit: -summit.point.value)
-            if sum(summit.point.value > self.best - SAME for summit in found) > 1:
+            searches = list(map(self.local_search, points, itertools.cycle(_RIDGE_SCALES)))
+            found += self.objective.run(searches, announce("fitting", len(searches)))
+            found.sort(key=lambda optimum: -optimum.point.value)
+            if sum(optimum.point.value > self.best - SAME_OPTIMUM for optimum in found) > 1:
                 break
         return found
 
-    def ascend(self, at: Floats, tether: float | None) -> Search[LocalOptimum]:
-        problem, guess = self.surface.problem, self.surface.first_guess.at
-        box, lenient = problem.space.search_box(), not estimates_scatter(problem)
+    def local_search(self, at: Floats, ridge_scale: float | None) -> Search[LocalOptimum]:
+        problem, guess = self.objective.problem, self.objective.first_guess.at
+        box, overdispersed = problem.space.search_box(), not estimates_dispersion(problem)
         # A start at which the model is invalid is drawn back towards the first guess.
         for _ in range(4):
-            if (yield Query(at, ROUGH, lenient=True)).value > -np.inf:
+            if (yield Query(at, COARSE, overdispersed=True)).value > -np.inf:
                 break
             at = (at + guess) / 2
-        windows = [asking(ROUGH, window, lenient) for window in _windows(problem)]
-        stages = [] if tether is None else [_tethered(ask, at, tether) for ask in windows]
-        for ask in stages + [asking(ROUGH, lenient=True)] * lenient:
-            stage = yield from maximise(ask, at, box, 0.1, 40, self.optimiser)
+        windows = [evaluator(COARSE, window, overdispersed) for window in _windows(problem)]
+        stages = [] if ridge_scale is None else [_with_ridge(x, at, ridge_scale) for x in windows]
+        for evaluate in stages + [evaluator(COARSE, overdispersed=True)] * overdispersed:
+            stage = yield from maximise(evaluate, at, box, 0.1, 40, self.optimiser)
             at = stage.point.at
-        summit = yield from maximise(
-            asking(ROUGH), at, box, 1e-4, _MAX_STEPS, self.optimiser, self._hopeless
-        )
-        self.best = max(self.best, summit.point.value)
-        return summit
+        whole, optimiser = evaluator(COARSE), self.optimiser
+        optimum = yield from maximise(whole, at, box, 1e-4, _MAX_STEPS, optimiser, self._too_slow)
+        self.best = max(self.best, optimum.point.value)
+        return optimum
 
-    def _hopeless(self, values: list[float]) -> bool:
-        """Whether a climb is too slow to catch up with the best that has ended."""
+    def _too_slow(self, values: list[float]) -> bool:
+        """Whether a search is too slow to reach the best optimum found so far."""
         return len(values) > 20 and self.best - values[-1] > 1 + 10 * (values[-1] - values[-20])
 
-    def polish(self, at: Floats, ceiling: Floats) -> LocalOptimum:
-        """The maximum near a point, at full accuracy, with its amplitudes and peaks folded."""
-        space = self.surface.problem.space
+    def refine(self, at: Floats, ceiling: Floats) -> LocalOptimum:
+        """The maximum near a point, at full accuracy, with canonical amplitudes and peaks."""
+        space = self.objective.problem.space
         box = (space.search_box()[0], ceiling)
-        search = maximise(asking(), at, box, 1e-8, _MAX_STEPS, self.optimiser)
-        (summit,) = self.surface.run([search])
-        (point,) = self.surface.evaluate([Query(space.folded(summit.point.at))])
-        return summit._replace(point=point, box=(space.box[0], summit.box[1]))
+        search = maximise(evaluator(), at, box, 1e-8, _MAX_STEPS, self.optimiser)
+        (optimum,) = self.objective.run([search])
+        (point,) = self.objective.evaluate([Query(space.canonical(optimum.point.at))])
+        return optimum._replace(point=point, box=(space.box[0], optimum.box[1]))

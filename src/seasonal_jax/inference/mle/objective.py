@@ -1,4 +1,4 @@
-"""The log-likelihood with its slope and curvature, evaluated for many searches as one batch.
+"""The log-likelihood with its gradient and curvature, evaluated for many searches as one batch.
 
 A search is a generator that yields a `Query` and is sent the `Point` there. It reads as plain
 sequential code, while starts, Hessian and profiles all share one compiled program.
@@ -28,7 +28,7 @@ MAX_FORWARD = 48
 _EASY_STEPS, _MAX_SLOWING = 1500, 10
 
 
-def _in_lockstep() -> bool:
+def _vectorised() -> bool:
     """Whether a batch is vectorised.
 
     On the CPU a loop over its points is faster to compile and to run: the tangents already fill
@@ -38,25 +38,25 @@ def _in_lockstep() -> bool:
 
 
 def _points(
-    arrays: list[Array], probes: Query, count: Array, form: Any, adjoint: bool, lockstep: bool
+    arrays: list[Array], queries: Query, count: Array, form: Any, adjoint: bool, vectorised: bool
 ) -> Point:
-    """The points at the first `count` probes."""
+    """The points at the first `count` queries."""
     tree, constants = form
     leaves = [constant if x is None else x for x, constant in zip(arrays, constants, strict=True)]
     problem = jax.tree.unflatten(tree, leaves)
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def one(probe: Query) -> Point:
-        return score(problem, probe, adjoint)
+    def one(query: Query) -> Point:
+        return score(problem, query, adjoint)
 
     def at(index: Any) -> Point:
-        return one(jax.tree.map(lambda field: field[index], probes))
+        return one(jax.tree.map(lambda field: field[index], queries))
 
     def fill(index: Array, points: Point) -> Point:
         return jax.tree.map(lambda all_, own: all_.at[index].set(own), points, at(index))
 
-    if lockstep:
-        return jax.vmap(one)(probes)
+    if vectorised:
+        return jax.vmap(one)(queries)
     empty = jax.tree.map(lambda x: jnp.zeros((BATCH, *x.shape), x.dtype), jax.eval_shape(at, 0))
     return lax.fori_loop(0, count, fill, empty)
 
@@ -78,27 +78,27 @@ class Objective:
         self._form = (tree, tuple(None if eqx.is_array(x) else x for x in leaves))
         self._step_budget = 1.0
         (first,) = self.evaluate([Query(problem.space.coordinates(problem.space.guess))])
-        self._step_budget = max(_EASY_STEPS, _MAX_SLOWING * first.effort)
-        self.first_guess = first._replace(effort=first.effort / self._step_budget)
+        self._step_budget = max(_EASY_STEPS, _MAX_SLOWING * first.cost)
+        self.first_guess = first._replace(cost=first.cost / self._step_budget)
 
-    def evaluate(self, probes: Sequence[Query]) -> list[Point]:
+    def evaluate(self, queries: Sequence[Query]) -> list[Point]:
         points = {}
         for adjoint in (False, True):
-            own = [i for i, probe in enumerate(probes) if self._by_adjoint(probe) == adjoint]
+            own = [i for i, query in enumerate(queries) if self._by_adjoint(query) == adjoint]
             for first in range(0, len(own), BATCH):
                 chunk = own[first : first + BATCH]
-                padded = [probes[i] for i in chunk + chunk[:1] * (BATCH - len(chunk))]
+                padded = [queries[i] for i in chunk + chunk[:1] * (BATCH - len(chunk))]
                 stacked = Query._make(map(np.array, zip(*padded, strict=True)))
-                layout = (self._form, adjoint, _in_lockstep())
+                layout = (self._form, adjoint, _vectorised())
                 batch = _program()(self._arrays, stacked, np.int32(len(chunk)), *layout)
                 fields = [None if field is None else np.asarray(field) for field in batch]
                 for lane, index in enumerate(chunk):
                     point = Point._make(None if x is None else x[lane] for x in fields)
-                    points[index] = _vetted(point._replace(effort=point.effort / self._step_budget))
-        return [points[index] for index in range(len(probes))]
+                    points[index] = _checked(point._replace(cost=point.cost / self._step_budget))
+        return [points[index] for index in range(len(queries))]
 
-    def _by_adjoint(self, probe: Query) -> bool:
-        return not probe.curved and self.size > MAX_FORWARD
+    def _by_adjoint(self, query: Query) -> bool:
+        return not query.needs_metric and self.size > MAX_FORWARD
 
     def run(
         self, searches: Sequence[Search[T]], finished: Callable[[], object] = lambda: None
@@ -106,20 +106,20 @@ class Objective:
         """The result of each search. A search takes a place in the batch as another leaves it."""
         results: dict[int, T] = {}
         answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
-        probes: dict[int, Query] = {}
-        while answers or probes:
+        queries: dict[int, Query] = {}
+        while answers or queries:
             for index, answer in answers.items():
                 try:
-                    probes[index] = searches[index].send(answer)
+                    queries[index] = searches[index].send(answer)
                 except StopIteration as end:
                     results[index] = end.value
                     finished()
-            batch = sorted(probes)[:BATCH]
-            answers = dict(zip(batch, self.evaluate([probes.pop(i) for i in batch]), strict=True))
+            batch = sorted(queries)[:BATCH]
+            answers = dict(zip(batch, self.evaluate([queries.pop(i) for i in batch]), strict=True))
         return [results[index] for index in range(len(searches))]
 
 
-def _vetted(point: Point) -> Point:
+def _checked(point: Point) -> Point:
     parts = [x for x in (point.value, point.gradient, point.metric) if x is not None]
     usable = point.status == 0 and all(np.isfinite(part).all() for part in parts)
     return point._replace(value=float(point.value) if usable else -np.inf)

@@ -1,4 +1,4 @@
-"""Profile likelihood: how far a quantity can move, all else refitted, before the fit worsens."""
+"""Profile likelihood: the maximum over all other parameters, with one quantity held fixed."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,32 +7,32 @@ import numpy as np
 from scipy.special import ndtri
 
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
-from seasonal_jax.inference.mle.derived_quantities import Quantity
-from seasonal_jax.inference.mle.multistart import asking
+from seasonal_jax.inference.mle.derived_quantities import Estimand
+from seasonal_jax.inference.mle.multistart import evaluator
 from seasonal_jax.inference.mle.objective import Objective, Search
-from seasonal_jax.inference.mle.score_and_information import FINE, ROUGH, Point, Query
+from seasonal_jax.inference.mle.score_and_information import COARSE, FINE, Point, Query
 from seasonal_jax.inference.mle.trust_region import maximise
 from seasonal_jax.numerics.estimate import Status
 
-# An interval ends where the distance, √(2 × the fall in log-likelihood), reaches this.
-CUT = float(ndtri(0.975))
+# An interval ends where the root deviance (`distance`), √(2 × fall in log-likelihood), is this.
+Z_95 = float(ndtri(0.975))
 # An end that is not found within this many units (a factor of 160,000) is open.
-_REACH = 12.0
-_LONGEST_STRIDE = 3.0
+_MAX_DISTANCE = 12.0
+_MAX_STEP = 3.0
 
 
-def sufficient_tolerance(surface: Objective, summit: Point) -> float:
+def sufficient_tolerance(objective: Objective, optimum: Point) -> float:
     """The loosest tried at which the solver's error is a tiny share of any standard error."""
-    for tolerance in (ROUGH, ROUGH / 100):
-        (point,) = surface.evaluate([Query(summit.at, tolerance)])
-        drift = point.gradient - summit.gradient
-        moved = drift @ np.linalg.solve(summit.information + np.eye(len(drift)), drift)
-        if abs(point.value - summit.value) < 1e-4 and moved < 1e-6:
+    for tolerance in (COARSE, COARSE / 100):
+        (point,) = objective.evaluate([Query(optimum.at, tolerance)])
+        drift = point.gradient - optimum.gradient
+        moved = drift @ np.linalg.solve(optimum.information + np.eye(len(drift)), drift)
+        if abs(point.value - optimum.value) < 1e-4 and moved < 1e-6:
             return tolerance
     return FINE
 
 
-class _Stop(NamedTuple):
+class _Refit(NamedTuple):
     """A point of the profile."""
 
     target: float
@@ -43,125 +43,126 @@ class _Stop(NamedTuple):
 
 @dataclasses.dataclass
 class Profiler:
-    summit: Point
+    optimum: Point
     covariance: Floats
     box: Box
     guess: Floats
-    # Every point met that fits about as well as the summit. No interval may leave one out.
-    witnesses: list[Point]
+    # Every point met that fits about as well as the optimum. No interval may leave one out.
+    near_optimal_points: list[Point]
     tolerance: float  # of the solver's steps
 
     def distance(self, point: Point) -> float:
-        return float(np.sqrt(2 * max(self.summit.value - point.value, 0.0)))
+        return float(np.sqrt(2 * max(self.optimum.value - point.value, 0.0)))
 
-    def check(self, quantity: Quantity, slope: Floats, sign: int) -> Search[None]:
-        """Refit at one end of the Hessian's interval, which leaves a witness if it is too tight."""
-        centre, spread = quantity.measure(self.summit.at), self.covariance @ slope
+    def points_within(self, distance: float) -> list[Point]:
+        return [point for point in self.near_optimal_points if self.distance(point) <= distance]
+
+    def check(self, estimand: Estimand, slope: Floats, sign: int) -> Search[None]:
+        """Refit at one end of the Wald interval. If that is too narrow, the point kept shows it."""
+        centre, spread = estimand.measure(self.optimum.at), self.covariance @ slope
         error = float(np.sqrt(slope @ spread))
-        target = float(np.clip(centre + sign * CUT * error, quantity.low, quantity.high))
-        straight = dataclasses.replace(
-            quantity,
-            measure=lambda at: centre + slope @ (at - self.summit.at),
-            slope=lambda _: slope,
+        target = float(np.clip(centre + sign * Z_95 * error, estimand.low, estimand.high))
+        best = self.optimum.at
+        linearised = dataclasses.replace(
+            estimand, measure=lambda at: centre + slope @ (at - best), slope=lambda _: slope
         )
-        start = self.summit.at + spread * (target - centre) / error**2
-        yield from self._refit(straight, target, start, self.summit.at, CUT * error, enough=0.05)
+        start = best + spread * (target - centre) / error**2
+        yield from self._refit(linearised, target, start, best, Z_95 * error, min_gain=0.05)
 
-    def end(self, quantity: Quantity, slope: Floats, sign: int) -> Search[float]:
+    def end(self, estimand: Estimand, slope: Floats, sign: int) -> Search[float]:
         """One end of the interval, on the quantity's scale: its limit, if the data give none."""
-        limit = quantity.high if sign > 0 else quantity.low
-        inside = max(self._stops(quantity), key=lambda stop: sign * stop.reached)
+        limit = estimand.high if sign > 0 else estimand.low
+        inside = max(self._known_points(estimand), key=lambda trial: sign * trial.reached)
         spread = self.covariance @ slope
         variance = float(slope @ spread)
-        moved = abs(inside.reached - quantity.measure(self.summit.at))
-        scale = stride = min(max(CUT * np.sqrt(variance), moved), 1.0)
+        moved = abs(inside.reached - estimand.measure(self.optimum.at))
+        scale = step = min(max(Z_95 * np.sqrt(variance), moved), 1.0)
         if scale < 1e-6:
             return inside.reached
-        if inside.point is not self.summit:
-            stride *= max(1 - inside.distance / CUT, 0.1)
+        if inside.point is not self.optimum:
+            step *= max(1 - inside.distance / Z_95, 0.1)
         # In a flat direction the covariance is no guide to where the other parameters go.
-        heading = spread / variance if variance < 1 and inside.point is self.summit else 0 * spread
-        anchor = [inside.reached] + ([] if quantity.index is None else [self.guess[quantity.index]])
-        farthest = (
-            limit if np.isfinite(limit) else sign * (np.max(sign * np.array(anchor)) + _REACH)
-        )
+        guided = variance < 1 and inside.point is self.optimum
+        direction = spread / variance if guided else 0 * spread
+        anchor = [inside.reached] + ([] if estimand.index is None else [self.guess[estimand.index]])
+        open_end = sign * (np.max(sign * np.array(anchor)) + _MAX_DISTANCE)
+        farthest = limit if np.isfinite(limit) else open_end
 
-        while sign * inside.target < sign * farthest and inside.point.effort <= 1:
-            target = sign * min(sign * inside.target + stride, sign * farthest)
-            stop = yield from self._from(quantity, inside, heading, target, scale)
-            if stop.distance > CUT:
-                return (yield from self._between(quantity, inside, stop, scale, limit))
-            if abs(stop.target - stop.reached) > 2 * scale:  # the bounds let it go no further
-                return stop.reached
-            rise = max(stop.distance - inside.distance, 1e-9)
-            needed = 1.05 * stride * (CUT - stop.distance) / rise + 0.01 * scale
-            heading = (stop.point.at - inside.point.at) / (stop.target - inside.target)
-            inside, stride = stop, min(needed, 2 * stride, _LONGEST_STRIDE)
+        while sign * inside.target < sign * farthest and inside.point.cost <= 1:
+            target = sign * min(sign * inside.target + step, sign * farthest)
+            trial = yield from self._continue_from(estimand, inside, direction, target, scale)
+            if trial.distance > Z_95:
+                return (yield from self._find_crossing(estimand, inside, trial, scale, limit))
+            if abs(trial.target - trial.reached) > 2 * scale:  # the bounds let it go no further
+                return trial.reached
+            rise = max(trial.distance - inside.distance, 1e-9)
+            needed = 1.05 * step * (Z_95 - trial.distance) / rise + 0.01 * scale
+            direction = (trial.point.at - inside.point.at) / (trial.target - inside.target)
+            inside, step = trial, min(needed, 2 * step, _MAX_STEP)
         return limit
 
-    def _stops(self, quantity: Quantity) -> list[_Stop]:
-        points = [p for p in [self.summit, *self.witnesses] if self.distance(p) < CUT]
-        stops = [_Stop(x := quantity.measure(p.at), x, self.distance(p), p) for p in points]
-        return [stop for stop in stops if np.isfinite(stop.reached)]
+    def _known_points(self, estimand: Estimand) -> list[_Refit]:
+        points = [p for p in [self.optimum, *self.near_optimal_points] if self.distance(p) < Z_95]
+        known = [_Refit(x := estimand.measure(p.at), x, self.distance(p), p) for p in points]
+        return [trial for trial in known if np.isfinite(trial.reached)]
 
-    def _between(
-        self, quantity: Quantity, inside: _Stop, outside: _Stop, scale: float, limit: float
+    def _find_crossing(
+        self, estimand: Estimand, inside: _Refit, outside: _Refit, scale: float, limit: float
     ) -> Search[float]:
         for attempt in range(16):
-            share = (CUT - inside.distance) / (outside.distance - inside.distance)
+            share = (Z_95 - inside.distance) / (outside.distance - inside.distance)
             known = outside.distance < np.inf
-            if known and min(CUT - inside.distance, outside.distance - CUT) < 0.005:
+            if known and min(Z_95 - inside.distance, outside.distance - Z_95) < 0.005:
                 return inside.reached + share * (outside.reached - inside.reached)
             share = np.clip(share, 0.05, 0.95) if known and attempt % 3 != 2 else 0.5
             width = outside.target - inside.target
-            heading = (outside.point.at - inside.point.at) / width * (outside.distance < 2 * CUT)
-            stop = yield from self._from(
-                quantity, inside, heading, inside.target + share * width, scale
-            )
-            inside, outside = (inside, stop) if stop.distance > CUT else (stop, outside)
+            direction = (outside.point.at - inside.point.at) / width * (outside.distance < 2 * Z_95)
+            target = inside.target + share * width
+            trial = yield from self._continue_from(estimand, inside, direction, target, scale)
+            inside, outside = (inside, trial) if trial.distance > Z_95 else (trial, outside)
         # The profile jumps here. Only an invalid model or a worse fit is a reason to stop at it.
         trusted = outside.distance < np.inf or outside.point.status == Status.INVALID_MODEL
         return outside.reached if trusted else limit
 
-    def _from(
-        self, quantity: Quantity, last: _Stop, heading: Floats, target: float, scale: float
-    ) -> Search[_Stop]:
-        start = last.point.at + heading * (target - last.target)
-        return self._refit(quantity, target, start, last.point.at, scale, enough=1e-4)
+    def _continue_from(
+        self, estimand: Estimand, last: _Refit, direction: Floats, target: float, scale: float
+    ) -> Search[_Refit]:
+        start = last.point.at + direction * (target - last.target)
+        return self._refit(estimand, target, start, last.point.at, scale, min_gain=1e-4)
 
     def _refit(
         self,
-        quantity: Quantity,
+        estimand: Estimand,
         target: float,
         start: Floats,
         safe: Floats,
         scale: float,
-        enough: float,
-    ) -> Search[_Stop]:
-        """The best fit with a coordinate held at the target, or any other quantity drawn to it."""
+        min_gain: float,
+    ) -> Search[_Refit]:
+        """The best fit with a coordinate fixed at the target, or a penalty for missing it."""
         low, high = (side.copy() for side in self.box)
-        plain, pull = asking(self.tolerance), 10 / scale
+        plain, weight = evaluator(self.tolerance), 10 / scale
         visited: dict[bytes, Point] = {}
 
-        def ask(at: Floats, curved: bool) -> Search[Point]:
-            point = visited[at.tobytes()] = yield from plain(at, curved)
-            if quantity.index is not None or point.value == -np.inf:
+        def evaluate(at: Floats, needs_metric: bool) -> Search[Point]:
+            point = visited[at.tobytes()] = yield from plain(at, needs_metric)
+            if estimand.index is not None or point.value == -np.inf:
                 return point
-            miss, slope = quantity.measure(at) - target, quantity.slope(at)
-            if not np.isfinite([miss, *slope]).all():
+            residual, slope = estimand.measure(at) - target, estimand.slope(at)
+            if not np.isfinite([residual, *slope]).all():
                 return point._replace(value=-np.inf)
-            return point.penalised(np.array([pull * miss]), pull * slope[None])
+            return point.penalised(np.array([weight * residual]), weight * slope[None])
 
-        if quantity.index is not None:
-            low[quantity.index] = high[quantity.index] = target
-        best = yield from maximise(ask, start, (low, high), enough, 100)
+        if estimand.index is not None:
+            low[estimand.index] = high[estimand.index] = target
+        best = yield from maximise(evaluate, start, (low, high), min_gain, 100)
         if best.point.value == -np.inf:
-            best = yield from maximise(ask, safe, (low, high), enough, 100)
+            best = yield from maximise(evaluate, safe, (low, high), min_gain, 100)
         if best.point.value == -np.inf:
-            return _Stop(target, target, np.inf, best.point)
+            return _Refit(target, target, np.inf, best.point)
         point = visited[best.point.at.tobytes()]
-        if self.distance(point) < 1.5 * CUT:
-            self.witnesses.append(point)
-        # What an unfinished climb could still gain counts towards a wider interval.
-        distance = self.distance(point._replace(value=point.value + best.left))
-        return _Stop(target, quantity.measure(point.at), distance, point)
+        if self.distance(point) < 1.5 * Z_95:
+            self.near_optimal_points.append(point)
+        # What an unfinished maximisation could still gain counts towards a wider interval.
+        distance = self.distance(point._replace(value=point.value + best.remaining_gain))
+        return _Refit(target, estimand.measure(point.at), distance, point)

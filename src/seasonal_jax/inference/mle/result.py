@@ -2,21 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from seasonal_jax import __version__
 from seasonal_jax.errors import InputError
+from seasonal_jax.inference.display import PrintsAsTable, as_json, as_text
 from seasonal_jax.inference.likelihood.build import build_problem
 from seasonal_jax.inference.likelihood.log_likelihood import LogLikelihood
-from seasonal_jax.inference.likelihood.observation import ANSWERS
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
-from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem
+from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem, split_means
 from seasonal_jax.inference.likelihood.specification import Specification
-from seasonal_jax.inference.mle.intervals import Interval
+from seasonal_jax.inference.mle.derived_quantities import DERIVED
+from seasonal_jax.inference.mle.intervals import Interval, interval_texts
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import tolerance
+from seasonal_jax.tables import aligned
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,9 +34,47 @@ class FittedSeries:
     final_size: Interval | None
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class FitDetails:
+    """What the rest of the library reads of a `Fit`, through `details_of`."""
+
+    spec: Specification
+    problem: Problem
+    parameters: dict[str, Interval]
+    derived: dict[str, dict[str, Interval | None]]  # by series, then by key of DERIVED
+    means: Floats  # of all rows, series after series, serosurveys last
+    covariance: Floats  # in the coordinates of the problem's space; NaN unless converged
+
+    @property
+    def estimates(self) -> Floats:
+        return np.array([found.value for found in self.parameters.values()])
+
+    @functools.cached_property
+    def fitted(self) -> list[tuple[ObservedSeries, Floats]]:
+        """Each series and serosurvey at the estimates, with the means of its rows."""
+        return split_means(self.problem.series_at(self.estimates), self.means)
+
+    def common(self, key: str) -> Interval | None:
+        """A derived quantity, if it is the same in every series."""
+        own = [found for each in self.derived.values() if (found := each[key]) is not None]
+        if len(own) < len(self.derived):
+            return None
+        same = np.allclose([found.value for found in own], own[0].value, rtol=1e-7, atol=0)
+        return max(own, key=lambda found: found.high - found.low) if same else None
+
+    def rows(self) -> list[tuple[str, Interval]]:
+        """Every estimate under the name that users see."""
+        rows = list(self.parameters.items())
+        for key, quantity in DERIVED.items():
+            each = {f"@{name}": own[key] for name, own in self.derived.items()}
+            shown = {"": common} if (common := self.common(key)) else each
+            rows += [(quantity.title + suffix, found) for suffix, found in shown.items() if found]
+        return rows
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """Estimates with 95% intervals. It prints as a table.
+class Fit(PrintsAsTable):
+    """Maximum-likelihood estimates with 95% confidence intervals. It prints as a table.
 
     Attributes:
         parameters: An `Interval` (`value`, `low`, `high`) for each free parameter.
@@ -51,64 +91,50 @@ class Fit:
     optima: tuple[float, ...]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    # Released arguments of the constructor, so they keep these names. See `FitDetails`.
     _request: Specification
-    _answers: dict[str, dict[str, Interval | None]]  # by series, then by key of ANSWERS
-    _means: Floats  # of all rows, series after series, serosurveys last
-    _covariance: Floats  # in the coordinates of the problem's space; NaN unless converged
+    _answers: dict[str, dict[str, Interval | None]]
+    _means: Floats
+    _covariance: Floats
 
     @functools.cached_property
-    def _problem(self) -> Problem:
-        return build_problem(self._request)
-
-    @property
-    def _values(self) -> Floats:
-        return np.array([estimate.value for estimate in self.parameters.values()])
-
-    @functools.cached_property
-    def _fitted(self) -> list[tuple[ObservedSeries, Floats]]:
-        """Each series and serosurvey at the estimates, with the means of its rows."""
-        series = self._problem.series_at(self._values)
-        ends = np.cumsum([len(one.counts) for one in series])
-        return list(zip(series, np.split(self._means, ends[:-1]), strict=True))
+    def _details(self) -> FitDetails:
+        found = self.parameters, self._answers, self._means, self._covariance
+        return FitDetails(self._request, build_problem(self._request), *found)
 
     @functools.cached_property
     def series(self) -> dict[str, FittedSeries]:
         """Each series by its name; a single one is called `"cases"`."""
-        tables = self._request.tables
+        pairs = zip(self._request.tables.items(), self._details.fitted, strict=False)
         return {
-            one.name: FittedSeries(
-                one.model, tables[one.name].assign(fitted=means), **self._answers[one.name]
-            )
-            for one, means in self._fitted
-            if not one.is_survey
+            name: FittedSeries(one.model, table.assign(fitted=means), **self._answers[name])
+            for (name, table), (one, means) in pairs
         }
 
     @property
     def model(self) -> Model:
         """The model at the estimates, with the `start` of its run."""
-        if self._problem.apart:
+        if self._details.problem.separate_models:
             raise InputError("each series has its own model; use fit.series[name].model")
-        return self._fitted[0][0].model
+        return self._details.fitted[0][0].model
 
     @property
     def table(self) -> "pd.DataFrame":
         """The rows with the `fitted` mean of each; of several series, with a column `series`."""
         import pandas as pd
 
-        tables = [one.table.assign(series=name) for name, one in self.series.items()]
-        return (
-            pd.concat(tables, ignore_index=True) if tables[1:] else tables[0].drop(columns="series")
-        )
+        one, *rest = [own.table.assign(series=name) for name, own in self.series.items()]
+        return pd.concat([one, *rest], ignore_index=True) if rest else one.drop(columns="series")
 
     @property
     def r0(self) -> Interval | None:
         """None where the model has none, or where it differs between series."""
-        return self._common("r0")
+        return self._details.common("r0")
 
     @property
     def final_size(self) -> Interval | None:
         """None where the model has none, or where it differs between series."""
-        return self._common("final_size")
+        return self._details.common("final_size")
 
     @property
     def aic(self) -> float:
@@ -118,63 +144,52 @@ class Fit:
     @property
     def likelihood(self) -> LogLikelihood:
         """The function that was maximised."""
-        return LogLikelihood(self._problem, tolerance(None))
-
-    def _common(self, key: str) -> Interval | None:
-        own = [found for answers in self._answers.values() if (found := answers[key]) is not None]
-        if len(own) < len(self._answers):
-            return None
-        same = np.allclose([found.value for found in own], own[0].value, rtol=1e-7, atol=0)
-        return max(own, key=lambda found: found.high - found.low) if same else None
-
-    def _rows(self) -> list[tuple[str, Interval]]:
-        """Every estimate under the name that users see."""
-        rows = list(self.parameters.items())
-        for key, answer in ANSWERS.items():
-            each = {f"@{name}": answers[key] for name, answers in self._answers.items()}
-            shown = {"": common} if (common := self._common(key)) else each
-            rows += [(answer.title + suffix, found) for suffix, found in shown.items() if found]
-        return rows
-
-    def _summary(self) -> dict[str, Any]:
-        """What the command prints as JSON."""
-
-        def plain(found: Interval | None) -> dict[str, Any] | None:
-            return None if found is None else dataclasses.asdict(found)
-
-        return {
-            "converged": self.converged,
-            "log_likelihood": self.log_likelihood,
-            "aic": self.aic,
-            "parameters": {name: plain(found) for name, found in self.parameters.items()},
-            **{key: plain(self._common(key)) for key in ANSWERS},
-            "series": {
-                name: {key: plain(found) for key, found in answers.items()}
-                for name, answers in self._answers.items()
-            },
-            "optima": self.optima,
-            "warnings": self.warnings,
-            "notes": self.notes,
-        }
-
-    def _text(self) -> str:
-        lines = [("", "estimate", "95% interval", "")]
-        for name, found in self._rows():
-            method = "by profile" * (found.method == "profile")
-            lines.append((name, found._texts()[0], range_text(found), method))
-        table = aligned(lines)
-        verdict = "converged" if self.converged else "NOT converged"
-        return f"{table}\n\nlog-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, {verdict}"
-
-    def __repr__(self) -> str:
-        remarks = [f"note: {x}" for x in self.notes] + [f"warning: {x}" for x in self.warnings]
-        return "\n".join([self._text(), *remarks])
+        return LogLikelihood(self._details.problem, tolerance(None))
 
 
-def range_text(found: Interval) -> str:
-    return " to ".join(found._texts()[1:]) if found.method else "none"
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class RecordedFit(Fit):
+    """A fit that knows the `command` (if any) and the `version` of seasonal-jax that made it."""
+
+    command: str | None = None
+    version: str = __version__
 
 
-def aligned(lines: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+def details_of(fit: Fit) -> FitDetails:
+    return fit._details
+
+
+def recorded(fit: Fit, command: str | None = None) -> RecordedFit:
+    if not isinstance(fit, Fit):
+        raise InputError(f"give the result of sj.fit or sj.load_fit, not {fit!r:.40}")
+    if isinstance(fit, RecordedFit):
+        return fit
+    fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
+    return RecordedFit(**fields, command=command)
+
+
+@as_json.register
+def _(fit: Fit) -> dict[str, Any]:
+    def plain(intervals: dict[str, Any]) -> dict[str, Any]:
+        return {name: found and dataclasses.asdict(found) for name, found in intervals.items()}
+
+    return {
+        "converged": fit.converged,
+        "log_likelihood": fit.log_likelihood,
+        "aic": fit.aic,
+        "parameters": plain(fit.parameters),
+        **plain({key: details_of(fit).common(key) for key in DERIVED}),
+        "series": {name: plain(own) for name, own in details_of(fit).derived.items()},
+        "optima": fit.optima,
+        "warnings": fit.warnings,
+        "notes": fit.notes,
+    }
+
+
+@as_text.register
+def _(fit: Fit) -> str:
+    rows = details_of(fit).rows()
+    cells = [(name, *interval_texts(x), "by profile" * (x.method == "profile")) for name, x in rows]
+    table = aligned([("", "estimate", "95% CI", ""), *cells])
+    verdict = "converged" if fit.converged else "NOT converged"
+    return f"{table}\n\nlog-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.2f}, {verdict}"

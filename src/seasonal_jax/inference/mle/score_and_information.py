@@ -1,4 +1,4 @@
-"""The log-likelihood at one point, with its slope and Fisher's information."""
+"""The log-likelihood at one point, with its score (gradient) and Fisher information."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -16,38 +16,38 @@ from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import select
 
 # The relative error allowed in a step of the solver.
-ROUGH, FINE = 1e-4, 1e-9
+COARSE, FINE = 1e-4, 1e-9
 
 
 class Query(NamedTuple):
     at: Floats  # in the coordinates of the problem's space
     tolerance: float = FINE
     window: float = 1.0  # the share of each series' time, from its beginning, that counts
-    lenient: bool = False  # whether to score every count as widely scattered
-    curved: bool = True  # False where the gradient will do
+    overdispersed: bool = False  # whether to score every count as strongly overdispersed
+    needs_metric: bool = True  # False where the gradient will do
 
 
 class Point(NamedTuple):
     at: Floats
     value: float  # -inf if the run failed
     gradient: Floats
-    information: Any  # Fisher's; it and `metric` are None from an adjoint
+    information: Any  # the Fisher information; it and `metric` are None from an adjoint
     metric: Any  # the information near the data, and a curvature that scales steps far from them
     means: Floats  # of all rows, series after series
-    effort: float  # the solver's steps; above 1, a search must make the model no stiffer
+    cost: float  # the solver's steps; above 1, a search must make the model no stiffer
     status: int
 
-    def penalised(self, misses: Floats, jacobian: Floats) -> "Point":
-        """The point on this surface less half the sum of the squared `misses`."""
+    def penalised(self, residuals: Floats, jacobian: Floats) -> "Point":
+        """The point on the log-likelihood less half the sum of the squared `residuals`."""
         return self._replace(
-            value=self.value - misses @ misses / 2,
-            gradient=self.gradient - misses @ jacobian,
+            value=self.value - residuals @ residuals / 2,
+            gradient=self.gradient - residuals @ jacobian,
             metric=None if self.metric is None else self.metric + jacobian.T @ jacobian,
         )
 
 
-def estimates_scatter(problem: Problem) -> bool:
-    """Whether every series has a free dispersion, so that no probe need be lenient."""
+def estimates_dispersion(problem: Problem) -> bool:
+    """Whether every series has a free dispersion, so that no query need impose one."""
     free = {i for f in problem.space.free if f.target == "dispersion" for i in f.series}
     return all(one.is_survey or index in free for index, one in enumerate(problem.series))
 
@@ -78,34 +78,31 @@ def _scores(
     return _Scores(value, by_mean, by_noise, weights, secants, noise_weight)
 
 
-def score(problem: Problem, probe: Query, adjoint: bool) -> Point:
-    horizons = [
-        one.edges[-1] - (1 - probe.window) * (one.edges[-1] - one.edges[0])
-        for one in problem.series
-    ]
+def score(problem: Problem, query: Query, adjoint: bool) -> Point:
+    left_out = 1 - query.window
+    horizons = [x.edges[-1] - left_out * (x.edges[-1] - x.edges[0]) for x in problem.series]
 
     def outputs(at: Array) -> tuple[Any, Any]:
         series = problem.series_at(problem.space.values(at))
-        prediction = predict(series, probe.tolerance, Mode(reverse=adjoint), horizons)
+        prediction = predict(series, query.tolerance, Mode(reverse=adjoint), horizons)
         log_noises = [jnp.log(one.noise) for one in series]
         return (prediction.means, log_noises), (prediction, [one.noise for one in series])
 
     derivative: Any
     if adjoint:
-        _, derivative, (prediction, noises) = jax.vjp(outputs, probe.at, has_aux=True)
+        _, derivative, (prediction, noises) = jax.vjp(outputs, query.at, has_aux=True)
     else:
-        derivative, (prediction, noises) = jax.jacfwd(outputs, has_aux=True)(probe.at)
+        derivative, (prediction, noises) = jax.jacfwd(outputs, has_aux=True)(query.at)
 
     scores = []
-    for one, horizon, means, noise in zip(
-        problem.series, horizons, prediction.means, noises, strict=True
-    ):
-        counted = (one.ends <= horizon) & ((probe.window == 1) | (not one.is_survey))
+    each = zip(problem.series, horizons, prediction.means, noises, strict=True)
+    for one, horizon, means, noise in each:
+        counted = (one.ends <= horizon) & ((query.window == 1) | (not one.is_survey))
         own = _scores(one, one.family, counted, means, noise)
-        if not one.is_survey and not estimates_scatter(problem):
+        if not one.is_survey and not estimates_dispersion(problem):
             wide = jnp.asarray(OBSERVATION["dispersion"].guess)
-            lenient = _scores(one, NEGATIVE_BINOMIAL, counted, means, wide)
-            own = select(jnp.asarray(probe.lenient), lenient._replace(by_noise=0 * wide), own)
+            robust = _scores(one, NEGATIVE_BINOMIAL, counted, means, wide)
+            own = select(jnp.asarray(query.overdispersed), robust._replace(by_noise=0 * wide), own)
         scores.append(own)
 
     if adjoint:
@@ -116,7 +113,7 @@ def score(problem: Problem, probe: Query, adjoint: bool) -> Point:
         gradient, information, metric = jax.tree.map(lambda *terms: sum(terms), *parts)
     value = sum(own.value for own in scores)
     means = jnp.concatenate(prediction.means)
-    return Point._make([probe.at, value, gradient, information, metric, means, *prediction[1:]])
+    return Point._make([query.at, value, gradient, information, metric, means, *prediction[1:]])
 
 
 def _contribution(
@@ -126,9 +123,8 @@ def _contribution(
     relative = of_means / jnp.where(means > 0, means, 1.0)[:, None]
 
     def curvature(weights: Array, noise_weight: Array) -> Array:
-        return relative.T @ (weights[:, None] * relative) + noise_weight * jnp.outer(
-            of_noise, of_noise
-        )
+        from_means = relative.T @ (weights[:, None] * relative)
+        return from_means + noise_weight * jnp.outer(of_noise, of_noise)
 
     return (
         scores.by_mean @ of_means + scores.by_noise * of_noise,

@@ -1,8 +1,8 @@
-"""One ascent to a local maximum within a box: Optax, preconditioned and held to a trust region.
+"""Local maximisation within a box: Optax, preconditioned and held to a trust region.
 
 Epidemic likelihoods are narrow curved ridges, on which plain L-BFGS takes hundreds of steps. Here
-it works in coordinates whitened by the information matrix, which are renewed whenever the climb has
-moved far enough for them to be stale.
+it works in coordinates whitened by the information matrix, which are renewed whenever the iterate
+has moved far enough for them to be stale.
 """
 
 import functools
@@ -23,20 +23,20 @@ OPTIMISERS = {
 }
 
 # No step is longer than this, in coordinates where 1 is a factor of e.
-_WIDEST_STEP = 2.0
-# A climb that stalls with less than this left to gain has reached the solver's noise.
+_MAX_RADIUS = 2.0
+# A search that stalls with less than this left to gain has reached the solver's noise.
 _NEGLIGIBLE = 1e-3
 _STEPS_PER_WHITENING = 8
 
-# (coordinates, whether the curvature is needed) -> the point there
-Ask = Callable[[Floats, bool], Search[Point]]
+# (coordinates, whether the metric is needed) -> the point there
+Evaluator = Callable[[Floats, bool], Search[Point]]
 
 
 class LocalOptimum(NamedTuple):
     point: Point
-    left: float  # the gain still expected
+    remaining_gain: float  # as the quadratic model predicts it
     converged: bool
-    box: Box  # lowered where a rate ran away
+    box: Box  # lowered where a rate grew without limit
 
 
 @functools.cache
@@ -45,12 +45,12 @@ def _fresh_state(optimiser: str, size: int) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _update(optimiser: str, slope: Any, state: Any, position: Any) -> Any:
-    return OPTIMISERS[optimiser].update(slope, state, position)
+def _update(optimiser: str, gradient: Any, state: Any, position: Any) -> Any:
+    return OPTIMISERS[optimiser].update(gradient, state, position)
 
 
 class _QuadraticModel:
-    """The quadratic model of the surface, in the coordinates that can move."""
+    """The quadratic model of the objective, in the coordinates that can move."""
 
     def __init__(self, point: Point, metric: Floats, movable: Any) -> None:
         self.movable = movable
@@ -60,16 +60,15 @@ class _QuadraticModel:
         self.slopes = point.gradient @ self.axes
 
     def damping(self, radius: float) -> float:
-        """The least, to a few percent, that keeps Newton's step within the radius."""
+        """The least Levenberg-Marquardt damping, roughly, that keeps the step within the radius."""
         damping = 0.0
         for _ in range(30):
             step = self.slopes / (self.curvatures + damping)
             length = float(np.linalg.norm(step))
             if length <= 1.05 * radius:
                 break
-            damping += (
-                (length / radius - 1) * length**2 / (step**2 / (self.curvatures + damping)).sum()
-            )
+            shrinkage = (step**2 / (self.curvatures + damping)).sum()
+            damping += (length / radius - 1) * length**2 / shrinkage
         return damping
 
     def gain(self) -> float:
@@ -80,14 +79,14 @@ class _QuadraticModel:
         return self.axes / np.sqrt(self.curvatures + self.damping(radius))
 
 
-class _Leg:
+class _WhitenedSteps:
     """A stretch of the optimiser's steps in one set of whitened coordinates."""
 
     def __init__(self, optimiser: str, whitening: Floats, gradient: Floats) -> None:
         self.optimiser, self.whitening = optimiser, whitening
         self.state = _fresh_state(optimiser, len(gradient))
         self.position, self.steps = np.zeros(len(gradient)), 0
-        # Adam's steps are about 1 in each coordinate, whatever the slope.
+        # Adam's steps are about 1 in each coordinate, whatever the gradient.
         typical = np.sqrt(np.mean((gradient @ whitening) ** 2))
         self.rate = 1.0 if optimiser == "lbfgs" else typical / 2
 
@@ -104,76 +103,79 @@ def _blocked(at: Floats, direction: Floats, box: Box) -> Any:
 
 
 def _whitening(
-    here: Point, metric: Floats, bowl: _QuadraticModel, box: Box, radius: float
+    here: Point, metric: Floats, quadratic: _QuadraticModel, box: Box, radius: float
 ) -> Floats:
-    """Coordinates on a bound stay there if the step, and not only the slope, leads outwards."""
+    """Coordinates on a bound stay there if the step, and not only the gradient, leads outwards."""
     while True:
-        whitening = bowl.whitening(radius)
-        blocked = bowl.movable & _blocked(here.at, whitening @ (here.gradient @ whitening), box)
+        whitening = quadratic.whitening(radius)
+        step = whitening @ (here.gradient @ whitening)
+        blocked = quadratic.movable & _blocked(here.at, step, box)
         if not blocked.any():
             return whitening
-        bowl = _QuadraticModel(here, metric, bowl.movable & ~blocked)
+        quadratic = _QuadraticModel(here, metric, quadratic.movable & ~blocked)
 
 
 def _within(at: Floats, step: Floats, box: Box, radius: float) -> tuple[Floats, float]:
     """Where the step ends if cut short by the box and the radius, and the share of it taken."""
-    wall = np.where(step > 0, box[1], box[0])
+    bound = np.where(step > 0, box[1], box[0])
     with np.errstate(divide="ignore", invalid="ignore"):
-        room = np.where(step == 0, np.inf, (wall - at) / step)
+        room = np.where(step == 0, np.inf, (bound - at) / step)
         share = float(min(1.0, room.min(), 1.1 * radius / np.linalg.norm(step)))
-    return np.where(room <= share, wall, at + share * step), share
+    return np.where(room <= share, bound, at + share * step), share
 
 
 def maximise(
-    ask: Ask,
+    evaluate: Evaluator,
     start: Floats,
     box: Box,
-    enough: float,
-    most_steps: int,
+    tolerance: float,
+    max_steps: int,
     optimiser: str = "lbfgs",
     abandon: Callable[[list[float]], bool] = lambda _: False,
 ) -> Search[LocalOptimum]:
-    """Climb until less than `enough` is left to gain, or `abandon(values so far)` holds."""
-    here = yield from ask(np.clip(start, *box), True)
+    """Maximise until less than `tolerance` is left to gain, or `abandon(values so far)` holds."""
+    here = yield from evaluate(np.clip(start, *box), True)
     if here.value == -np.inf:
         return LocalOptimum(here, np.inf, False, box)
     # With many parameters the metric costs many gradients, so it is renewed that much less often.
-    lasts = 1 if len(start) <= MAX_FORWARD else len(start) // 8
+    metric_interval = 1 if len(start) <= MAX_FORWARD else len(start) // 8
     metric, age, radius, values = here.metric, 0, 1.0, [here.value]
-    leg, left = None, np.inf
-    for _ in range(most_steps * lasts):
-        bowl = _QuadraticModel(here, metric, ~_blocked(here.at, here.gradient, box))
-        left = bowl.gain()
-        if left < enough or radius < 1e-9 or abandon(values[::lasts]):
+    inner, remaining_gain = None, np.inf
+    for _ in range(max_steps * metric_interval):
+        quadratic = _QuadraticModel(here, metric, ~_blocked(here.at, here.gradient, box))
+        remaining_gain = quadratic.gain()
+        if remaining_gain < tolerance or radius < 1e-9 or abandon(values[::metric_interval]):
             break
-        leg = leg or _Leg(optimiser, _whitening(here, metric, bowl, box, radius), here.gradient)
-        step = leg.step(here.gradient)
-        if not step @ here.gradient > 0 and leg.steps > 1:
-            leg = None
+        if inner is None:
+            whitening = _whitening(here, metric, quadratic, box, radius)
+            inner = _WhitenedSteps(optimiser, whitening, here.gradient)
+        step = inner.step(here.gradient)
+        if not step @ here.gradient > 0 and inner.steps > 1:
+            inner = None
             continue
         target, share = _within(here.at, step, box, radius)
         age += 1
-        trial = yield from ask(target, age >= lasts)
+        trial = yield from evaluate(target, age >= metric_interval)
         step, gained = target - here.at, trial.value - here.value
         expected = step @ here.gradient - step @ metric @ step / 2
-        length, first = float(np.linalg.norm(step)), leg.steps == 1
+        length, first = float(np.linalg.norm(step)), inner.steps == 1
         # A step that only reaches a bound may be too short to gain anything.
-        docks = share < 1 and length < radius and gained > -enough
-        if first and not docks and not gained > expected / 4:
+        hits_bound = share < 1 and length < radius and gained > -tolerance
+        if first and not hits_bound and not gained > expected / 4:
             radius = min(radius, length) / 3
         elif gained > 0.7 * expected:
-            radius = min(max(radius, 2 * length), _WIDEST_STEP)
-        if gained > 0 or docks:
-            if trial.effort > max(1.0, 1.2 * here.effort) and step.max() > 0:
+            radius = min(max(radius, 2 * length), _MAX_RADIUS)
+        if gained > 0 or hits_bound:
+            if trial.cost > max(1.0, 1.2 * here.cost) and step.max() > 0:
                 # Data that favour an instant stage would otherwise make each run ever slower.
                 box, share = (box[0], np.where(step == step.max(), target, box[1])), 0.0
             here = trial
             if trial.metric is not None:
                 metric, age = trial.metric, 0
-        elif first and abs(expected) < 1e-3 * enough:
+        elif first and abs(expected) < 1e-3 * tolerance:
             break
         stale = (age == 0 and (gained > 1 or length > 0.3 * radius)) or share < 1
-        if not gained > 0 or stale or leg.steps >= _STEPS_PER_WHITENING * lasts:
-            leg = None
+        if not gained > 0 or stale or inner.steps >= _STEPS_PER_WHITENING * metric_interval:
+            inner = None
         values.append(here.value)
-    return LocalOptimum(here, left, left < max(enough, _NEGLIGIBLE), box)
+    return LocalOptimum(here, remaining_gain, remaining_gain < max(tolerance, _NEGLIGIBLE), box)

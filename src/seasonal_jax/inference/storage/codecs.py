@@ -1,6 +1,5 @@
 """Numbers, dates, seasons and models, to and from the plain values of a saved fit."""
 
-import dataclasses
 import math
 import re
 from typing import Any
@@ -12,15 +11,9 @@ from seasonal_jax.inference.storage.fit_schema_v1 import Moment, Number, StoredM
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.io.model_file import model_text, parse_model
 from seasonal_jax.model.parameters import as_floats
-from seasonal_jax.model.seasons import Cosine, Covariate, Harmonics, Steps, Table
+from seasonal_jax.model.seasons import FILE_SEASONS, Covariate, roles
 
-_KINDS = {
-    "cosine": Cosine,
-    "steps": Steps,
-    "table": Table,
-    "harmonics": Harmonics,
-    "covariate": Covariate,
-}
+_KINDS = {kind.__name__.lower(): kind for kind in (*FILE_SEASONS, Covariate)}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
 
 
@@ -64,8 +57,7 @@ def write_value(name: str, value: Any) -> Value:
         return write_moment(value)
     for label, kind in _KINDS.items():
         if type(value) is kind:
-            fields = (field.name for field in dataclasses.fields(kind))
-            return {"kind": label} | {key: getattr(value, key).tolist() for key in fields}
+            return {"kind": label} | {key: getattr(value, key).tolist() for key in roles(kind)}
     if not hasattr(as_floats(value), "tolist"):
         raise InputError(
             f"cannot save the {type(value).__name__} given for {name}: put it in the model with "
@@ -81,7 +73,7 @@ def read_value(name: str, value: Value) -> Any:
         kind = _KINDS.get(str(value.get("kind")))
         if kind is None:
             raise InputError(f"kind must be one of {', '.join(_KINDS)}")
-        return kind(*(_array(value.get(field.name)) for field in dataclasses.fields(kind)))
+        return kind(*(_array(value.get(key)) for key in roles(kind)))
 
 
 def _array(value: Any) -> Any:

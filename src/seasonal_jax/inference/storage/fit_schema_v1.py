@@ -73,7 +73,7 @@ class StoredFit(Struct):
     notes: list[str]
     optima: list[Number]
     order: list[str]  # of the parameters, in the next two
-    # In the parameters' own units, so that they outlast the coordinates of the search.
+    # In the parameters' own units, so that they do not depend on the optimiser's coordinates.
     standard_errors: list[Number]
     correlations: list[list[Number]]
     model: StoredModel

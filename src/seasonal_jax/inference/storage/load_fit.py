@@ -1,7 +1,6 @@
 """Reading a saved fit. Its text is parsed and checked, and never run."""
 
 import collections
-import dataclasses
 import json
 import math
 import os
@@ -13,10 +12,12 @@ import pandas as pd
 
 from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.files import as_path, first_bytes
-from seasonal_jax.inference.likelihood.parameter_transforms import Floats
+from seasonal_jax.inference.likelihood.build import build_problem
+from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.inference.likelihood.specification import Serosurvey, Specification
+from seasonal_jax.inference.mle.derived_quantities import DERIVED
 from seasonal_jax.inference.mle.intervals import Interval
-from seasonal_jax.inference.mle.result import Fit
+from seasonal_jax.inference.mle.result import Fit, RecordedFit, details_of
 from seasonal_jax.inference.storage import fit_schema_v1 as stored
 from seasonal_jax.inference.storage.codecs import (
     read_model,
@@ -25,7 +26,6 @@ from seasonal_jax.inference.storage.codecs import (
     read_number,
     read_value,
 )
-from seasonal_jax.inference.storage.save_fit import RecordedFit, value_slopes
 from seasonal_jax.model.base import Model
 
 MAX_BYTES = 50 * 2**20
@@ -33,10 +33,15 @@ _REMEDY = "give a file that `seasonal-jax fit --save` or sj.save_fit wrote"
 
 
 def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit:
-    """The fit in a file of up to 50 MB that `save_fit` wrote, in this or any earlier release.
+    """Read a fit that `save_fit` wrote, in this or any earlier release.
 
-    It also has the `command` and the `version` that made it. `model` is for a file that holds no
-    equations: it takes the saved numbers, and must then give the saved log-likelihood.
+    Args:
+        path: A JSON file of up to 50 MB.
+        model: For a file that holds no equations. It takes the saved numbers, and must then give
+            the saved log-likelihood.
+
+    Returns:
+        The `Fit`, which also has the `command` and the `version` that made it.
     """
     with error_prefix(f"{as_path(path)}: "):
         content = first_bytes(path, MAX_BYTES + 1, _REMEDY)
@@ -49,30 +54,28 @@ def parse_fit(content: bytes | str, model: Model | None = None) -> Fit:
     saved = _document(content)
     series, surveys = saved.series, saved.serosurveys
     means = [x for one in series for x in one.fitted] + [survey.fitted for survey in surveys]
+    spec = _specification(saved, model)
+    parameters, covariance = _estimates(saved, build_problem(spec).space)
     fit = RecordedFit(
-        parameters={name: _interval(found) for name, found in saved.parameters.items()},
+        parameters=parameters,
         log_likelihood=saved.log_likelihood,
         converged=saved.converged,
         optima=tuple(map(read_number, saved.optima)),
         warnings=tuple(saved.warnings),
         notes=tuple(saved.notes),
-        _request=_request(saved, model),
+        _request=spec,
         _answers={
-            one.name: {
-                "r0": None if one.r0 is None else _interval(one.r0),
-                "final_size": None if one.final_size is None else _interval(one.final_size),
-            }
+            one.name: {key: (x := getattr(one, key)) and _interval(x) for key in DERIVED}
             for one in series
         },
         _means=_floats(means),
-        _covariance=np.empty(0),
+        _covariance=covariance,
         command=saved.command,
         version=saved.version,
     )
-    fit = _with_covariance(fit, saved)
-    fit._fitted  # noqa: B018 (refuses estimates that the model cannot take)
+    details_of(fit).fitted  # noqa: B018 (refuses estimates that the model cannot take)
     if saved.model.file is None:
-        found = float(fit.likelihood(fit._values))
+        found = float(fit.likelihood(details_of(fit).estimates))
         if not math.isclose(found, fit.log_likelihood, rel_tol=1e-6, abs_tol=1e-3):
             raise InputError(
                 f"the model given has a log-likelihood of {found:.3f} at the estimates, not "
@@ -135,14 +138,14 @@ def _interval(saved: stored.StoredInterval) -> Interval:
     return Interval(saved.value, read_number(saved.low), read_number(saved.high), saved.method)
 
 
-def _request(saved: stored.StoredFit, model: Model | None) -> Specification:
+def _specification(saved: stored.StoredFit, model: Model | None) -> Specification:
     asked, tables = saved.request, {one.name: _table(one) for one in saved.series}
     _require(len(tables) == len(saved.series), "two series have one name")
 
     def moment(x: stored.Moment | None) -> stored.Moment | None:
         return None if x is None else read_moment(x)
 
-    request = Specification.of(
+    spec = Specification.of(
         read_model(saved.model, model),
         tables,
         asked.free,
@@ -152,21 +155,17 @@ def _request(saved: stored.StoredFit, model: Model | None) -> Specification:
         {one.name: one.observe for one in saved.series},
         {one.name: one.likelihood for one in saved.series},
         moment(asked.start),
-        [
-            Serosurvey(
-                read_moment(one.date),
-                _whole(one.positive),
-                _whole(one.tested),
-                compartments=one.compartments,
-                series=one.series,
-            )
-            for one in saved.serosurveys
-        ],
+        list(map(_survey, saved.serosurveys)),
     )
     for name, table in tables.items():
-        same = np.array_equal(request.tables[name]["start"], table["start"])
+        same = np.array_equal(spec.tables[name]["start"], table["start"])
         _require(same, f"the rows of {name:.40} are out of order")
-    return request
+    return spec
+
+
+def _survey(saved: stored.StoredSurvey) -> Serosurvey:
+    found = read_moment(saved.date), _whole(saved.positive), _whole(saved.tested)
+    return Serosurvey(*found, compartments=saved.compartments, series=saved.series)
 
 
 def _table(saved: stored.StoredSeries) -> pd.DataFrame:
@@ -179,18 +178,19 @@ def _table(saved: stored.StoredSeries) -> pd.DataFrame:
     return table
 
 
-def _with_covariance(fit: RecordedFit, saved: stored.StoredFit) -> RecordedFit:
-    """The fit with its parameters in the problem's order, which a JSON object need not keep."""
-    names, size = fit._problem.space.names, len(saved.parameters)
+def _estimates(saved: stored.StoredFit, space: Space) -> tuple[dict[str, Interval], Floats]:
+    """The estimates and their covariance in the problem's order, which JSON need not keep."""
+    names, size = space.names, len(saved.parameters)
     _require(set(names) == set(saved.parameters), "its estimates are not of its free parameters")
     lengths = set(map(len, (saved.standard_errors, saved.correlations, *saved.correlations)))
     _require(lengths == {size}, "its errors and correlations do not match its parameters")
     _require(sorted(saved.order) == sorted(names), "its order does not list its parameters")
-    fit = dataclasses.replace(fit, parameters={name: fit.parameters[name] for name in names})
-    space, order = fit._problem.space, [saved.order.index(name) for name in names]
-    inside = (space.low <= fit._values) & (fit._values <= space.high)
+    parameters = {name: _interval(saved.parameters[name]) for name in names}
+    values = np.array([found.value for found in parameters.values()])
+    inside = (space.low <= values) & (values <= space.high)
     _require(inside.all(), f"{names[inside.argmin()]} is outside its bounds")
+    order = [saved.order.index(name) for name in names]
     with np.errstate(all="ignore"):
-        spread = _floats(saved.standard_errors)[order] / value_slopes(fit)
+        spread = _floats(saved.standard_errors)[order] / space.jacobian(values)
         correlations = np.array(list(map(_floats, saved.correlations)))[np.ix_(order, order)]
-        return dataclasses.replace(fit, _covariance=correlations * np.outer(spread, spread))
+        return parameters, correlations * np.outer(spread, spread)

@@ -7,7 +7,8 @@ import xarray as xr
 
 from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.files import as_path, atomic_path, first_bytes
-from seasonal_jax.inference.bayes.result import Posterior
+from seasonal_jax.inference.bayes.result import Posterior, tree_of
+from seasonal_jax.inference.display import as_text
 from seasonal_jax.inference.mle.result import Fit
 from seasonal_jax.inference.storage.load_fit import load_fit, parse_fit
 from seasonal_jax.inference.storage.save_fit import fit_text
@@ -20,10 +21,15 @@ _REMEDY = "give a file that `seasonal-jax posterior --save` or sj.save_posterior
 
 
 def save_posterior(posterior: Posterior, path: str | os.PathLike[str]) -> None:
-    """Write the draws and their fit as one NetCDF file, which `arviz.from_netcdf` reads too."""
+    """Write the draws and their fit as one NetCDF file, which `arviz.from_netcdf` reads too.
+
+    Args:
+        posterior: The result of `posterior` or `load_posterior`.
+        path: The file to write.
+    """
     if not isinstance(posterior, Posterior):
         raise InputError(f"give the result of sj.posterior, not {posterior!r:.40}")
-    tree = posterior._tree.copy()
+    tree = tree_of(posterior).copy()
     tree.attrs = {
         "kind": _KIND,
         "format": _FORMAT,
@@ -37,9 +43,14 @@ def save_posterior(posterior: Posterior, path: str | os.PathLike[str]) -> None:
 
 
 def load_posterior(path: str | os.PathLike[str], *, model: Model | None = None) -> Posterior:
-    """The posterior in a file of up to 1 GB that `save_posterior` wrote. It needs no extra.
+    """Read a posterior that `save_posterior` wrote. It needs no extra.
 
-    `model` is as for `load_fit`.
+    Args:
+        path: A NetCDF file of up to 1 GB.
+        model: For a file that holds no equations, as in `load_fit`.
+
+    Returns:
+        The `Posterior`, with its fit.
     """
     path = as_path(path)
     with error_prefix(f"{path}: "):
@@ -79,7 +90,7 @@ def _posterior(tree: xr.DataTree, model: Model | None) -> Posterior:
     if tree.nbytes > _MAX_BYTES:
         raise InputError(f"holds more than the limit of 1 GB; {_REMEDY}")
     groups = {name: tree[name].to_dataset().load() for name in ("posterior", "sample_stats")}
-    doubts = tuple(map(str, json.loads(about["warnings"])))
-    found = Posterior(parse_fit(about["fit"], model), doubts, xr.DataTree.from_dict(groups))
-    found._text()  # fails if a variable or an attribute is missing
+    cautions = tuple(map(str, json.loads(about["warnings"])))
+    found = Posterior(parse_fit(about["fit"], model), cautions, xr.DataTree.from_dict(groups))
+    as_text(found)  # fails if a variable or an attribute is missing
     return found

@@ -1,6 +1,5 @@
 """Writing a fit as JSON."""
 
-import dataclasses
 import json
 import os
 from typing import Any, cast
@@ -8,12 +7,9 @@ from typing import Any, cast
 import msgspec
 import numpy as np
 
-from seasonal_jax import __version__
-from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path
-from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.mle.intervals import Interval
-from seasonal_jax.inference.mle.result import Fit
+from seasonal_jax.inference.mle.result import Fit, RecordedFit, details_of, recorded
 from seasonal_jax.inference.storage import fit_schema_v1 as stored
 from seasonal_jax.inference.storage.codecs import (
     write_model,
@@ -23,28 +19,15 @@ from seasonal_jax.inference.storage.codecs import (
 )
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class RecordedFit(Fit):
-    """A fit that knows the `command` (if any) and the `version` of seasonal-jax that made it."""
-
-    command: str | None = None
-    version: str = __version__
-
-
-def recorded(fit: Fit, command: str | None = None) -> RecordedFit:
-    if not isinstance(fit, Fit):
-        raise InputError(f"give the result of sj.fit or sj.load_fit, not {fit!r:.40}")
-    if isinstance(fit, RecordedFit):
-        return fit
-    fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
-    return RecordedFit(**fields, command=command)
-
-
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write a fit, with its model and its data, as JSON that every later release can load.
 
     The file appears whole or not at all. If no model file can state the model (a class with array
     compartments or JAX calls), only its numbers are saved, and `load_fit` needs `model=`.
+
+    Args:
+        fit: The result of `fit` or `load_fit`.
+        path: The file to write.
     """
     text = fit_text(fit)
     with atomic_path(path) as scratch:
@@ -59,15 +42,10 @@ def fit_text(fit: Fit) -> str:
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
-def value_slopes(fit: Fit) -> Floats:
-    """How much each parameter changes for a step of 1 in its coordinate."""
-    space = fit._problem.space
-    return np.where(space.unit == 0, fit._values + space.shift, space.unit)
-
-
 def _stored(fit: RecordedFit) -> stored.StoredFit:
-    request, spread = fit._request, np.sqrt(np.diag(fit._covariance))
-    surveys = [means[0] for one, means in fit._fitted if one.is_survey]
+    details = details_of(fit)
+    spec, spread = details.spec, np.sqrt(np.diag(details.covariance))
+    surveys = [means[0] for one, means in details.fitted if one.is_survey]
 
     def moment(x: Any) -> stored.Moment | None:
         return None if x is None else write_moment(x)
@@ -84,17 +62,17 @@ def _stored(fit: RecordedFit) -> stored.StoredFit:
         notes=list(fit.notes),
         optima=_numbers(fit.optima),
         order=list(fit.parameters),
-        standard_errors=_numbers(spread * value_slopes(fit)),
-        correlations=[_numbers(row) for row in fit._covariance / np.outer(spread, spread)],
-        model=write_model(request.model),
+        standard_errors=_numbers(spread * details.problem.space.jacobian(details.estimates)),
+        correlations=[_numbers(row) for row in details.covariance / np.outer(spread, spread)],
+        model=write_model(spec.model),
         request=stored.StoredRequest(
-            free=list(request.free),
-            separate=list(request.separate),
-            values=[(name, write_value(name, x)) for name, x in request.values.items()],
-            bounds={name: (moment(a), moment(b)) for name, (a, b) in request.bounds.items()},
-            start=moment(request.start),
+            free=list(spec.free),
+            separate=list(spec.separate),
+            values=[(name, write_value(name, x)) for name, x in spec.values.items()],
+            bounds={name: (moment(a), moment(b)) for name, (a, b) in spec.bounds.items()},
+            start=moment(spec.start),
         ),
-        series=[_series(fit, name) for name in request.tables],
+        series=[_series(fit, name) for name in spec.tables],
         serosurveys=[
             stored.StoredSurvey(
                 date=write_moment(survey.date),
@@ -104,21 +82,21 @@ def _stored(fit: RecordedFit) -> stored.StoredFit:
                 series=survey.series,
                 fitted=write_number(mean),
             )
-            for survey, mean in zip(request.serosurveys, surveys, strict=True)
+            for survey, mean in zip(spec.serosurveys, surveys, strict=True)
         ],
     )
 
 
 def _series(fit: Fit, name: str) -> stored.StoredSeries:
-    request, one = fit._request, fit.series[name]
+    spec, one = details_of(fit).spec, fit.series[name]
     start, end = (list(map(write_moment, one.table[side].to_numpy())) for side in ("start", "end"))
     return stored.StoredSeries(
         name=name,
-        observe=request.observe[name],
-        likelihood=request.likelihood[name],
+        observe=spec.observe[name],
+        likelihood=spec.likelihood[name],
         r0=None if one.r0 is None else _interval(one.r0),
         final_size=None if one.final_size is None else _interval(one.final_size),
-        notes=list(map(str, request.tables[name].attrs.get("notes", ()))),
+        notes=list(map(str, spec.tables[name].attrs.get("notes", ()))),
         start=start,
         end=end,
         cases=_numbers(one.table["cases"]),
