@@ -136,7 +136,7 @@ def test_simulate_spares_the_model_file(cli, tmp_path):
         ("final-size measles", "--until TIME"),
         ("final-size sis-fixed-period", "--until TIME"),
         ("final-size sir --population 0", "--population must be above 0"),
-        ("simulate sir --until 0.1", "the model starts at 0.5"),
+        ("simulate sir --until 0.1", "after the model's start at 0.5"),
         ("simulate sir --until 2025-01-01", "not a date"),
         ("simulate sir --until 1e9", "limit of 100,000 periods"),
         ("simulate sir --every 0", "give a time above 0"),

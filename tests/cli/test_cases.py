@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import seasonal_jax as sj
-from seasonal_jax.cli.options.cases import load_drivers
+from seasonal_jax.cli.case_options import load_drivers
 
 
 @pytest.fixture

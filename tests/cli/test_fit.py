@@ -6,7 +6,6 @@ import pytest
 
 import seasonal_jax as sj
 from seasonal_jax.cli.main import run
-from seasonal_jax.inference.mle import fit as fitting
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ("fit", "chikungunya", "example:chikungunya", "--free", "vectors.mean,vectors.amplitude")
@@ -67,11 +66,11 @@ def test_options_become_the_arguments_of_fit(tmp_path, monkeypatch):
     path, given = tmp_path / "towns.csv", {}
     path.write_text("date,a,b\n2024-01-01,1,4\n2024-01-08,2,5\n2024-01-15,3,6\n")
 
-    def record(**arguments):
-        given.update(arguments)
+    def record(model, cases, **arguments):
+        given.update(arguments, cases=cases)
         raise sj.InputError("recorded")
 
-    monkeypatch.setattr(fitting, "fit", record)
+    monkeypatch.setattr(sj, "fit", record)
     options = (
         "--series a,b --free gamma --separate i --set reporting@a=1/4 --bound gamma=20: "
         "--bound start=2023-11-01:2023-12-01 --observe b=I --likelihood poisson --start 2023-12-01 "

@@ -1,37 +1,73 @@
-"""The entry point: finds the commands, and turns errors into one line and an exit status."""
+"""The entry point: lists the commands, and turns errors into one line and an exit status."""
 
-import importlib
-import pkgutil
+import contextlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 import click
+import platformdirs
 
 from seasonal_jax import __version__
-from seasonal_jax.cli import commands
-from seasonal_jax.cli.environment import configure
-from seasonal_jax.cli.output.printing import note
+from seasonal_jax.cli.commands import (
+    endemic,
+    inference,
+    inputs,
+    outbreak,
+    sensitivity,
+    stochastic,
+    sweep,
+    threshold,
+)
+from seasonal_jax.cli.output import note
 from seasonal_jax.errors import ComputationError, InputError, suggest
+from seasonal_jax.numerics.xla import set_process_flags
+
+_CACHE_BYTES = 2**29
+_TASKS = {
+    "Models and data": [inputs.models, inputs.cases],
+    "Epidemic threshold": [threshold.r0, threshold.growth_rate, threshold.r0_from_growth],
+    "Sensitivity analysis": [
+        sensitivity.elasticities,
+        sensitivity.sensitivity,
+        sensitivity.critical_value,
+        sensitivity.eigenfunction,
+        sensitivity.reproductive_value,
+    ],
+    "Outbreaks": [outbreak.simulate, outbreak.final_size, outbreak.outbreak],
+    "Stochastic outbreaks": [stochastic.extinction, stochastic.stochastic],
+    "Endemic dynamics": [endemic.endemic, endemic.bifurcation],
+    "Inference": [inference.fit, inference.posterior, inference.forecast, inference.report],
+    "Parameter sweeps": [sweep.sweep],
+}
 
 
-class _Commands(click.Group):
-    """Each module of `commands` holds one `command`, named after the module."""
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return [found.name.replace("_", "-") for found in pkgutil.iter_modules(commands.__path__)]
-
+class _TaskGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
-        names = self.list_commands(ctx)
-        if cmd_name not in names:
-            raise InputError(f"no command {cmd_name!r}; {suggest(cmd_name, names)}")
-        return importlib.import_module(f"{commands.__name__}.{cmd_name.replace('-', '_')}").command
+        if cmd_name not in self.commands:
+            raise InputError(f"no command {cmd_name!r}; {suggest(cmd_name, sorted(self.commands))}")
+        return self.commands[cmd_name]
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self.commands))
+        for task, commands in _TASKS.items():
+            with formatter.section(task):
+                formatter.write_dl([(f"{x.name:{width}}", str(x.short_help)) for x in commands])
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_TaskGroup,
+    commands=[command for commands in _TASKS.values() for command in commands],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(__version__, prog_name="seasonal-jax")
 def _cli() -> None:
-    """Epidemics with seasons. MODEL is a catalog name (see `models`) or a model file."""
+    """Epidemic models with seasonal forcing.
+
+    MODEL is a catalog name (see `models`) or a model file. `seasonal-jax COMMAND --help` lists a
+    command's options.
+    """
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -67,6 +103,21 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
+def _use_compilation_cache() -> None:
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    folder = platformdirs.user_cache_path("seasonal-jax")
+    with contextlib.suppress(OSError):  # without a cache the command is only slower
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
 def main() -> None:
-    configure()
+    # Settings that suit our own process, and that a library must not impose on its user's.
+    # They precede the import of JAX, and leave alone whatever the user has set.
+    set_process_flags()
+    _use_compilation_cache()
     sys.exit(run())

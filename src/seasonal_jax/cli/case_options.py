@@ -1,20 +1,15 @@
-"""Options for reading case files and drivers, shared by the commands that take them."""
+"""Options for reading case files, and drivers: seasons and covariates that come from files."""
 
-import functools
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import click
 
-from seasonal_jax.cli.output.printing import note
+from seasonal_jax.cli.options import repeatable_option, stacked
+from seasonal_jax.cli.output import note
 from seasonal_jax.data.cells.options import CHOICES, ReadOptions, flag
 from seasonal_jax.errors import InputError, suggest
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-Command = Callable[..., Any]
 
 
 def _takes(metavar: str, text: str, **settings: Any) -> dict[str, Any]:
@@ -22,71 +17,55 @@ def _takes(metavar: str, text: str, **settings: Any) -> dict[str, Any]:
 
 
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "column": _takes("NAME", "The column of counts; a row's label where dates run across."),
+    "column": _takes("NAME", "Column of counts; in wide format, the row's label."),
     "where": _takes("COLUMN=VALUE", "Keep only these rows. Repeatable.", multiple=True),
-    "weeks": {"help": "The calendar of week numbers. ISO, unless the file shows otherwise."},
+    "weeks": {"help": "Epidemiological week system. ISO, unless the file shows otherwise."},
     "since": _takes("DATE", "Keep the rows that start on or after this date or time."),
     "until": _takes("DATE", "Keep the rows that start on or before this date or time."),
-    "date_column": _takes("NAME", "The column that dates the rows."),
-    "date_order": {"help": "The order of day, month and year in 01/02/2024."},
+    "date_column": _takes("NAME", "Column of dates."),
+    "date_order": {"help": "Order of day, month and year in 01/02/2024."},
     "dates_mark": {"help": "Whether a date is the first or the last day of its row."},
-    "year": _takes("YEAR", "The year of the oldest row, where the file has none.", type=int),
-    "row_length": _takes("DAYS", "How long every row lasts, in days or model time.", type=float),
-    "tally": {"help": "Count one case a row (or add up --column) by this unit."},
-    "cumulative": {"help": "The values are running totals.", "is_flag": True},
+    "year": _takes("YEAR", "Year of the oldest row, where the file has none.", type=int),
+    "row_length": _takes("DAYS", "Reporting interval, in days or model time.", type=float),
+    "tally": {"help": "Aggregate a line list (or sum --column) by this unit."},
+    "cumulative": {"help": "The counts are cumulative.", "is_flag": True},
     "duplicates": {"help": "What to do with rows that share a date."},
     "negatives": {"help": "What to do with negative counts; subtract corrects earlier rows."},
     "gaps": {"help": "What absent rows and empty cells mean. Missing by default."},
-    "dashes": {"help": "What a dash means."},
+    "dashes": {"help": "What a dash in a cell means."},
     "scale": _takes("FACTOR", "Multiply the values, to turn rates into counts.", type=float),
     "fractional": {"help": "Keep values that are not whole numbers.", "is_flag": True},
-    "decimal": {"help": "The decimal mark."},
-    "sheet": _takes("NAME", "The sheet of a workbook."),
-    "encoding": _takes("NAME", "The encoding of a text file, such as cp1250."),
+    "decimal": {"help": "Decimal separator."},
+    "sheet": _takes("NAME", "Sheet of a workbook."),
+    "encoding": _takes("NAME", "Text encoding, such as cp1250."),
 }
+_DRIVER_FORM = "NAME=FILE[,OPTION=VALUE]..."
 _DRIVERS = {
-    "season": "Read a parameter's season from a file: vectors=survey.csv,column=females.",
-    "covariate": "Read a parameter that does not repeat: births=b.csv,column=n,where=town=Leeds.",
+    "season": "Read seasonal forcing from a file: vectors=survey.csv,column=females.",
+    "covariate": "Read a non-periodic covariate: births=b.csv,column=n,where=town=Leeds.",
 }
 
 
-def case_options(command: Command) -> Command:
-    """Every option of `read_cases`, passed to the command as one dict, `reading`."""
-
-    @functools.wraps(command)
-    def gathered(**given: Any) -> Any:
-        reading = {name: given.pop(f"reading_{name}") for name in _OPTIONS}
-        chosen = {name: value for name, value in reading.items() if value not in (None, ())}
-        return command(**given, reading=chosen)
-
-    for name, settings in reversed(_OPTIONS.items()):
-        kind: Any = {"type": click.Choice(CHOICES[name], False)} if name in CHOICES else {}
-        gathered = click.option(flag(name), f"reading_{name}", **settings | kind)(gathered)
-    return gathered
+def _case_option(name: str, settings: dict[str, Any]) -> Any:
+    kind: Any = {"type": click.Choice(CHOICES[name], False)} if name in CHOICES else {}
+    return click.option(flag(name), f"read_{name}", **settings | kind)
 
 
-def load_cases(path: str, reading: Mapping[str, Any]) -> "pd.DataFrame":
-    """Read a case file, and print the assumptions made."""
-    from seasonal_jax.data.cases import read_cases
-
-    cases = read_cases(path, **reading)
-    for message in cases.attrs["notes"]:
-        note(message)
-    return cases
+case_options = stacked(*(_case_option(*item) for item in _OPTIONS.items()))
+driver_options = stacked(
+    *(repeatable_option(f"--{kind}", _DRIVER_FORM, text) for kind, text in _DRIVERS.items())
+)
 
 
-def driver_options(command: Command) -> Command:
-    """`--season` and `--covariate`, passed to the command as one list, `drivers`."""
+def take_read_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the `case_options` from a command's options, as arguments of `read_cases`."""
+    given = {name: options.pop(f"read_{name}") for name in _OPTIONS}
+    return {name: value for name, value in given.items() if value not in (None, ())}
 
-    @functools.wraps(command)
-    def gathered(**given: Any) -> Any:
-        drivers = [(kind, text) for kind in _DRIVERS for text in given.pop(f"driver_{kind}")]
-        return command(**given, drivers=drivers)
 
-    for kind, text in reversed(_DRIVERS.items()):
-        settings = _takes("NAME=FILE[,OPTION=VALUE]...", text, multiple=True)
-        gathered = click.option(f"--{kind}", f"driver_{kind}", **settings)(gathered)
-    return gathered
+def take_drivers(options: dict[str, Any]) -> list[tuple[str, str]]:
+    """Remove the `driver_options` from a command's options, as pairs of a kind and its text."""
+    return [(kind, text) for kind in _DRIVERS for text in options.pop(kind, ())]
 
 
 def load_drivers(
@@ -110,22 +89,22 @@ def load_drivers(
     period = float(year if period is None else period)
     changes = {}
     for kind, text in drivers:
-        name, path, reading = _parse_driver(kind, text)
+        name, path, options = _parse_driver(kind, text)
         if name in changes:
             raise InputError(f"{name} is read from two files; give it one --season or --covariate")
         with naming(path):
-            points = read_points(path, reading, repeats=kind == "season")
+            points = read_points(path, options, repeats=kind == "season")
             if kind == "covariate":
                 first_year = first_year or points.first_year
-                changes[name] = as_covariate(points, float(year), first_year, reading)
+                changes[name] = as_covariate(points, float(year), first_year, options)
             elif points.dated and period != float(year):
                 raise InputError(
                     "dates give a yearly season, but the model's period is not its year; "
                     "give the rows in model time, under the heading 'time'"
                 )
             else:
-                changes[name] = as_season(points, period, reading)
-        for message in reading.notes:
+                changes[name] = as_season(points, period, options)
+        for message in options.notes:
             note(f"{name}: {message}")
     return changes
 
@@ -138,7 +117,7 @@ def _parse_driver(kind: str, text: str) -> tuple[str, str, ReadOptions]:
     name, _, rest = text.partition("=")
     path, *settings = re.split(r",\s*(?=[a-z_-]+=)", rest)
     if not name.strip() or not path:
-        raise InputError(f"--{kind} takes NAME=FILE[,OPTION=VALUE]..., not {text!r}")
+        raise InputError(f"--{kind} takes {_DRIVER_FORM}, not {text!r}")
     from seasonal_jax.data.covariates import OPTIONS
 
     known = {flag(option).removeprefix("--"): option for option in OPTIONS}

@@ -1,1 +1,0 @@
-"""Arguments and options, and their parsing."""

@@ -1,1 +1,0 @@
-"""Printing results and notes."""
