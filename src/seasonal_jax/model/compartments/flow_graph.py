@@ -10,19 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.model.compartments.flows import Flow, Importation, Infection, State
-from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.flows import Flow, FlowModel, Importation, Infection, State
 from seasonal_jax.model.evaluate_seasons import at_time
 
 
-def initial_state(model: CompartmentModel) -> State:
+def initial_state(model: FlowModel) -> State:
     values = at_time(model, model.start).initial()
     if not isinstance(values, Mapping):
         raise InputError(f"{model.where}initial must return a dict from names to sizes")
     return {name: jnp.asarray(value, float) for name, value in values.items()}
 
 
-def flows_of(current: CompartmentModel, t: jax.Array, y: State) -> list[Flow]:
+def flows_of(current: FlowModel, t: jax.Array, y: State) -> list[Flow]:
     """The flows of a model whose seasons are already values, each rate a float array."""
     flows = current.flows(t, y)
     if not isinstance(flows, list | tuple) or not all(isinstance(flow, Flow) for flow in flows):
@@ -46,10 +45,10 @@ class Structure:
     cases: tuple[str, ...]
 
     @classmethod
-    def of(cls, model: CompartmentModel) -> "Structure":
+    def of(cls, model: FlowModel) -> "Structure":
         shapes: dict[str, tuple[int, ...]] = {}
 
-        def trace(model: CompartmentModel) -> list[Flow]:
+        def trace(model: FlowModel) -> list[Flow]:
             state = initial_state(model)
             shapes.update({name: value.shape for name, value in state.items()})
             try:

@@ -1,6 +1,7 @@
-"""Flows between compartments, and the change that they add up to."""
+"""Flows between compartments, the change that they add up to, and a model made of them."""
 
-from collections.abc import Iterable, Mapping
+import abc
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from seasonal_jax.errors import InputError
+from seasonal_jax.model.base import Model
 
 State = dict[str, Array]
 
@@ -121,3 +123,28 @@ def net_change(flows: Iterable[Flow], state: State, names: Iterable[str] | None 
         if flow.source in terms:
             terms[flow.source].append(-flow.leaving(state))
     return {name: _total(own, state[name]) for name, own in terms.items()}
+
+
+class FlowModel(Model):
+    """What the analyses of flows need of a `CompartmentModel`, whose `cautions` use them."""
+
+    infected: ClassVar[Sequence[str]] = ()
+    cases: ClassVar[Sequence[str] | None] = None
+
+    @abc.abstractmethod
+    def initial(self) -> Mapping[str, Any]:
+        """Every compartment at `start`: a number, or an array for groups."""
+
+    @abc.abstractmethod
+    def flows(self, t: Any, y: State) -> Sequence[Flow]:
+        """The flows at time `t`, when the compartments hold `y`."""
+
+    def population(self, y: State) -> Any:
+        """The number of hosts at `start`, where some are left out of the model."""
+        return None
+
+
+def stated_population(model: FlowModel, y: State) -> Any:
+    """As in a file, a parameter that is named `population` is only a parameter."""
+    is_parameter = "population" in model.__dataclass_fields__
+    return None if is_parameter else model.population(y)

@@ -1,17 +1,16 @@
 """The base class of models that are stated as compartments and flows."""
 
-import abc
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.flows import Flow, State
+from seasonal_jax.model.compartments.flows import FlowModel
+from seasonal_jax.model.compartments.vector_emergence import negative_emergence
 
 
-class CompartmentModel(Model):
+class CompartmentModel(FlowModel):
     """Subclass this: fields are the parameters, `initial` and `flows` state the model.
 
     Inside those methods every season has become its value at that moment, so any parameter may be
@@ -35,38 +34,14 @@ class CompartmentModel(Model):
     3.0
     """
 
-    infected: ClassVar[Sequence[str]] = ()
-    cases: ClassVar[Sequence[str] | None] = None
-
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # A parameter named `population` must not take the method for its default.
         if "population" in cls.__annotations__ and "population" not in vars(cls):
             cls.population = eqx.field()
 
-    @abc.abstractmethod
-    def initial(self) -> Mapping[str, Any]:
-        """Every compartment at `start`: a number, or an array for groups."""
-
-    @abc.abstractmethod
-    def flows(self, t: Any, y: State) -> Sequence[Flow]:
-        """The flows at time `t`, when the compartments hold `y`."""
-
-    def population(self, y: State) -> Any:
-        """The number of hosts at `start`, where some are left out of the model."""
-        return None
-
     def cautions(self) -> list[str]:
-        # Imported here because it analyses this class's flows.
-        from seasonal_jax.model.compartments.vector_emergence import negative_emergence
-
         return negative_emergence(self)
-
-
-def stated_population(model: CompartmentModel, y: State) -> Any:
-    """As in a file, a parameter that is named `population` is only a parameter."""
-    is_parameter = "population" in model.__dataclass_fields__
-    return None if is_parameter else model.population(y)
 
 
 def require_compartments(model: Any, what: str) -> None:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.flows import Flow, State
-from seasonal_jax.model.compartments.model import CompartmentModel, stated_population
+from seasonal_jax.model.compartments.flows import Flow, State, stated_population
+from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.season_transforms import scale_variation
 from seasonal_jax.model.seasons import map_seasons, seasons_in

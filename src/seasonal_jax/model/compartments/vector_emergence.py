@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.flows import Infection
-from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.flows import FlowModel, Infection
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.estimate import epsilon, is_traced
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -20,7 +19,7 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 _POINTS = 1024
 
 
-def negative_emergence(model: CompartmentModel) -> list[str]:
+def negative_emergence(model: FlowModel) -> list[str]:
     """A caution for each prescribed population that falls faster than its members die."""
     if is_traced(model):
         return []
@@ -47,7 +46,7 @@ def negative_emergence(model: CompartmentModel) -> list[str]:
 
 
 @compiled
-def _implied_population(model: CompartmentModel, index: int) -> tuple[Array, Array, Array]:
+def _implied_population(model: FlowModel, index: int) -> tuple[Array, Array, Array]:
     """Over one period: p, μ, and whether the flow has the form that implies them."""
     dynamics = Dynamics(model)
     structure = dynamics.structure

@@ -11,8 +11,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.model.compartments.flow_graph import Structure, flows_of, initial_state
-from seasonal_jax.model.compartments.flows import Flow, Importation, State, inflow, net_change
-from seasonal_jax.model.compartments.model import CompartmentModel, stated_population
+from seasonal_jax.model.compartments.flows import (
+    Flow,
+    FlowModel,
+    Importation,
+    State,
+    inflow,
+    net_change,
+    stated_population,
+)
 from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of, on_pieces
 from seasonal_jax.model.seasons import map_seasons, seasons_in
 from seasonal_jax.numerics.jaxpr_analysis import affected_by_arguments, operations_on_arguments
@@ -31,7 +38,7 @@ _KINKED = {"max", "min", "abs", "clamp", "select_n", "sign", "floor", "ceil", "r
 class Dynamics:
     """The flows of one model at any time and state. Make it inside the trace that uses it."""
 
-    def __init__(self, model: CompartmentModel, structure: Structure | None = None) -> None:
+    def __init__(self, model: FlowModel, structure: Structure | None = None) -> None:
         self.model = model
         self.structure = structure or Structure.of(model)
         self.breakpoints = breakpoints_of(model)
