@@ -24,7 +24,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         given = item.callspec.params.values() if hasattr(item, "callspec") else ()
         named = [value for value in given if isinstance(value, str) and value in MODELS]
-        item.add_marker(pytest.mark.xdist_group(named[0] if named else item.module.__name__))
+        item.add_marker(
+            pytest.mark.xdist_group(
+                named[0] if named else f"{item.path.parent.name}.{item.path.stem}"
+            )
+        )
 
 
 @pytest.fixture(scope="session")

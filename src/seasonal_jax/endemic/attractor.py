@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from tqdm import tqdm
 
 from seasonal_jax.endemic.conservation_laws import (
     ConservationLaws,
@@ -38,6 +37,7 @@ from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_deri
 from seasonal_jax.numerics.ode.integrate import ODEState
 from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
 from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.progress import progress_bar
 
 MAX_TRANSIENT, MAX_SAMPLES, MAX_VALUES = 100_000, 10_000, 10_000
 # The tangent vector has this many transient periods to find the direction of fastest growth.
@@ -134,9 +134,12 @@ def bifurcation_diagram(
     else:
         for end in (values.min(), values.max()):
             model.replace({parameter: end})  # a bad value is refused before the long runs
-        shown = tqdm(values, desc=parameter, unit=" values", delay=1, leave=False, disable=None)
-        rows = jax.tree.map(lambda *leaves: np.stack(leaves), *map(at, shown))
-        rows = jax.tree.map(jnp.asarray, rows)
+        found = []
+        with progress_bar(None, total=len(values), desc=parameter, leave=False) as bar:
+            for value in values:
+                found.append(jax.device_get(at(value)))
+                bar.update()
+        rows = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *found)
     fields = (rows.states, rows.periods, rows.lyapunov, rows.error, rows.status)
     return in_order(Diagram(*fields, jnp.asarray(values), parameter), Structure.of(model).shapes)
 

@@ -16,14 +16,14 @@ USE_UNTIL = "count the cases up to a date with `until` (--until TIME), or use `s
 _FIRST_SHARE, _TIGHTENING = 1.0, 1 / 16
 
 
-class End(NamedTuple):
+class RunEnd(NamedTuple):
     t: Array
     cases: Array  # with the initially infected hosts
     tail: Array  # a bound on those still to come
     status: Array
 
 
-class Ending(NamedTuple):
+class OutbreakEnd(NamedTuple):
     horizon: Array  # a time after which the cases are within the tolerance
     size: Array
     error: Array
@@ -32,15 +32,15 @@ class Ending(NamedTuple):
 
 
 def agreeing_runs(
-    run: Callable[[Array, Array], End], population: Array, rtol: Array, status: Array
-) -> Ending:
+    run: Callable[[Array, Array], RunEnd], population: Array, rtol: Array, status: Array
+) -> OutbreakEnd:
     """`run` takes the tolerance of a step, and a status whose failure skips it."""
 
-    def unconverged(carry: tuple[End, Array, Array]) -> Array:
+    def unconverged(carry: tuple[RunEnd, Array, Array]) -> Array:
         end, error, step_tolerance = carry
         return (end.status == 0) & ~(error <= rtol * end.cases) & (step_tolerance > 8 * epsilon())
 
-    def rerun(carry: tuple[End, Array, Array]) -> tuple[End, Array, Array]:
+    def rerun(carry: tuple[RunEnd, Array, Array]) -> tuple[RunEnd, Array, Array]:
         last, _, step_tolerance = carry
         step_tolerance *= _TIGHTENING
         idle = status_unless(unconverged(carry), Status.NOT_CONVERGED)
@@ -52,9 +52,9 @@ def agreeing_runs(
     inf = jnp.full_like(rtol, jnp.inf)
     status = first_failure(status, status_unless(population > 0, Status.INVALID_MODEL))
     coarsest = jnp.minimum(_FIRST_SHARE * rtol, 1e-4) / _TIGHTENING
-    first = (End(jnp.zeros_like(inf), jnp.full_like(inf, jnp.nan), inf, status), inf, coarsest)
+    first = (RunEnd(jnp.zeros_like(inf), jnp.full_like(inf, jnp.nan), inf, status), inf, coarsest)
     end, error, step_tolerance = lax.while_loop(unconverged, rerun, first)
     status = first_failure(
         end.status, status_unless(error <= rtol * end.cases, Status.NOT_CONVERGED)
     )
-    return Ending(end.t, end.cases / population, error / population, status, step_tolerance)
+    return OutbreakEnd(end.t, end.cases / population, error / population, status, step_tolerance)

@@ -8,7 +8,8 @@ import equinox as eqx
 
 from seasonal_jax.model.base import TIMES, Model
 from seasonal_jax.model.compartments.flow_graph import as_names
-from seasonal_jax.model.compartments.model import CompartmentModel, stated_population
+from seasonal_jax.model.compartments.flows import stated_population
+from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.io.compartment_file import Equations, FileModel
 from seasonal_jax.model.io.expressions import Expression
 

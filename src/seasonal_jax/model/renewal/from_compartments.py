@@ -80,7 +80,7 @@ def not_cyclic(model: CompartmentModel) -> str | None:
     return None
 
 
-def exits_and_links(infections: Array, transitions: Array) -> tuple[Array, Array]:
+def exit_and_transfer_rates(infections: Array, transitions: Array) -> tuple[Array, Array]:
     """From F and V, the exit rate of each stage, and the matrix of rates between stages."""
     exits = jnp.diagonal(transitions, axis1=-2, axis2=-1)
     return exits, infections - transitions * (1 - np.eye(transitions.shape[-1]))
@@ -94,7 +94,7 @@ def cycle_kernel(exits: Array) -> Kernel:
 def _fit_cycle(model: CompartmentModel) -> tuple[Renewal, list[Condition], Array]:
     times = jnp.append(model.period * _PHASES, probe_times(Dynamics(model)))
     infections, transitions, status = sampled_matrices(model, times)
-    exits, links = exits_and_links(infections, transitions)
+    exits, links = exit_and_transfer_rates(infections, transitions)
     outflow, tolerance = links.sum(axis=1), epsilon() ** 0.5
 
     def mean(rows: Array) -> Any:

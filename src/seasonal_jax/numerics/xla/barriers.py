@@ -30,3 +30,11 @@ def guarded_while_loop(condition: Callable[[T], Array], body: Callable[[T], T], 
     """A loop that seldom runs. XLA hoists its set-up, which only a conditional can then skip."""
     loop = functools.partial(lax.while_loop, condition, body, state)
     return lax.cond(condition(state), loop, lambda: state) if WORKAROUNDS else loop()
+
+
+def fused_pair(first: Array, second: Array) -> tuple[Array, Array]:
+    """Both unchanged, but from one loop: XLA would compute what they share once for each."""
+    if not WORKAROUNDS:
+        return first, second
+    both = lax.complex(first, second)
+    return both.real, both.imag

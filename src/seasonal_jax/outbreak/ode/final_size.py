@@ -19,7 +19,7 @@ from seasonal_jax.outbreak.ode.stopping_rule import (
     initial_counting_state,
     run_to_end,
 )
-from seasonal_jax.outbreak.outbreak_end import NO_HOSTS, End, Ending, agreeing_runs
+from seasonal_jax.outbreak.outbreak_end import NO_HOSTS, OutbreakEnd, RunEnd, agreeing_runs
 
 
 def diagnose_ending(model: CompartmentModel, status: Status) -> None:
@@ -30,23 +30,25 @@ def diagnose_ending(model: CompartmentModel, status: Status) -> None:
         raise InputError(model.where + NO_HOSTS)
 
 
-def _agreeing_runs(model: CompartmentModel, rtol: Array, status: Array, mode: Mode) -> Ending:
+def _agreeing_runs(model: CompartmentModel, rtol: Array, status: Array, mode: Mode) -> OutbreakEnd:
     dynamics = Dynamics(model)
 
-    def run(step_tolerance: Array, status: Array) -> End:
+    def run(step_tolerance: Array, status: Array) -> RunEnd:
         return run_to_end(dynamics, rtol, step_tolerance, status, mode)
 
     return agreeing_runs(run, dynamics.population(), rtol, status)
 
 
-def outbreak_end(model: CompartmentModel, tolerance: ArrayLike) -> Ending:
+def outbreak_end(model: CompartmentModel, tolerance: ArrayLike) -> OutbreakEnd:
     """When the outbreak ends, and its size, without derivatives."""
     model, rtol = stop_gradient((model, jnp.asarray(tolerance, float)))
     status = first_failure(validity(model), replenishment(Dynamics(model)))
     return sized_to_batch(_agreeing_runs, model, rtol, status)
 
 
-def _size_at_horizon(model: CompartmentModel, found: tuple[Ending, Array], mode: Mode) -> Array:
+def _size_at_horizon(
+    model: CompartmentModel, found: tuple[OutbreakEnd, Array], mode: Mode
+) -> Array:
     (ending, duration), dynamics = found, Dynamics(model)
     first = initial_counting_state(dynamics)._replace(status=ending.status)
     system = with_stability_limit(counting_system(dynamics), first.y)

@@ -19,7 +19,7 @@ from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
 from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.outbreak.ode.trajectory import prevalence, run_system, stays_positive
-from seasonal_jax.outbreak.outbreak_end import MAX_PERIODS, End
+from seasonal_jax.outbreak.outbreak_end import MAX_PERIODS, RunEnd
 
 _LOOK_AHEAD_TOLERANCE = 1e-3
 # The share of the tolerance that the cases after the end may take.
@@ -71,7 +71,7 @@ def _tail(dynamics: Dynamics, now: ODEState, mode: Mode) -> Array:
 
 def run_to_end(
     dynamics: Dynamics, rtol: Array, step_tolerance: Array, status: Array, mode: Mode
-) -> End:
+) -> RunEnd:
     """Run until the cases still to come are well within `rtol` of those so far."""
     system, period = counting_system(dynamics), dynamics.breakpoints.period
     limit = dynamics.start + MAX_PERIODS * period
@@ -108,4 +108,4 @@ def run_to_end(
     end, tail, *_ = lax.while_loop(
         going, go_on, (first, jnp.full_like(rtol, jnp.inf), rtol / 2, first.t + period / 64)
     )
-    return End(end.t, end.y[1], tail, end.status)
+    return RunEnd(end.t, end.y[1], tail, end.status)

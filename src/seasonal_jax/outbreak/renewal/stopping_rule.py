@@ -27,7 +27,7 @@ from seasonal_jax.numerics.estimate import (
 )
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.outbreak.outbreak_end import MAX_PERIODS, End, Ending, agreeing_runs
+from seasonal_jax.outbreak.outbreak_end import MAX_PERIODS, OutbreakEnd, RunEnd, agreeing_runs
 from seasonal_jax.outbreak.renewal.collocation import CollocationStepper, Panel, SolverState
 from seasonal_jax.outbreak.renewal.history import NODES, WEIGHTS, negligible, ring_get
 from seasonal_jax.outbreak.renewal.kernel_chains import POOL, combine
@@ -71,7 +71,9 @@ def _tail_in_any_season(stepper: CollocationStepper, panel: Panel, total_force: 
     return jnp.where(exposure * mass < 1, exposure * pending / (1 - exposure * mass), jnp.inf)
 
 
-def _run_to_end(model: RenewalEpidemicModel, rtol: Array, tolerance: Array, status: Array) -> End:
+def _run_to_end(
+    model: RenewalEpidemicModel, rtol: Array, tolerance: Array, status: Array
+) -> RunEnd:
     stepper = CollocationStepper(model, tolerance)
     length = jnp.maximum(stepper.period, stepper.chains.support)
     limit = MAX_PERIODS * jnp.maximum(stepper.period, stepper.chains.generation_time)
@@ -110,7 +112,7 @@ def _run_to_end(model: RenewalEpidemicModel, rtol: Array, tolerance: Array, stat
     first = (stepper.initial_state(status), zero + jnp.inf, _Interval(zero, zero, zero), zero)
     last, tail, *_ = lax.while_loop(lambda carry: running(*carry[:2]), step, first)
     panel = last.panel
-    return End(panel.end, panel.cases, tail + panel.unresolved * panel.cases, last.status)
+    return RunEnd(panel.end, panel.cases, tail + panel.unresolved * panel.cases, last.status)
 
 
 def _size_after(model: RenewalEpidemicModel, found: tuple[Array, Array, Array]) -> Array:
@@ -120,7 +122,7 @@ def _size_after(model: RenewalEpidemicModel, found: tuple[Array, Array, Array]) 
     return size * jnp.where(run.status == 0, 1.0, jnp.nan)
 
 
-def _converged_run(model: RenewalEpidemicModel, rtol: Array) -> Ending:
+def _converged_run(model: RenewalEpidemicModel, rtol: Array) -> OutbreakEnd:
     run = functools.partial(_run_to_end, model, rtol)
     return agreeing_runs(run, model.epidemic_form().population, rtol, jnp.int32(0))
 

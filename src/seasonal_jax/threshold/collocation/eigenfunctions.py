@@ -58,7 +58,7 @@ class _ReversibleSeason(Season):
         return jnp.sort(self.direction * self.season.knots() % 1)
 
 
-def renewal_modes(
+def renewal_eigenfunctions(
     model: Model, phases: Array, quantity: Quantity, tolerance: ArrayLike
 ) -> RenewalEigenfunctions:
     """Both functions at these phases, to a relative tolerance. They have no derivatives."""

@@ -28,7 +28,7 @@ from seasonal_jax.threshold.spectral.euler_lotka import (
     averaged_growth,
     averaged_radius,
     log_slope,
-    root_near,
+    root_expansion,
 )
 
 _USUAL_ORDER = 128
@@ -101,7 +101,7 @@ def _terms(
         first = unit = scale * transforms[0, 0].real
         taylor = transforms / transforms[0, 0].real * (-1.0) ** np.arange(half + 1)
     else:
-        first = root_near(averaged_radius, form, s, derivatives)
+        first = root_expansion(averaged_radius, form, s, derivatives)
         slope = log_slope(lambda s: averaged_radius(form, s), s)[1]
         unit = stop_gradient(jnp.minimum((s - form.kernel.abscissa()) / 2, -1 / slope))
         # Taylor coefficients, by Cauchy's formula on a circle clear of every singularity.

@@ -40,9 +40,11 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
         return solve_by_monodromy(self.model, quantity, tolerance)
 
     def fourier(self, quantity: Quantity, tolerance: ArrayLike, size: int | None) -> Estimate:
-        from seasonal_jax.threshold.spectral.fourier_blocks import by_blocks
+        from seasonal_jax.threshold.spectral.fourier_blocks import solve_fourier_blocks
 
-        return by_blocks(self.model, quantity, tolerance, size, self.reference(quantity, tolerance))
+        return solve_fourier_blocks(
+            self.model, quantity, tolerance, size, self.reference(quantity, tolerance)
+        )
 
     def fourier_obstacle(self, size: int | None) -> str | None:
         from seasonal_jax.threshold.spectral.fourier_blocks import too_large

@@ -21,7 +21,7 @@ from seasonal_jax.model.renewal.model import (
 )
 from seasonal_jax.numerics.estimate import Estimate, Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.collocation.eigenfunctions import renewal_modes
+from seasonal_jax.threshold.collocation.eigenfunctions import renewal_eigenfunctions
 from seasonal_jax.threshold.collocation.solver import PeriodicCollocation
 from seasonal_jax.threshold.core.algorithm import Algorithm
 from seasonal_jax.threshold.core.fallback import parameter_validity
@@ -67,7 +67,9 @@ class RenewalThreshold(ThresholdSolver[RenewalModel]):
     def eigenfunction(
         self, times: Array, quantity: Quantity, root: Estimate, rtols: Any, adjoint: bool
     ) -> Eigenfunction:
-        found = renewal_modes(self.model, (times / self.model.period) % 1, quantity, rtols[0])
+        found = renewal_eigenfunctions(
+            self.model, (times / self.model.period) % 1, quantity, rtols[0]
+        )
         value = found.reproductive_value if adjoint else found.incidence
         return Eigenfunction(value, {}, jnp.asarray(rtols[0]), found.status)
 

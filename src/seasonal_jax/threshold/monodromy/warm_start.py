@@ -11,7 +11,7 @@ from jax import Array
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import matrices
 from seasonal_jax.model.compartments.vector_field import Dynamics
-from seasonal_jax.model.renewal.from_compartments import cycle_kernel, exits_and_links
+from seasonal_jax.model.renewal.from_compartments import cycle_kernel, exit_and_transfer_rates
 from seasonal_jax.model.renewal.model import Renewal
 from seasonal_jax.model.seasons import Cosine, seasons_in
 from seasonal_jax.threshold.spectral.continued_fraction_unrolled import UnrolledFraction
@@ -31,8 +31,8 @@ def initial_guess(
     if not (simple and isinstance(season, Cosine) and not season.amplitude.ndim + season.peak.ndim):
         return jnp.asarray(jnp.nan, float)
 
-    exits, links = exits_and_links(*mean)
-    top_exits, top_links = exits_and_links(
+    exits, links = exit_and_transfer_rates(*mean)
+    top_exits, top_links = exit_and_transfer_rates(
         *matrices(structure, dynamics.flows_at, period * season.peak, state)
     )
     level = jnp.prod(links.sum(axis=0))

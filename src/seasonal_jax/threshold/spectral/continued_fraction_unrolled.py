@@ -15,8 +15,7 @@ from jax import Array, lax
 from seasonal_jax.model.renewal.model import Renewal
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
-from seasonal_jax.numerics.xla import WORKAROUNDS
-from seasonal_jax.numerics.xla.barriers import materialise
+from seasonal_jax.numerics.xla.barriers import fused_pair, materialise
 from seasonal_jax.numerics.xla.complex_pairs import Pair
 from seasonal_jax.threshold.core.algorithm import RawSolution
 from seasonal_jax.threshold.spectral.continued_fraction import (
@@ -121,14 +120,6 @@ def _full_step(spectrum: Spectrum, mu: Array) -> tuple[Array, Array]:
     positive = is_positive(norm + 2 * _grid_minimum(harmonics), tail, norm)
     error = jnp.where(positive, sum(errors(mu, tail, sizes)), jnp.inf)
     return fused_pair(-residual * norm / slope, error / abs(slope))
-
-
-def fused_pair(first: Array, second: Array) -> tuple[Array, Array]:
-    """Both unchanged, but from one loop: XLA would compute what they share once for each."""
-    if not WORKAROUNDS:
-        return first, second
-    both = lax.complex(first, second)
-    return both.real, both.imag
 
 
 def _grid_minimum(harmonics: list[Pair]) -> Array:

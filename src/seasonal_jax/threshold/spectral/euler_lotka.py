@@ -49,7 +49,7 @@ class RadiusAlgorithm(Algorithm):
         if quantity is Quantity.R0:
             return self.radius_expansion(form, 0.0, found.memory, order)
         radius = functools.partial(self.radius_expansion, memory=found.memory, order=order)
-        return root_near(radius, form, found.value, order)
+        return root_expansion(radius, form, found.value, order)
 
 
 def step_above(s: Array, step: Array, abscissa: Array) -> Array:
@@ -112,7 +112,9 @@ def averaged_growth(form: Renewal, tolerance: Array) -> RawSolution:
     return _solve_unit_radius(evaluate, form, jnp.zeros(()), tolerance)
 
 
-def root_near(radius: Callable[[Any, Array], Array], problem: Any, s: Array, order: int) -> Array:
+def root_expansion(
+    radius: Callable[[Any, Array], Array], problem: Any, s: Array, order: int
+) -> Array:
     """The s at which `radius(problem, s)` is 1, exact to this order near a known one."""
     slope = stop_gradient(log_slope(lambda s: radius(stop_gradient(problem), s), s)[1])
     return implicit_newton_steps(lambda s: s - jnp.log(radius(problem, s)) / slope, s, order)

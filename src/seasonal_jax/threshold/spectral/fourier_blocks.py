@@ -48,7 +48,7 @@ def too_large(model: CompartmentModel, harmonics: int | None) -> str | None:
     return None
 
 
-def by_blocks(
+def solve_fourier_blocks(
     model: CompartmentModel,
     quantity: Quantity,
     tolerance: ArrayLike,
