@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import seasonal_jax as sj
-from seasonal_jax.numerics.estimate import Status, estimate, status_unless
+from seasonal_jax.numerics.estimate import estimate
+from seasonal_jax.numerics.status import Status, status_unless
 
 
 class Toy(sj.Model):

@@ -126,8 +126,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_no_folder_is_crowded():
     sizes = collections.Counter(path.parent for path in MODULES.values() if path.stem != "__init__")
-    crowded = [folder.relative_to(PACKAGE).as_posix() for folder, n in sizes.items() if n > 15]
-    assert crowded == ["cli/commands"]
+    assert [folder for folder, size in sizes.items() if size > 15] == []
 
 
 def test_the_architecture_page_maps_every_folder():

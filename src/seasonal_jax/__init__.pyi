@@ -62,11 +62,11 @@ from .numerics.estimate import Estimate as Estimate
 from .numerics.estimate import Status as Status
 from .outbreak.effective_r import effective_r as effective_r
 from .outbreak.final_size import final_size as final_size
+from .outbreak.final_size import match_final_size as match_final_size
 from .outbreak.final_size_by_group import final_size_by_group as final_size_by_group
 from .outbreak.final_size_formula import final_size_bound as final_size_bound
 from .outbreak.final_size_formula import final_size_formula as final_size_formula
 from .outbreak.final_size_formula import r0_bound as r0_bound
-from .outbreak.match_final_size import match_final_size as match_final_size
 from .outbreak.simulate import disease_free as disease_free
 from .outbreak.simulate import simulate as simulate
 from .outbreak.simulator import Run as Run

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from seasonal_jax.numerics.estimate import Status
 from seasonal_jax.numerics.roots.all_roots import all_roots
+from seasonal_jax.numerics.status import Status
 
 SHAPES = [
     lambda x: jnp.sin(x),

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from sweep_toys import GRID, MODEL, Toy, curve, expected_ratio, ratio
 
 import seasonal_jax as sj
-from seasonal_jax.numerics.estimate import Status
+from seasonal_jax.numerics.status import Status
 from seasonal_jax.sweeps.zarr_store import StoredTable
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL and file-size limits")

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sweep_toys import GRID, MODEL, curve, expected_ratio, ratio
 
 import seasonal_jax as sj
-from seasonal_jax.numerics.estimate import Status
+from seasonal_jax.numerics.status import Status
 from seasonal_jax.sweeps import compiled_batch
 from seasonal_jax.sweeps.chunks import Span, boxes
 from seasonal_jax.sweeps.points import read_points

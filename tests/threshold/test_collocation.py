@@ -10,8 +10,7 @@ from scipy.optimize import brentq
 
 import seasonal_jax as sj
 from seasonal_jax.threshold.collocation.solver import PeriodicCollocation
-from seasonal_jax.threshold.core.algorithm import ThresholdProblem
-from seasonal_jax.threshold.core.fallback import solve_in_turn
+from seasonal_jax.threshold.core.algorithm import ThresholdProblem, solve_in_turn
 from seasonal_jax.threshold.core.method import Quantity
 
 BREAKS = np.array([0.0, 0.25, 0.3, 0.5, 0.7])

@@ -83,8 +83,8 @@ def load_drivers(
     """
     if not drivers:
         return {}
-    from seasonal_jax.data.covariates import as_covariate, as_season, read_points
-    from seasonal_jax.data.tables.sources import naming
+    from seasonal_jax.data.covariates import as_covariate, as_season, read_samples
+    from seasonal_jax.data.tables.sources import name_in_errors
 
     period = float(year if period is None else period)
     changes = {}
@@ -92,8 +92,8 @@ def load_drivers(
         name, path, options = _parse_driver(kind, text)
         if name in changes:
             raise InputError(f"{name} is read from two files; give it one --season or --covariate")
-        with naming(path):
-            points = read_points(path, options, repeats=kind == "season")
+        with name_in_errors(path):
+            points = read_samples(path, options, repeats=kind == "season")
             if kind == "covariate":
                 first_year = first_year or points.first_year
                 changes[name] = as_covariate(points, float(year), first_year, options)

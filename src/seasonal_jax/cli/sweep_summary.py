@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from seasonal_jax.errors import ComputationError
-from seasonal_jax.sweeps.points import boxes
+from seasonal_jax.sweeps.chunks import boxes
 
 
 def extremes(values: xr.DataArray) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from seasonal_jax.data.dates.days import from_timestamps, to_dates, to_timestamp
 from seasonal_jax.data.pipeline import read_counts
 from seasonal_jax.data.row_spacing import absent_rows
 from seasonal_jax.data.series import TimeSeries, check_order, in_window
-from seasonal_jax.data.tables.sources import Source, naming
+from seasonal_jax.data.tables.sources import Source, name_in_errors
 from seasonal_jax.errors import InputError
 
 _COLUMNS = ["start", "end", "cases"]
@@ -81,7 +81,7 @@ def read_cases(
     """
     given = dict(locals())
     options = ReadOptions(**{name: value for name, value in given.items() if name != "source"})
-    with naming(source):
+    with name_in_errors(source):
         if isinstance(source, pd.DataFrame) and _is_ready(source, options):
             return _checked(source, options)
         series = read_counts(source, options)

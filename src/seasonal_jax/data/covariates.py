@@ -14,7 +14,7 @@ from seasonal_jax.data.dates.days import Floats, format_time, to_dates, to_month
 from seasonal_jax.data.pipeline import read_rows
 from seasonal_jax.data.row_spacing import row_edges
 from seasonal_jax.data.series import in_window
-from seasonal_jax.data.tables.sources import Source, naming
+from seasonal_jax.data.tables.sources import Source, name_in_errors
 from seasonal_jax.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -70,8 +70,8 @@ def read_season(
     [40.0, 90.0, 20.0, 10.0]
     """
     checked = _checked(column=column, where=where, **options)
-    with naming(source):
-        season = as_season(read_points(source, checked, repeats=True), period, checked)
+    with name_in_errors(source):
+        season = as_season(read_samples(source, checked, repeats=True), period, checked)
     _log.info("; ".join(checked.notes))
     return season
 
@@ -104,14 +104,14 @@ def read_covariate(
     [182.5, 547.5]
     """
     checked = _checked(column=column, where=where, **options)
-    with naming(source):
-        samples = read_points(source, checked, repeats=False)
+    with name_in_errors(source):
+        samples = read_samples(source, checked, repeats=False)
         covariate = as_covariate(samples, year_length, first_year, checked)
     _log.info("; ".join(checked.notes))
     return covariate
 
 
-def read_points(source: Source, options: ReadOptions, *, repeats: bool) -> CovariateSamples:
+def read_samples(source: Source, options: ReadOptions, *, repeats: bool) -> CovariateSamples:
     options.needs_year, options.counts = not repeats, False
     axis, rows, name, values = read_rows(source, options)
     start = axis.start[rows]

@@ -22,8 +22,9 @@ from seasonal_jax.model.compartments.vector_field import Dynamics, total, with_s
 from seasonal_jax.model.evaluate_seasons import at_time
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.eigen import eigenvalues
-from seasonal_jax.numerics.estimate import Status, epsilon, raise_on_failure
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.integrate import Field, System
+from seasonal_jax.numerics.status import Status, raise_on_failure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # A formula in t is averaged over this many times.

@@ -18,9 +18,10 @@ from seasonal_jax.endemic.newton import search_tolerance
 from seasonal_jax.model.compartments.disease_free import find_cycle
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.control_flow import select
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.fallback import with_fallback
 from seasonal_jax.numerics.roots.continuation import ARRIVED, PathBounds, along_s, follow_curve
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # The logarithm of κ over the fastest rate, at both ends of the homotopy.

@@ -10,7 +10,7 @@ from seasonal_jax.errors import ComputationError
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.scale_seasonality import has_seasons
-from seasonal_jax.numerics.estimate import Status
+from seasonal_jax.numerics.status import Status
 
 
 class LongTermStates(NamedTuple):

@@ -17,7 +17,8 @@ from seasonal_jax.endemic.newton import checked_guess, search_tolerance
 from seasonal_jax.endemic.shooting import Orbit, PeriodMap, Shooting, solve_orbit
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.control_flow import if_any, select, while_loop
-from seasonal_jax.numerics.estimate import Status, first_failure, status_unless, tolerance
+from seasonal_jax.numerics.estimate import tolerance
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.monodromy.solver import solve_by_monodromy

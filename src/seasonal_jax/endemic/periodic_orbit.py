@@ -23,17 +23,15 @@ from seasonal_jax.errors import ModelWarning
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
-from seasonal_jax.numerics.estimate import (
-    Result,
+from seasonal_jax.numerics.estimate import Result, in_order, tolerance
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
+from seasonal_jax.numerics.status import (
     Status,
     first_failure,
-    in_order,
     is_traced,
     nan_if_failed,
     status_unless,
-    tolerance,
 )
-from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 SAMPLES_A_PERIOD = 64

@@ -17,8 +17,6 @@ def as_json(result: Any) -> dict[str, Any]:
 
 
 class PrintsAsTable:
-    _text, _summary = as_text, as_json
-
     def __repr__(self: Any) -> str:
         notes = [f"note: {text}" for text in getattr(self, "notes", ())]
         return "\n".join([as_text(self), *notes, *(f"warning: {text}" for text in self.warnings)])

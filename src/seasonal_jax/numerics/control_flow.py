@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seasonal_jax.numerics.estimate import is_traced
+from seasonal_jax.numerics.status import is_traced
 
 T = TypeVar("T")
 

@@ -1,9 +1,8 @@
-"""Results with error estimates, and the status codes that report a failure."""
+"""Results with error estimates, and the tolerances that they are held to."""
 
 import dataclasses
-import enum
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -11,77 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from seasonal_jax.errors import ComputationError, InputError
-
-
-class Status(enum.IntEnum):
-    """The codes in a result's `status`: `OK`, or why it failed, which `reason` puts in words.
-
-    Sweep stores hold these numbers, so they never change.
-    """
-
-    OK = 0
-    INVALID_MODEL = 1
-    NOT_FINITE = 2
-    TOO_MANY_STEPS = 3
-    NOT_CONVERGED = 4
-    NO_CYCLE = 5
-    INFINITE = 6
-    NEVER_ENDS = 7
-    REPLENISHED = 8
-    ILL_CONDITIONED = 9
-    TRUNCATED = 10
-    DIVERGED = 11
-    NO_ROOT = 12
-    NEGATIVE = 13
-    NO_ENDEMIC_STATE = 14
-    UNUSED = 15
-
-    @property
-    def reason(self) -> str:
-        return _REASONS[self]
-
-
-_REASONS = {
-    Status.OK: "the tolerance is met",
-    Status.INVALID_MODEL: "the model is not valid at these values; a plain call names the fault",
-    Status.NOT_FINITE: "the solution blows up or is not a number; check the flows for a division "
-    "by zero or growth without limit",
-    Status.TOO_MANY_STEPS: "the solver reached its step limit: the model is stiff (some rate is "
-    "very fast for the time span); check the units, or leave out the fastest stage",
-    Status.NOT_CONVERGED: "the tolerance was not reached; pass a larger rtol",
-    Status.NO_CYCLE: "without infection the model converges to no periodic solution; check that "
-    "deaths balance births",
-    Status.INFINITE: "the infected persist without new cases, so R0 is infinite; check that every "
-    "infected compartment has a way out, and that `cases` lies on every cycle of infection",
-    Status.NEVER_ENDS: "the outbreak does not end; use `simulate` for the cases up to a date",
-    Status.REPLENISHED: "susceptible hosts are replenished, so there is no final size; use "
-    "`simulate` for the cases up to a date",
-    Status.ILL_CONDITIONED: "this method is ill-conditioned here; use the default method",
-    Status.TRUNCATED: "the size given to the method is too small for the tolerance; leave it out",
-    Status.DIVERGED: "the series does not converge here; use the default method",
-    Status.NO_ROOT: "no solution lies in the range searched; try another range or starting value",
-    Status.NEGATIVE: "a compartment became negative; check that no flow can be negative, and that "
-    "each stops when its source is empty",
-    Status.NO_ENDEMIC_STATE: "infection does not persist, so there is no endemic state; check that "
-    "R0 is above 1 and that susceptible hosts are replenished",
-    Status.UNUSED: "padding: fewer solutions were found than `most`",
-}
-
-
-def first_failure(*statuses: ArrayLike) -> Array:
-    """The first status that is not OK."""
-    result = jnp.int32(Status.OK)
-    for status in reversed(statuses):
-        result = jnp.where(jnp.equal(status, 0), result, status).astype(jnp.int32)
-    return result
-
-
-def status_unless(holds: ArrayLike, status: Status) -> Array:
-    return jnp.where(holds, int(Status.OK), int(status)).astype(jnp.int32)
+from seasonal_jax.errors import InputError
+from seasonal_jax.numerics.status import (
+    Status,
+    first_failure,
+    first_status,
+    is_traced,
+    nan_if_failed,
+    status_unless,
+)
 
 
 class Result(eqx.Module):
@@ -98,12 +37,7 @@ class Result(eqx.Module):
     @property
     def reason(self) -> str:
         """Why the first element that is not `ok` failed."""
-        return _first_status(self.status).reason
-
-
-def _first_status(codes: ArrayLike) -> Status:
-    flat = np.ravel(codes)
-    return Status(int(flat[np.argmax(flat != 0)])) if flat.size else Status.OK
+        return first_status(self.status).reason
 
 
 class Estimate(Result):
@@ -144,43 +78,11 @@ def _digits(value: float, error: float) -> str:
     return f"{value:.{meaningful}g} ± {error:.1e}"
 
 
-def nan_if_failed(value: Any, status: ArrayLike) -> Any:
-    """NaN wherever the status is a failure. A product, so that derivatives are NaN as well."""
-    return jax.tree.map(lambda leaf: leaf * jnp.where(jnp.equal(status, 0), 1.0, jnp.nan), value)
-
-
 def estimate(name: str, value: Array, error: Array, status: Array) -> Estimate:
     """An `Estimate` that is NaN where it failed."""
     status = first_failure(status, status_unless(jnp.isfinite(value), Status.NOT_FINITE))
     error = nan_if_failed(jax.lax.stop_gradient(error), status)
     return Estimate(nan_if_failed(value, status), error, status, name)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_transformed(tree: Any) -> bool:
-    """`is_traced`, or inside a `jit`, which traces even what is computed from constants."""
-    return is_traced((tree, jnp.negative(0.0)))
-
-
-def raise_on_failure(
-    result: Any,
-    what: str,
-    diagnose: Callable[[Status], None] | None = None,
-    reasons: Mapping[Status, str] | None = None,
-) -> None:
-    """Raise if `result.status` is a failure, unless a JAX transformation is under way.
-
-    `diagnose` runs first, and may raise an error that says more than the status does. `reasons`
-    take the place of the statuses' own.
-    """
-    if not is_traced(result) and (status := _first_status(result.status)):
-        if diagnose is not None:
-            diagnose(status)
-        reason = (reasons or {}).get(status, status.reason)
-        raise ComputationError(f"cannot compute {what}: {reason}")
 
 
 def epsilon() -> float:

@@ -11,8 +11,8 @@ from jax.custom_batching import custom_vmap
 
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import if_any
-from seasonal_jax.numerics.estimate import is_traced
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
+from seasonal_jax.numerics.status import is_traced
 from seasonal_jax.numerics.xla.barriers import guarded_while_loop
 from seasonal_jax.numerics.xla.compiler_options import compiled
 

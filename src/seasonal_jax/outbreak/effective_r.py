@@ -14,15 +14,8 @@ from seasonal_jax.model.compartments.flows import Flow, Infection, State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Status,
-    estimate,
-    first_failure,
-    raise_on_failure,
-    status_unless,
-    tolerance,
-)
+from seasonal_jax.numerics.estimate import Estimate, estimate, tolerance
+from seasonal_jax.numerics.status import Status, first_failure, raise_on_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.simulate import simulate
 from seasonal_jax.outbreak.simulator import Run

@@ -1,20 +1,17 @@
 """The final size: the share of the hosts that an outbreak infects."""
 
+from typing import Any
+
 from jax.typing import ArrayLike
 
-from seasonal_jax.model.arguments import end_time
-from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.errors import InputError
+from seasonal_jax.model.arguments import end_time, positive, whole_number
+from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.parameters import as_floats, require
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Status,
-    estimate,
-    first_failure,
-    is_traced,
-    status_unless,
-    tolerance,
-)
+from seasonal_jax.model.solve_for_parameter import parameter_values
+from seasonal_jax.numerics.estimate import Estimate, estimate, tolerance
+from seasonal_jax.numerics.status import Status, first_failure, is_traced, status_unless
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.outbreak_end import NO_HOSTS
 from seasonal_jax.outbreak.simulate import simulate
@@ -53,3 +50,38 @@ def final_size(
     name = "size by time" + ("" if is_traced(until) else f" {until:g}")
     cases = run.cases[0] / population
     return estimate(name, infected / population + cases, run.error[-1] * cases, status)
+
+
+def match_final_size(
+    model: CompartmentModel,
+    observed: ArrayLike,
+    parameter: str,
+    between: tuple[ArrayLike, ArrayLike],
+    *,
+    most: int = 16,
+    rtol: float | None = None,
+) -> Estimate:
+    """Every value of a parameter that gives an observed final size.
+
+    With seasons the final size can fall as R0 rises, so there may be several, or none.
+
+    Args:
+        model: A compartment model.
+        observed: The attack rate, as a share of the hosts.
+        parameter: The dotted name of one number.
+        between: The range (low, high) to search.
+        most: The most values to return.
+        rtol: The relative tolerance on the final size, 1e-8 by default.
+
+    Returns:
+        The values, ascending. Under a JAX transformation they are padded to `most`, not `ok`.
+    """
+    require_compartments(model, "match_final_size")
+    if observed is None:
+        raise InputError("observed must be a share of the hosts, such as 0.38")
+    target, most = positive(observed, "the observed final size"), whole_number(most, "most", 256)
+    return parameter_values(_size, model, parameter, target, between, tolerance(rtol), most)[0]
+
+
+def _size(model: CompartmentModel, rtol: Any) -> Estimate:
+    return final_size(model, rtol=rtol)

@@ -15,19 +15,11 @@ from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.control_flow import coarse_and_fine
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Status,
-    epsilon,
-    estimate,
-    first_failure,
-    raise_on_failure,
-    status_unless,
-    tolerance,
-)
+from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate, tolerance
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
+from seasonal_jax.numerics.status import Status, first_failure, raise_on_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.outbreak.ode.final_size import diagnose_ending, outbreak_end
+from seasonal_jax.outbreak.ode.stopping_rule import diagnose_ending, outbreak_end
 from seasonal_jax.outbreak.ode.trajectory import trajectory
 
 # Hosts that add up to less than this are fractions of a population, and not people.

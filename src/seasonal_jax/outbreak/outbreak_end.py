@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 MAX_PERIODS = 20_000
 NO_HOSTS = "the host population is 0; check [initial] and `population`"

@@ -16,22 +16,19 @@ from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.control_flow import coarse_and_fine
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Result,
+from seasonal_jax.numerics.estimate import Estimate, Result, epsilon, tolerance
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
+from seasonal_jax.numerics.status import (
     Status,
-    epsilon,
     first_failure,
     is_traced,
     nan_if_failed,
     raise_on_failure,
     status_unless,
-    tolerance,
 )
-from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size_by_group import FRACTIONS
-from seasonal_jax.outbreak.ode.final_size import diagnose_ending, outbreak_end
+from seasonal_jax.outbreak.ode.stopping_rule import diagnose_ending, outbreak_end
 from seasonal_jax.outbreak.ode.trajectory import prevalence
 from seasonal_jax.outbreak.ode.turning_points import TurningPoint, find_waves, refine_turning_points
 

@@ -1,21 +1,17 @@
 """Stochastic runs, and the probabilities that they estimate."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import ComputationError
 from seasonal_jax.model.arguments import number
 from seasonal_jax.model.parameters import require
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Result,
-    Status,
-    estimate,
-    first_failure,
-    is_traced,
-    status_unless,
-)
+from seasonal_jax.numerics.estimate import Estimate, Result, estimate
+from seasonal_jax.numerics.status import Status, first_failure, is_traced, status_unless
 
 
 class Ensemble(Result):
@@ -90,3 +86,20 @@ def _proportion(name: str, happened: Array, among: Array, status: Array) -> Esti
     # Agresti and Coull's centre keeps the error above 0 when all runs agree.
     centre = (hits + 2) / (trials + 4)
     return estimate(name, hits / trials, jnp.sqrt(centre * (1 - centre) / (trials + 4)), status)
+
+
+class MajorOutbreaks(NamedTuple):
+    runs: int
+    size_quantiles: Any  # 5%, 50% and 95%; None unless some run took off and was run to the end
+    at_risk: int  # the runs that still had infection when the window of fade-out began
+    fade_out: Estimate | None
+
+
+def major_outbreaks(runs: Ensemble, begin: float, end: float) -> MajorOutbreaks:
+    sizes = np.asarray(runs.sizes)[np.asarray(runs.took_off)]
+    if not sizes.size or runs.stopped_at_takeoff:
+        return MajorOutbreaks(sizes.size, None, 0, None)
+    quantiles = np.quantile(sizes, (0.05, 0.5, 0.95), method="nearest")
+    at_risk = int((runs.took_off & (runs.gone_at > begin)).sum())
+    fade_out = runs.fade_out(begin, end) if at_risk else None
+    return MajorOutbreaks(sizes.size, quantiles, at_risk, fade_out)

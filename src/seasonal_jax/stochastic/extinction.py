@@ -18,21 +18,13 @@ from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
 from seasonal_jax.model.parameters import Condition, all_hold, as_floats, finite, require
 from seasonal_jax.numerics.batching import PLAIN, Mode
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Status,
-    epsilon,
-    estimate,
-    first_failure,
-    raise_on_failure,
-    status_unless,
-    tolerance,
-)
+from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate, tolerance
 from seasonal_jax.numerics.implicit_diff import (
     implicit_newton_steps,
     stop_gradient,
     with_derivatives_of,
 )
+from seasonal_jax.numerics.status import Status, first_failure, raise_on_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size_by_group import in_one_unit
 from seasonal_jax.stochastic.branching_process import (

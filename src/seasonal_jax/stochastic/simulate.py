@@ -19,18 +19,16 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit, total
 from seasonal_jax.model.parameters import Condition, all_hold, require
-from seasonal_jax.numerics.estimate import (
+from seasonal_jax.numerics.estimate import epsilon, in_order, tolerance
+from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
+from seasonal_jax.numerics.status import (
     Status,
-    epsilon,
     first_failure,
-    in_order,
     is_traced,
     nan_if_failed,
     raise_on_failure,
     status_unless,
-    tolerance,
 )
-from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size_by_group import FRACTIONS, in_one_unit
 from seasonal_jax.outbreak.ode.trajectory import prevalence

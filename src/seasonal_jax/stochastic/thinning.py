@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Flow, Importation, State
 from seasonal_jax.model.compartments.vector_field import Dynamics
-from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 _WINDOW = 1 / 128  # of a period
 _MARGIN = 1.05

@@ -12,7 +12,7 @@ import xarray as xr
 
 from seasonal_jax import __version__
 from seasonal_jax.errors import InputError
-from seasonal_jax.numerics.estimate import Status
+from seasonal_jax.numerics.status import Status
 from seasonal_jax.sweeps.chunks import Span
 from seasonal_jax.sweeps.compiled_batch import CompiledBatch
 from seasonal_jax.sweeps.evaluate_point import PARAMETER, Variable

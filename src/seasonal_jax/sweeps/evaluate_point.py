@@ -13,13 +13,8 @@ from jax import Array
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.parameters import all_hold
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Status,
-    first_failure,
-    nan_if_failed,
-    status_unless,
-)
+from seasonal_jax.numerics.estimate import Estimate
+from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.sweeps.job import NamedFunction
 from seasonal_jax.sweeps.points import inner_dims

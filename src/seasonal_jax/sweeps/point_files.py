@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 from seasonal_jax.data.cells.options import ReadOptions
-from seasonal_jax.data.tables.sources import naming, open_grid
+from seasonal_jax.data.tables.sources import name_in_errors, open_grid
 from seasonal_jax.data.tables.table import TextRow
 from seasonal_jax.errors import InputError, ModelWarning
 from seasonal_jax.model.base import Model
@@ -19,7 +19,7 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 def read_point_file(path: str | os.PathLike[str], model: Model) -> dict[str, np.ndarray]:
     """The columns that name parameters. Others, such as a sampler's `chain`, get a warning."""
-    with naming(path):
+    with name_in_errors(path):
         grid = open_grid(path, ReadOptions())
         rows = [row for row in grid.rows if any(row.cells) and not row.cells[0].startswith("#")]
         heads = (row for row in rows[:50] if any(_is_parameter(cell, model) for cell in row.cells))

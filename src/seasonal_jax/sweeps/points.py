@@ -9,7 +9,6 @@ import numpy as np
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.sweeps.chunks import Span
-from seasonal_jax.sweeps.chunks import boxes as boxes
 
 ROWS = "point"
 _MAX_POINTS = 10**12

@@ -12,19 +12,16 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import vector
 from seasonal_jax.model.base import Model
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Result,
+from seasonal_jax.numerics.estimate import Estimate, Result, epsilon, tolerance
+from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
+from seasonal_jax.numerics.status import (
     Status,
-    epsilon,
     first_failure,
     is_traced,
     nan_if_failed,
     raise_on_failure,
     status_unless,
-    tolerance,
 )
-from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.model_kinds import threshold_solver
 from seasonal_jax.threshold.r0 import r0

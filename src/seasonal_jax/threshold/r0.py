@@ -4,7 +4,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
-from seasonal_jax.numerics.estimate import Estimate, is_traced, raise_on_failure, tolerance
+from seasonal_jax.numerics.estimate import Estimate, tolerance
+from seasonal_jax.numerics.status import is_traced, raise_on_failure
 from seasonal_jax.threshold.core.method import Method, Quantity
 from seasonal_jax.threshold.methods.registry import require_applicable
 from seasonal_jax.threshold.model_kinds import threshold_solver

@@ -109,7 +109,7 @@ def stochastic(model: Any, until: float | None, low_season: Any, **settings: Any
     """
     import numpy as np
 
-    from seasonal_jax.stochastic.major_outbreaks import major_outbreaks
+    from seasonal_jax.stochastic.ensemble import major_outbreaks
 
     start, end = float(model.start), end_time(until, model)
     first, last = low_season or (start, end)

@@ -43,7 +43,7 @@ def open_grid(source: Source, options: ReadOptions) -> Grid:
     return (_from_workbook if content.startswith(b"PK\x03\x04") else from_text)(content, options)
 
 
-def naming(source: Source) -> contextlib.AbstractContextManager[None]:
+def name_in_errors(source: Source) -> contextlib.AbstractContextManager[None]:
     """Put the file's name, if it has one, before the message of any `InputError`."""
     return error_prefix(f"{os.fspath(source)}: " if isinstance(source, str | os.PathLike) else "")
 

@@ -43,7 +43,7 @@ from seasonal_jax.inference.mle.result import Fit, details_of, recorded
 from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.model.seasons import Covariate
 from seasonal_jax.numerics.batching import PLAIN
-from seasonal_jax.numerics.estimate import Status, nan_if_failed
+from seasonal_jax.numerics.status import Status, nan_if_failed
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.progress import Announce, stages

@@ -17,7 +17,7 @@ from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.flow_graph import initial_state
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.estimate import (
+from seasonal_jax.numerics.status import (
     Status,
     first_failure,
     is_traced,

@@ -12,7 +12,7 @@ from seasonal_jax.inference.mle.multistart import evaluator
 from seasonal_jax.inference.mle.objective import Objective, Search
 from seasonal_jax.inference.mle.score_and_information import COARSE, FINE, Point, Query
 from seasonal_jax.inference.mle.trust_region import maximise
-from seasonal_jax.numerics.estimate import Status
+from seasonal_jax.numerics.status import Status
 
 # An interval ends where the root deviance (`distance`), √(2 × fall in log-likelihood), is this.
 Z_95 = float(ndtri(0.975))

@@ -15,8 +15,9 @@ from seasonal_jax.model.compartments.linearisation import matrices
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import probe_state, probe_times, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics
-from seasonal_jax.numerics.estimate import epsilon, first_failure
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.perron import closure, perron, rough_perron
+from seasonal_jax.numerics.status import first_failure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.numerics.xla.small_matrices import inverse_without_pivots, product
 

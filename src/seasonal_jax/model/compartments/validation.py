@@ -16,8 +16,9 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics, total, without_importations
 from seasonal_jax.model.parameters import Condition, all_hold, finite, require
 from seasonal_jax.model.seasons import seasons_in
-from seasonal_jax.numerics.estimate import Status, epsilon, status_unless
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # A formula in t is sampled this often in a period, and compared this many periods later.

@@ -19,17 +19,16 @@ from seasonal_jax.model.renewal.kernel_algebra import Kernel
 from seasonal_jax.model.renewal.kernels import Exponential, convolve
 from seasonal_jax.model.renewal.model import Renewal, RenewalModel, linear_form
 from seasonal_jax.model.seasons import Cosine
-from seasonal_jax.numerics.estimate import (
-    Estimate,
+from seasonal_jax.numerics.estimate import Estimate, epsilon
+from seasonal_jax.numerics.perron import closure
+from seasonal_jax.numerics.status import (
     Status,
-    epsilon,
     first_failure,
     is_traced,
     nan_if_failed,
     raise_on_failure,
     status_unless,
 )
-from seasonal_jax.numerics.perron import closure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
 

@@ -10,7 +10,7 @@ from jax import Array
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.parameters import Condition
 from seasonal_jax.model.renewal.model import MAX_TYPES, RenewalModel
-from seasonal_jax.numerics.estimate import Status
+from seasonal_jax.numerics.status import Status
 
 _MAX_PERIODS = 256
 

@@ -13,7 +13,8 @@ from seasonal_jax.model.parameters import Condition, require
 from seasonal_jax.model.renewal.kernel_algebra import Kernel
 from seasonal_jax.model.season_transforms import relative_to_mean
 from seasonal_jax.model.seasons import Cosine, Season
-from seasonal_jax.numerics.estimate import Status, epsilon
+from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.status import Status
 
 MAX_TYPES = 12  # of a `MatrixKernel` or a `DelaySystem`
 

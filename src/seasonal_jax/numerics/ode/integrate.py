@@ -18,10 +18,11 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import select
-from seasonal_jax.numerics.estimate import Status, epsilon, nan_if_failed
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
+from seasonal_jax.numerics.status import Status, nan_if_failed
 from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.numerics.xla.reciprocals import with_reciprocals
 

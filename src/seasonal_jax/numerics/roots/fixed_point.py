@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 _MAX_ITERATIONS = 200
 

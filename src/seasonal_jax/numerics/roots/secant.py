@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 _LONGEST_STEP = 2.0
 # The first step is at least this long, so that the slope is measured and not assumed.

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
-from seasonal_jax.numerics.estimate import is_transformed
+from seasonal_jax.numerics.status import is_transformed
 from seasonal_jax.numerics.xla import WORKAROUNDS
 
 P = ParamSpec("P")

@@ -10,8 +10,8 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import probe_state, probe_times
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.parameters import Condition, all_hold
-from seasonal_jax.numerics.estimate import Status, status_unless
 from seasonal_jax.numerics.perron import closure
+from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.outbreak_end import USE_UNTIL
 

@@ -17,19 +17,18 @@ from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, total
 from seasonal_jax.numerics.batching import Mode, sized_to_batch
 from seasonal_jax.numerics.control_flow import coarse_and_fine
-from seasonal_jax.numerics.estimate import (
-    Estimate,
+from seasonal_jax.numerics.estimate import Estimate, in_order
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
+from seasonal_jax.numerics.status import (
     Status,
     first_failure,
-    in_order,
     nan_if_failed,
     raise_on_failure,
     status_unless,
 )
-from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.outbreak.ode.final_size import diagnose_ending, final_size_of_compartments
 from seasonal_jax.outbreak.ode.replenishment import counts_infections
+from seasonal_jax.outbreak.ode.stopping_rule import diagnose_ending, final_size_of_compartments
 from seasonal_jax.outbreak.ode.trajectory import Trajectory, prevalence, trajectory
 from seasonal_jax.outbreak.simulator import Observations, Observed, Run, Simulator
 

@@ -9,17 +9,36 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
+from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.disease_free import find_periodic_orbit, without_infection
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import Linear, linear_system
-from seasonal_jax.model.compartments.vector_field import Dynamics, subset, total
-from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.estimate import Status, first_failure, status_unless
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.validation import diagnose, validity
+from seasonal_jax.model.compartments.vector_field import (
+    Dynamics,
+    subset,
+    total,
+    with_stability_limit,
+)
+from seasonal_jax.numerics.batching import Mode, sized_to_batch
+from seasonal_jax.numerics.estimate import Estimate, estimate
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
+from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.ode.replenishment import diagnose_replenishment, replenishment
 from seasonal_jax.outbreak.ode.trajectory import prevalence, run_system, stays_positive
-from seasonal_jax.outbreak.outbreak_end import MAX_PERIODS, RunEnd
+from seasonal_jax.outbreak.outbreak_end import (
+    MAX_PERIODS,
+    NO_HOSTS,
+    OutbreakEnd,
+    RunEnd,
+    agreeing_runs,
+)
 
 _LOOK_AHEAD_TOLERANCE = 1e-3
 # The share of the tolerance that the cases after the end may take.
@@ -109,3 +128,46 @@ def run_to_end(
         going, go_on, (first, jnp.full_like(rtol, jnp.inf), rtol / 2, first.t + period / 64)
     )
     return RunEnd(end.t, end.y[1], tail, end.status)
+
+
+def diagnose_ending(model: CompartmentModel, status: Status) -> None:
+    if status == Status.REPLENISHED:
+        diagnose_replenishment(model)
+    if status == Status.INVALID_MODEL:
+        diagnose(model)
+        raise InputError(model.where + NO_HOSTS)
+
+
+def _agreeing_runs(model: CompartmentModel, rtol: Array, status: Array, mode: Mode) -> OutbreakEnd:
+    dynamics = Dynamics(model)
+
+    def run(step_tolerance: Array, status: Array) -> RunEnd:
+        return run_to_end(dynamics, rtol, step_tolerance, status, mode)
+
+    return agreeing_runs(run, dynamics.population(), rtol, status)
+
+
+def outbreak_end(model: CompartmentModel, tolerance: ArrayLike) -> OutbreakEnd:
+    """When the outbreak ends, and its size, without derivatives."""
+    model, rtol = stop_gradient((model, jnp.asarray(tolerance, float)))
+    status = first_failure(validity(model), replenishment(Dynamics(model)))
+    return sized_to_batch(_agreeing_runs, model, rtol, status)
+
+
+def _size_at_horizon(
+    model: CompartmentModel, found: tuple[OutbreakEnd, Array], mode: Mode
+) -> Array:
+    (ending, duration), dynamics = found, Dynamics(model)
+    first = initial_counting_state(dynamics)._replace(status=ending.status)
+    system = with_stability_limit(counting_system(dynamics), first.y)
+    end = integrate_to(system, first, dynamics.start + duration, ending.step_tolerance, mode)
+    return end.y[1] / dynamics.population() * jnp.where(end.status == 0, 1.0, jnp.nan)
+
+
+@compiled
+def final_size_of_compartments(model: CompartmentModel, rtol: Array) -> Estimate:
+    ending = outbreak_end(model, rtol)
+    size = with_derivatives_of(
+        ending.size, _size_at_horizon, model, (ending, ending.horizon - model.start)
+    )
+    return estimate("final size", size, ending.error, ending.status)

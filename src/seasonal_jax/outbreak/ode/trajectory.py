@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from seasonal_jax.model.compartments.flows import Flow, State, net_change
 from seasonal_jax.model.compartments.vector_field import Dynamics, total, with_stability_limit
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.integrate import (
     Field,
     ODEState,
@@ -21,6 +21,7 @@ from seasonal_jax.numerics.ode.integrate import (
     integrate_to,
 )
 from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 # (flows, state) -> a tree of rates to integrate
 Integrand = Callable[[list[Flow], State], Any]

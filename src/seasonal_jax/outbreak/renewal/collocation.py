@@ -19,8 +19,9 @@ from seasonal_jax.model.parameters import all_hold
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.model.renewal.model import Renewal
 from seasonal_jax.numerics.control_flow import select
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import implicit_newton_steps, stop_gradient
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.outbreak.renewal.breakpoints import BreakpointState, BreakpointTracker
 from seasonal_jax.outbreak.renewal.convolution import TrialStep
 from seasonal_jax.outbreak.renewal.history import ORDER, TO_LEGENDRE, WEIGHTS, History, negligible

@@ -15,16 +15,15 @@ from seasonal_jax.model.parameters import require
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.batching import Mode, in_chunks
 from seasonal_jax.numerics.control_flow import coarse_and_fine
-from seasonal_jax.numerics.estimate import (
-    Estimate,
+from seasonal_jax.numerics.estimate import Estimate, in_order
+from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
+from seasonal_jax.numerics.status import (
     Status,
     first_failure,
-    in_order,
     nan_if_failed,
     raise_on_failure,
     status_unless,
 )
-from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.outbreak_end import USE_UNTIL
 from seasonal_jax.outbreak.renewal.history import negligible

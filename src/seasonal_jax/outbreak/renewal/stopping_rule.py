@@ -17,15 +17,9 @@ from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.model.renewal.model import as_season
 from seasonal_jax.numerics.batching import in_chunks
 from seasonal_jax.numerics.control_flow import select
-from seasonal_jax.numerics.estimate import (
-    Estimate,
-    Status,
-    epsilon,
-    estimate,
-    first_failure,
-    status_unless,
-)
+from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.outbreak_end import MAX_PERIODS, OutbreakEnd, RunEnd, agreeing_runs
 from seasonal_jax.outbreak.renewal.collocation import CollocationStepper, Panel, SolverState

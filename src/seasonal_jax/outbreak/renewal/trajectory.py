@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
-from seasonal_jax.numerics.estimate import Status
+from seasonal_jax.numerics.status import Status
 from seasonal_jax.outbreak.renewal.collocation import MAX_STEPS, CollocationStepper, SolverState
 from seasonal_jax.outbreak.renewal.history import CAPACITY, NODES, WEIGHTS, basis, position_in
 from seasonal_jax.outbreak.renewal.kernel_chains import CASES, POOL, combine

@@ -19,10 +19,10 @@ from seasonal_jax.model.renewal.model import Renewal, as_season, linear_form
 from seasonal_jax.model.seasons import Season
 from seasonal_jax.numerics.batching import in_chunks
 from seasonal_jax.numerics.control_flow import coarse_and_fine
-from seasonal_jax.numerics.estimate import Status, status_unless
 from seasonal_jax.numerics.fallback import with_fallback
 from seasonal_jax.numerics.fourier import gauss_rule
 from seasonal_jax.numerics.spectral_elements import Interpolant, Mesh, log_sum
+from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.collocation.kernel_graph import kernel_graph
 from seasonal_jax.threshold.collocation.next_generation_operator import log_floor

@@ -16,8 +16,8 @@ from seasonal_jax.model.renewal.kernel_algebra import Stage
 from seasonal_jax.model.renewal.kernels import Exponential
 from seasonal_jax.model.renewal.matrix_kernel import MatrixKernel
 from seasonal_jax.model.renewal.model import Renewal, RenewalModel, as_season, factored
-from seasonal_jax.numerics.estimate import Status, status_unless
 from seasonal_jax.numerics.fourier import gauss_rule, harmonic_rule
+from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.threshold.core.algorithm import RawSolution
 from seasonal_jax.threshold.spectral.euler_lotka import averaged_growth
 

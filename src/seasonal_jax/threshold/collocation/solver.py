@@ -22,10 +22,11 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from seasonal_jax.model.renewal.model import RenewalModel
 from seasonal_jax.numerics.control_flow import select
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import implicit_newton_steps, stop_gradient
 from seasonal_jax.numerics.perron import closure
 from seasonal_jax.numerics.spectral_elements import Interpolant, Mesh, inset, lobatto
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.threshold.collocation.kernel_graph import KernelGraph, breakpoints, kernel_graph
 from seasonal_jax.threshold.collocation.next_generation_operator import Image, image_of, log_floor
 from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution, allowed_error

@@ -8,10 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from seasonal_jax.numerics.estimate import Estimate, Status, epsilon
+from seasonal_jax.numerics.estimate import Estimate, epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
-from seasonal_jax.threshold.core.algorithm import Algorithm, Solution, ThresholdProblem
-from seasonal_jax.threshold.core.fallback import solve_in_turn
+from seasonal_jax.numerics.status import Status
+from seasonal_jax.threshold.core.algorithm import (
+    Algorithm,
+    Solution,
+    ThresholdProblem,
+    solve_in_turn,
+)
 from seasonal_jax.threshold.core.method import Quantity
 
 M = TypeVar("M")

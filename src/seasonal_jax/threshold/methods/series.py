@@ -17,11 +17,11 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.renewal.from_compartments import renewal_form
 from seasonal_jax.model.renewal.model import Renewal, as_season, factored
-from seasonal_jax.numerics.estimate import Estimate, Status, epsilon, nan_if_failed, status_unless
+from seasonal_jax.numerics.estimate import Estimate, epsilon
 from seasonal_jax.numerics.implicit_diff import HIGHEST_ORDER, stop_gradient
+from seasonal_jax.numerics.status import Status, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution
-from seasonal_jax.threshold.core.fallback import parameter_validity
+from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution, parameter_validity
 from seasonal_jax.threshold.core.method import Method, Quantity, size_field
 from seasonal_jax.threshold.model_kinds import threshold_solver
 from seasonal_jax.threshold.spectral.euler_lotka import (

@@ -16,8 +16,9 @@ from seasonal_jax.model.compartments.next_generation import diagnose_persistence
 from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
 from seasonal_jax.model.renewal.from_compartments import cyclic_form, not_cyclic
-from seasonal_jax.numerics.estimate import Estimate, Status, first_failure, status_unless
+from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.perron import log_radius
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.core.threshold_solver import Eigenfunction, ThresholdSolver

@@ -19,12 +19,12 @@ from seasonal_jax.model.renewal.model import (
     has_cosine,
     linear_form,
 )
-from seasonal_jax.numerics.estimate import Estimate, Status, first_failure, status_unless
+from seasonal_jax.numerics.estimate import Estimate
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.collocation.eigenfunctions import renewal_eigenfunctions
 from seasonal_jax.threshold.collocation.solver import PeriodicCollocation
-from seasonal_jax.threshold.core.algorithm import Algorithm
-from seasonal_jax.threshold.core.fallback import parameter_validity
+from seasonal_jax.threshold.core.algorithm import Algorithm, parameter_validity
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.core.threshold_solver import Eigenfunction, ThresholdSolver
 from seasonal_jax.threshold.spectral.continued_fraction import Fraction

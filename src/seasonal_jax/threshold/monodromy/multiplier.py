@@ -17,11 +17,12 @@ from seasonal_jax.model.compartments.linearisation import Linear, linear_system
 from seasonal_jax.model.compartments.vector_field import Dynamics, fastest_rate, subset
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import select
-from seasonal_jax.numerics.estimate import Status, epsilon, first_failure, status_unless
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.integrate import ODEState, init_state, integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.numerics.perron import perron
 from seasonal_jax.numerics.roots.secant import Evaluation
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 _LOOSEST = 3e-4
 # From this many infected compartments on, a system is large: groups or patches.

@@ -26,10 +26,11 @@ from seasonal_jax.model.compartments.next_generation import (
 from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
-from seasonal_jax.numerics.estimate import Estimate, Status, estimate, first_failure, status_unless
+from seasonal_jax.numerics.estimate import Estimate, estimate
 from seasonal_jax.numerics.fallback import with_fallback
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.roots.secant import Evaluation, Root, decreasing_root
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.monodromy.gradient import MultiplierRoot, with_derivatives

@@ -18,8 +18,9 @@ import numpy as np
 from jax import Array, lax
 
 from seasonal_jax.model.renewal.model import Renewal, as_season
-from seasonal_jax.numerics.estimate import Status, epsilon, status_unless
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import implicit_newton_steps, stop_gradient
+from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.numerics.xla.complex_pairs import Pair
 from seasonal_jax.threshold.core.algorithm import RawSolution
 from seasonal_jax.threshold.spectral.euler_lotka import RadiusAlgorithm

@@ -17,8 +17,13 @@ from seasonal_jax.numerics.eigen import best_eigenvalue, eigenvalue_near
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.fourier import coefficients, harmonic_rule, toeplitz
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.core.algorithm import Algorithm, RawSolution, Solution, ThresholdProblem
-from seasonal_jax.threshold.core.fallback import solve_in_turn
+from seasonal_jax.threshold.core.algorithm import (
+    Algorithm,
+    RawSolution,
+    Solution,
+    ThresholdProblem,
+    solve_in_turn,
+)
 from seasonal_jax.threshold.core.method import Quantity
 
 _SIZES = (8, 24, 64)

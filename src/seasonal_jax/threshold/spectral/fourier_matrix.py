@@ -8,8 +8,8 @@ from jax import Array
 
 from seasonal_jax.model.renewal.model import Renewal, as_season, factored, has_cosine
 from seasonal_jax.numerics.eigen import Eigen, best_eigenvalue, eigenvalue_near
-from seasonal_jax.numerics.estimate import Status, status_unless
 from seasonal_jax.numerics.fourier import both_sides, coefficients, harmonic_rule, toeplitz
+from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.threshold.core.algorithm import RawSolution
 from seasonal_jax.threshold.spectral.euler_lotka import RadiusAlgorithm
 
