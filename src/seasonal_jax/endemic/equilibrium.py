@@ -24,15 +24,10 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Flow, Transition, inflow, net_change
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.vector_field import subset
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Result, epsilon, tolerance
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
-from seasonal_jax.numerics.status import (
-    Status,
-    first_failure,
-    is_traced,
-    nan_if_failed,
-    status_unless,
-)
+from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 _MAX_EQUILIBRIA = 16

@@ -18,9 +18,9 @@ from seasonal_jax.endemic.conservation_laws import ConservationLaws, flatten
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import implicit_newton_steps
-from seasonal_jax.numerics.status import is_traced
 
 
 def search_tolerance() -> float:

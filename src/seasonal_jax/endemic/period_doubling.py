@@ -19,7 +19,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.parameters import as_floats
 from seasonal_jax.model.solve_for_parameter import require_number
-from seasonal_jax.numerics.control_flow import coarse_and_fine
+from seasonal_jax.numerics.control_flow import coarse_and_fine, is_traced
 from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate, tolerance
 from seasonal_jax.numerics.implicit_diff import (
     implicit_newton_steps,
@@ -27,7 +27,7 @@ from seasonal_jax.numerics.implicit_diff import (
     with_forward_derivatives_of,
 )
 from seasonal_jax.numerics.roots import continuation
-from seasonal_jax.numerics.status import Status, first_failure, is_traced, status_unless
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # The search begins this far into the range: at a rate of exactly 0, other compartments are empty.

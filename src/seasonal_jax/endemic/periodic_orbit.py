@@ -23,15 +23,10 @@ from seasonal_jax.errors import ModelWarning
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Result, in_order, tolerance
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
-from seasonal_jax.numerics.status import (
-    Status,
-    first_failure,
-    is_traced,
-    nan_if_failed,
-    status_unless,
-)
+from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 SAMPLES_A_PERIOD = 64

@@ -7,7 +7,7 @@ import numpy as np
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import as_floats
-from seasonal_jax.numerics.status import is_traced
+from seasonal_jax.numerics.control_flow import is_traced
 
 MAX_SEED = 2**63 - 1
 

@@ -13,7 +13,7 @@ import numpy as np
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.parameters import Condition, Parameterised, as_floats, children_of, require
 from seasonal_jax.model.seasons import Cosine, Covariate, Season, map_seasons, roles
-from seasonal_jax.numerics.status import is_traced
+from seasonal_jax.numerics.control_flow import is_traced
 
 TIMES = ("period", "start", "year")
 

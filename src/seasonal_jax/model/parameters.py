@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.numerics.status import is_traced
+from seasonal_jax.numerics.control_flow import is_traced
 
 # Whether something holds, and what to say if it does not. Written with operators and methods that
 # NumPy and JAX arrays share, one condition serves a plain call and a traced one.

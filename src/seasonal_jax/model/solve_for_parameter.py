@@ -14,6 +14,7 @@ from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.arguments import pair
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.control_flow import is_traced, is_transformed
 from seasonal_jax.numerics.estimate import Estimate, epsilon
 from seasonal_jax.numerics.implicit_diff import (
     implicit_newton_steps,
@@ -21,14 +22,7 @@ from seasonal_jax.numerics.implicit_diff import (
     with_derivatives_of,
 )
 from seasonal_jax.numerics.roots.all_roots import all_roots
-from seasonal_jax.numerics.status import (
-    Status,
-    first_failure,
-    is_traced,
-    is_transformed,
-    nan_if_failed,
-    status_unless,
-)
+from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # (model, tolerance) -> a scalar Estimate; it never raises under a JAX transformation

@@ -10,10 +10,18 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-from seasonal_jax.numerics.status import is_traced
+from jax.core import Tracer
 
 T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_transformed(tree: Any) -> bool:
+    """`is_traced`, or inside a `jit`, which traces even what is computed from constants."""
+    return is_traced((tree, jnp.negative(0.0)))
 
 
 def select(condition: Array, chosen: T, other: T) -> T:

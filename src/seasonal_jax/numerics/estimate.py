@@ -13,11 +13,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.status import (
     Status,
     first_failure,
     first_status,
-    is_traced,
     nan_if_failed,
     status_unless,
 )

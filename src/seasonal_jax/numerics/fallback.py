@@ -10,9 +10,8 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.control_flow import if_any
+from seasonal_jax.numerics.control_flow import if_any, is_traced
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
-from seasonal_jax.numerics.status import is_traced
 from seasonal_jax.numerics.xla.barriers import guarded_while_loop
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
@@ -37,14 +36,10 @@ def with_fallback(
     if not is_traced(failed):
         return robust(*arguments) if failed else quick
     redo = _redo_with_derivatives if differentiable else _redo
-    return _compiled(redo, failed, quick, robust, arguments, group)
+    return redo(failed, quick, robust, arguments, group)
 
 
 @compiled
-def _compiled(redo: Callable[..., T], *arguments: Any) -> T:
-    return redo(*arguments)
-
-
 def _redo(failed: Array, quick: T, robust: Callable[..., T], arguments: Any, group: int) -> T:
     arrays, static = eqx.partition(arguments, eqx.is_array)
 
@@ -79,6 +74,7 @@ def _redo(failed: Array, quick: T, robust: Callable[..., T], arguments: Any, gro
     return single(failed, quick, arrays)
 
 
+@compiled
 def _redo_with_derivatives(
     failed: Array, quick: Any, robust: Callable[..., Any], arguments: Any, group: int
 ) -> Any:

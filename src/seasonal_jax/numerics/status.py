@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import ComputationError
+from seasonal_jax.numerics.control_flow import is_traced
 
 
 class Status(enum.IntEnum):
@@ -107,12 +107,3 @@ def raise_on_failure(
             diagnose(status)
         reason = (reasons or {}).get(status, status.reason)
         raise ComputationError(f"cannot compute {what}: {reason}")
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_transformed(tree: Any) -> bool:
-    """`is_traced`, or inside a `jit`, which traces even what is computed from constants."""
-    return is_traced((tree, jnp.negative(0.0)))

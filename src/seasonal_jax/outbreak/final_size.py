@@ -10,8 +10,9 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.parameters import as_floats, require
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.model.solve_for_parameter import parameter_values
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, estimate, tolerance
-from seasonal_jax.numerics.status import Status, first_failure, is_traced, status_unless
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.outbreak_end import NO_HOSTS
 from seasonal_jax.outbreak.simulate import simulate

@@ -16,15 +16,10 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
 from seasonal_jax.model.parameters import Condition, all_hold, require
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate
 from seasonal_jax.numerics.implicit_diff import stop_gradient
-from seasonal_jax.numerics.status import (
-    Status,
-    first_failure,
-    is_traced,
-    raise_on_failure,
-    status_unless,
-)
+from seasonal_jax.numerics.status import Status, first_failure, raise_on_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.formula_assumptions import (
     constant_mass_action,

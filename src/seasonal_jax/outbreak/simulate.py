@@ -12,8 +12,9 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import in_order, tolerance
-from seasonal_jax.numerics.status import is_traced, raise_on_failure
+from seasonal_jax.numerics.status import raise_on_failure
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.ode.simulator import disease_free_run
 from seasonal_jax.outbreak.simulator import Run

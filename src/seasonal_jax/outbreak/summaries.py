@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.outbreak.final_size import final_size
+from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.simulate import simulate
 from seasonal_jax.outbreak.simulator import Run
 from seasonal_jax.outbreak.waves import waves
@@ -27,7 +27,7 @@ def max_waves(model: Any, until: float | None) -> int:
 
 def waves_and_trough(model: Any, until: Any, population: Any) -> tuple[int | None, Trough | None]:
     """The number of waves, and the lowest trough before one. `waves` warns if it is too low."""
-    if not isinstance(model, CompartmentModel):
+    if not simulator_of(model).has_waves:
         return None, None
     found = waves(model, until, population=population, most=256, rtol=1e-5)
     troughs = map(Trough, np.asarray(found.troughs.value), np.asarray(found.trough_dates.value))

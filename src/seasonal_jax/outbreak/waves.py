@@ -15,13 +15,12 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit
 from seasonal_jax.numerics.batching import PLAIN, Mode
-from seasonal_jax.numerics.control_flow import coarse_and_fine
+from seasonal_jax.numerics.control_flow import coarse_and_fine, is_traced
 from seasonal_jax.numerics.estimate import Estimate, Result, epsilon, tolerance
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.status import (
     Status,
     first_failure,
-    is_traced,
     nan_if_failed,
     raise_on_failure,
     status_unless,
@@ -164,12 +163,7 @@ def _measured(arguments: Any, found: Any, mode: Mode) -> tuple[tuple[Array, Arra
 
 @compiled
 def _waves(
-    model: CompartmentModel,
-    until: Any,
-    population: Any,
-    dip: Any,
-    rtol: Any,
-    most: int,
+    model: CompartmentModel, until: Any, population: Any, dip: Any, rtol: Any, most: int
 ) -> tuple[Waves, Array, Array]:
     """The waves, and the numbers of hosts and of infected hosts at the start."""
     arguments = (model, population)

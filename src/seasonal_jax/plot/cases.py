@@ -16,10 +16,7 @@ def epidemic_curve(cases: Source, *, ax: Axes | None = None) -> Axes:
 
     Args:
         cases: What `read_cases` takes or returns. Uneven rows are scaled to the median length.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     table = read_cases(cases, fractional=True)
     ax = axes(ax)

@@ -14,10 +14,7 @@ def eigenvalues(result: Any, *, ax: Axes | None = None) -> Axes:
 
     Args:
         result: The result of `equilibrium` or `endemic_cycle`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax, of_cycle = axes(ax), hasattr(result, "multipliers")
     values = np.asarray(result.multipliers if of_cycle else result.eigenvalues)
@@ -50,10 +47,7 @@ def endemic_cycle(cycle: Any, *, ax: Axes | None = None) -> Axes:
 
     Args:
         cycle: The result of `endemic_cycle`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax = axes(ax)
     for name, rows in cycle.states.items():
@@ -74,10 +68,7 @@ def bifurcation_diagram(diagram: Any, name: str, *, ax: Axes | None = None) -> A
     Args:
         diagram: The result of `bifurcation_diagram`.
         name: The compartment.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     if name not in diagram.states:
         raise InputError(
@@ -109,10 +100,7 @@ def lyapunov(diagram: Any, *, ax: Axes | None = None) -> Axes:
 
     Args:
         diagram: The result of `bifurcation_diagram`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax, order = axes(ax), np.argsort(diagram.values)
     x, y, error = (np.asarray(a)[order] for a in (diagram.values, diagram.lyapunov, diagram.error))

@@ -36,10 +36,7 @@ def fitted_curve(
         fit: The result of `fit`.
         series: The name of a series, if the fit has several.
         log: Whether the counts are on a logarithmic axis.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     one, means = chosen_series(fit, series)
     ax, accumulates = axes(ax), one.observed.accumulates
@@ -67,10 +64,7 @@ def fitted_seasons(fit: Fit, *, series: str | None = None, ax: Axes | None = Non
     Args:
         fit: The result of `fit`.
         series: The name of a series, if the fit has several.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     (one, _), ax = chosen_series(fit, series), axes(ax)
     times = np.linspace(one.edges[0], one.edges[-1], 4001)

@@ -26,10 +26,7 @@ def forecast_bands(
         forecast: The result of `forecast`.
         series: The name of a series, if the fit has several.
         log: Whether the counts are on a logarithmic axis.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     if not isinstance(forecast, Forecast):
         raise InputError(f"give the result of sj.forecast, not {forecast!r:.40}")

@@ -26,10 +26,7 @@ def waves(model: Any, found: Any, *, population: Any = None, ax: Axes | None = N
         model: The model that `waves` was given.
         found: The result of `waves`.
         population: The population that `waves` was given.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax, dynamics = axes(ax), Dynamics(model)
     marks = np.concatenate([found.dates.value, found.trough_dates.value])
@@ -60,10 +57,7 @@ def effective_r(times: Any, found: Any, *, ax: Axes | None = None) -> Axes:
     Args:
         times: The times that `effective_r` was given.
         found: The result of `effective_r`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax = axes(ax)
     ax.plot(times, found.value, ".-" if len(times) < 50 else "-", color=COLOURS[0])
@@ -77,10 +71,7 @@ def group_sizes(sizes: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
 
     Args:
         sizes: The result of `final_size_by_group`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     bars = {
         name + (str(list(index)) if index else ""): value
@@ -110,10 +101,7 @@ def size_curve(
         sizes: The final size at each, as a plain array.
         observed: A final size to mark.
         matches: The result of `match_final_size` for the `observed` size.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax = axes(ax)
     ax.plot(values, sizes, color=COLOURS[0], label="final size")
@@ -132,10 +120,7 @@ def compartments(run: Any, names: Iterable[str] | None = None, *, ax: Axes | Non
     Args:
         run: The result of `simulate`.
         names: The compartments to draw; by default all.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     names = [names] if isinstance(names, str) else list(run.states if names is None else names)
     for name in names:
@@ -159,10 +144,7 @@ def new_cases(run: Any, *, cumulative: bool = False, ax: Axes | None = None) -> 
     Args:
         run: The result of `simulate`.
         cumulative: Whether to draw the cumulative incidence instead.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax, times, cases = axes(ax), np.asarray(run.times), np.asarray(run.cases)
     if cumulative:

@@ -24,10 +24,7 @@ def marginal(posterior: Posterior, name: str = "r0", *, ax: Axes | None = None) 
     Args:
         posterior: The result of `posterior`.
         name: A free parameter, `"r0"` or `"final_size"`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     return _marginal(_row(posterior, name), axes(ax))
 
@@ -38,10 +35,7 @@ def trace(posterior: Posterior, name: str = "r0", *, ax: Axes | None = None) -> 
     Args:
         posterior: The result of `posterior`.
         name: A free parameter, `"r0"` or `"final_size"`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     return _trace(posterior, _row(posterior, name), axes(ax))
 

@@ -15,10 +15,7 @@ def extinction_curve(dates: Any, chances: Any, *, ax: Axes | None = None) -> Axe
     Args:
         dates: The times that `extinction` was given as `at`.
         chances: The result of `extinction`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     if np.shape(dates) != np.shape(chances.value):
         raise InputError("give the dates that were passed to `extinction` as `at`")
@@ -33,10 +30,7 @@ def outbreak_sizes(runs: Any, *, ax: Axes | None = None) -> Axes:
 
     Args:
         runs: The result of `simulate_stochastic`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax, sizes, takeoff = axes(ax), np.asarray(runs.sizes), float(runs.takeoff)
     sizes = np.maximum(sizes, 1)  # a run with importations may have no case
@@ -56,10 +50,7 @@ def persistence(runs: Any, *, ax: Axes | None = None) -> Axes:
 
     Args:
         runs: The result of `simulate_stochastic`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax, gone_at, times = axes(ax), np.asarray(runs.gone_at), np.asarray(runs.times)
     dates = np.unique(np.clip(np.concatenate([gone_at, times]), times[0], times[-1]))

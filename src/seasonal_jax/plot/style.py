@@ -75,12 +75,9 @@ def time_axis(ax: Axes, model: Any, label: str = "time") -> Axes:
     """Label the x axis as the model's time, with months along the top if it spans few years.
 
     Args:
-        ax: The axes to label.
+        ax: The axes to label and return.
         model: A year is its `year`, or else its period if that is a usual length such as 1 or 365.
         label: The axis label, before its unit.
-
-    Returns:
-        The axes.
     """
     year, unit = _year(model), time_unit(model)
     ax.set_xlabel(f"{label} ({unit or f'one period is {float(model.period):g}'})")

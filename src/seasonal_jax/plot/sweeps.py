@@ -31,10 +31,7 @@ def sweep(table: xr.Dataset, name: str | None = None, *, ax: Axes | None = None)
     Args:
         table: The result of `sweep`.
         name: The variable; by default the first.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     name = _variable(table, name)
     table = table.squeeze([dim for dim in table[name].dims if table.sizes[dim] == 1])
@@ -69,10 +66,7 @@ def sobol_indices(indices: xr.Dataset, name: str | None = None, *, ax: Axes | No
     Args:
         indices: The result of `sobol_indices`.
         name: The variable; by default the first.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     name = _variable(indices, name)
     if f"{name}_low" not in indices:

@@ -25,10 +25,7 @@ def profile(curve: Profile, *, ax: Axes | None = None) -> Axes:
 
     Args:
         curve: The result of `eigenfunction` or `reproductive_value`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax, values = axes(ax), np.asarray(curve.value)
     ax.plot(curve.times, values)
@@ -47,10 +44,7 @@ def elasticities(table: Any, *, ax: Axes | None = None) -> Axes:
 
     Args:
         table: The result of `elasticities`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     sizes = table["r0"].abs()
     shown = table.loc[sizes[sizes > 1e-6].nlargest(_MAX_BARS).index[::-1]]
@@ -70,10 +64,7 @@ def sensitivity(table: Any, column: str = "elasticity", *, ax: Axes | None = Non
     Args:
         table: The result of `sensitivity`.
         column: `"elasticity"` or `"derivative"`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     if column not in ("elasticity", "derivative"):
         raise InputError(f'column must be "elasticity" or "derivative", not {column!r:.40}')
@@ -95,10 +86,7 @@ def critical_value(model: Model, parameter: str, critical: Any, *, ax: Axes | No
         model: The model at the present value.
         parameter: The parameter's dotted name.
         critical: The result of `critical_value`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     present, critical = float(model.get(parameter)), float(critical)
     margin = abs(present - critical) / 4 or abs(present) / 4 or 0.25
@@ -122,10 +110,7 @@ def early_growth(model: Model, rate: float, time: Any, *, ax: Axes | None = None
         model: The model that `r0_from_growth` was given.
         rate: The observed growth rate.
         time: The time or date of the observation.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
 
     seen, times = float(r0_from_growth(model, rate, time)), model.period * np.linspace(0, 1, 105)
@@ -146,10 +131,7 @@ def seasons(model: Model, *, ax: Axes | None = None) -> Axes:
 
     Args:
         model: Any model.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     ax, phases = axes(ax), np.linspace(0, 1, 1001)[:-1]
     for name, season in model.children().items():
@@ -171,10 +153,7 @@ def seasonality(
     Args:
         model: Any model with seasons.
         answer: The function of a model to draw, such as `r0` or `growth_rate`.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
+        ax: The axes to draw on and return; by default new ones.
     """
     full, strengths = answer(model), np.linspace(0, 1, 21)
     weaker = _where_defined(lambda x: answer(scale_seasonality(model, x)), strengths[:-1])

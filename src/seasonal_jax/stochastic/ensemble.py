@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import ComputationError
 from seasonal_jax.model.arguments import number
 from seasonal_jax.model.parameters import require
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, Result, estimate
-from seasonal_jax.numerics.status import Status, first_failure, is_traced, status_unless
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 
 class Ensemble(Result):

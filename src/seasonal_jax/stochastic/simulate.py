@@ -19,12 +19,12 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit, total
 from seasonal_jax.model.parameters import Condition, all_hold, require
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon, in_order, tolerance
 from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
 from seasonal_jax.numerics.status import (
     Status,
     first_failure,
-    is_traced,
     nan_if_failed,
     raise_on_failure,
     status_unless,

@@ -11,7 +11,7 @@ import numpy as np
 
 from seasonal_jax.errors import InputError, ModelWarning
 from seasonal_jax.model.base import Model
-from seasonal_jax.numerics.status import is_traced
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.sweeps.points import Points
 
 Function = Callable[[Any], Any]

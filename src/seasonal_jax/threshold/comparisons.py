@@ -2,26 +2,16 @@
 
 from typing import Any
 
-import numpy as np
-from jax import Array
-
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.disease_free import find_cycle
-from seasonal_jax.model.compartments.flow_graph import Structure, initial_state
-from seasonal_jax.model.compartments.flows import State
-from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.scale_seasonality import has_seasons, scale_seasonality
 from seasonal_jax.numerics.estimate import Estimate
-from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.methods.registry import methods_for
 from seasonal_jax.threshold.r0 import attempt, growth_rate, r0
 from seasonal_jax.threshold.r0_from_growth import r0_from_growth
 
 FUNCTIONS = {Quantity.R0: r0, Quantity.GROWTH: growth_rate}
-# A compartment is far from the cycle if it is off by this share of its population.
-_FAR = 0.05
 
 
 def time_averaged(model: Model, quantity: Quantity, rtol: float | None) -> float | None:
@@ -43,24 +33,3 @@ def frozen_r0(model: Model, seasonal: Estimate, time: Any, rtol: float | None) -
         return float(seasonal) / float(r0_from_growth(model, 0.0, time, rtol=rtol))
     except InputError:
         return None
-
-
-@compiled
-def _initial_and_cycle(model: CompartmentModel) -> tuple[State, State, Array]:
-    cycle = find_cycle(model, 1e-3)
-    return initial_state(model), cycle.state, cycle.status
-
-
-def far_from_initial(model: Model) -> list[tuple[str, float, float]]:
-    """(compartment, size on the disease-free cycle, initial size), where the two are far apart."""
-    if not isinstance(model, CompartmentModel):
-        return []
-    structure = Structure.of(model)
-    *states, status = _initial_and_cycle(model)
-    initial, cycle = ({name: np.asarray(y).sum() for name, y in state.items()} for state in states)
-    return [
-        (name, cycle[name], initial[name])
-        for name in (() if status else structure.uninfected)
-        if abs(cycle[name] - initial[name])
-        > _FAR * sum(max(cycle[other], initial[other]) for other in structure.joined_to([name]))
-    ]

@@ -13,8 +13,8 @@ import numpy as np
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
 from seasonal_jax.model.base import Model, require_model
 from seasonal_jax.model.solve_for_parameter import parameter_values, plain_answers, require_number
+from seasonal_jax.numerics.control_flow import is_transformed
 from seasonal_jax.numerics.estimate import Estimate, tolerance
-from seasonal_jax.numerics.status import is_transformed
 from seasonal_jax.threshold.r0 import r0
 
 _MAX_VALUES, _MAX_STEPS = 16, 40

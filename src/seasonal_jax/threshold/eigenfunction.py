@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import vector
 from seasonal_jax.model.base import Model
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, Result, epsilon, tolerance
 from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
 from seasonal_jax.numerics.status import (
     Status,
     first_failure,
-    is_traced,
     nan_if_failed,
     raise_on_failure,
     status_unless,

@@ -4,8 +4,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, tolerance
-from seasonal_jax.numerics.status import is_traced, raise_on_failure
+from seasonal_jax.numerics.status import raise_on_failure
 from seasonal_jax.threshold.core.method import Method, Quantity
 from seasonal_jax.threshold.methods.registry import require_applicable
 from seasonal_jax.threshold.model_kinds import threshold_solver

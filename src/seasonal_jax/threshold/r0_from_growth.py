@@ -9,14 +9,9 @@ from seasonal_jax.clock import Clock
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import number
 from seasonal_jax.model.base import Model
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, estimate, tolerance
-from seasonal_jax.numerics.status import (
-    Status,
-    first_failure,
-    is_traced,
-    raise_on_failure,
-    status_unless,
-)
+from seasonal_jax.numerics.status import Status, first_failure, raise_on_failure, status_unless
 from seasonal_jax.threshold.model_kinds import threshold_solver
 from seasonal_jax.threshold.r0 import r0
 

@@ -13,8 +13,8 @@ from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import Model, require_model
 from seasonal_jax.model.seasons import FILE_SEASONS, Season, roles
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, tolerance
-from seasonal_jax.numerics.status import is_traced
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.eigenfunction import Answer

@@ -98,7 +98,7 @@ def sweep(
 
     The figure is a curve over one parameter, or a map over two with the R0 = 1 contour.
     """
-    from seasonal_jax.cli.sweep_summary import require_a_result
+    from seasonal_jax.sweeps.dataset import require_a_result
     from seasonal_jax.sweeps.export import write_csv
     from seasonal_jax.sweeps.point_files import read_point_file
 
@@ -174,8 +174,7 @@ def _connected(address: str | None) -> Iterator[Any]:
 
 def _points_output(table: Any, kept: bool) -> tuple[dict[str, Any], Iterator[str]]:
     """Every row of a small table, and the extremes of a large one. `kept`: it is in a file too."""
-    from seasonal_jax.cli.sweep_summary import extremes
-    from seasonal_jax.sweeps.dataset import answers_in
+    from seasonal_jax.sweeps.dataset import answers_in, extremes
     from seasonal_jax.sweeps.export import rows
 
     answers, failed = answers_in(table), table.attrs["failed"]

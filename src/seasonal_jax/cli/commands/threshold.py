@@ -107,10 +107,10 @@ def _method_row(name: str, estimate: Any) -> list[str]:
 
 def note_distant_cycle(model: Any) -> None:
     """Say so if the state at which the model is linearised is not the one that the user wrote."""
-    from seasonal_jax.threshold.comparisons import far_from_initial
+    from seasonal_jax.threshold.model_kinds import threshold_solver
 
-    far = [f"{name} is {y:.4g} and not {y0:.4g}" for name, y, y0 in far_from_initial(model)]
-    if far:
+    found = threshold_solver(model).far_from_initial()
+    if far := [f"{name} is {y:.4g} and not {y0:.4g}" for name, y, y0 in found]:
         note(
             "the model is linearised at its disease-free cycle, which is far from [initial]: at "
             f"the start, {'; '.join(far[:3])}. `simulate --disease-free` shows the cycle"

@@ -29,7 +29,7 @@ from seasonal_jax.inference.likelihood.specification import (
     require_series,
 )
 from seasonal_jax.model.base import Model
-from seasonal_jax.numerics.status import is_traced
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.outbreak.model_kinds import simulator_of
 
 MAX_FREE = 500

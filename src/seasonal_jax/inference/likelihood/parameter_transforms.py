@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 from numpy.typing import NDArray
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.numerics.status import is_traced
+from seasonal_jax.numerics.control_flow import is_traced
 
 Floats = NDArray[np.float64]
 Box = tuple[Floats, Floats]

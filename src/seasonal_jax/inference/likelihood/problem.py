@@ -17,13 +17,8 @@ from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.flow_graph import initial_state
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.status import (
-    Status,
-    first_failure,
-    is_traced,
-    nan_if_failed,
-    status_unless,
-)
+from seasonal_jax.numerics.control_flow import is_traced
+from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.simulator import Observations, Observed
 

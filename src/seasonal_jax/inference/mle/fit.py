@@ -29,8 +29,9 @@ from seasonal_jax.inference.mle.result import Fit, FitDetails
 from seasonal_jax.inference.mle.trust_region import OPTIMISERS, LocalOptimum
 from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.model.base import Model
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.status import Status, is_traced
+from seasonal_jax.numerics.status import Status
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.progress import Announce, stages
 

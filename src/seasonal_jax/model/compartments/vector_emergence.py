@@ -13,8 +13,8 @@ from jax import Array
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import FlowModel, Infection
 from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.status import is_traced
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 _POINTS = 1024

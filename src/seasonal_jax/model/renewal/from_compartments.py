@@ -19,12 +19,12 @@ from seasonal_jax.model.renewal.kernel_algebra import Kernel
 from seasonal_jax.model.renewal.kernels import Exponential, convolve
 from seasonal_jax.model.renewal.model import Renewal, RenewalModel, linear_form
 from seasonal_jax.model.seasons import Cosine
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, epsilon
 from seasonal_jax.numerics.perron import closure
 from seasonal_jax.numerics.status import (
     Status,
     first_failure,
-    is_traced,
     nan_if_failed,
     raise_on_failure,
     status_unless,

@@ -12,16 +12,13 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
-from seasonal_jax.numerics.status import is_transformed
+from seasonal_jax.numerics.control_flow import is_transformed
 from seasonal_jax.numerics.xla import WORKAROUNDS
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_OPTIONS = {
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_prefer_vector_width": 512,
-}
+_OPTIONS = {"xla_cpu_parallel_codegen_split_count": 1, "xla_cpu_prefer_vector_width": 512}
 _NARROW_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _WIDE_OPTIONS = {
     "xla_cpu_use_fusion_emitters": True,

@@ -37,7 +37,7 @@ _COARSE, _FINE = 0.1, 0.003
 
 
 class CompartmentSimulator(Simulator[CompartmentModel]):
-    resumable = True
+    resumable = has_waves = True
 
     @property
     def reinfects(self) -> bool:

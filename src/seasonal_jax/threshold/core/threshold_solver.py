@@ -98,6 +98,10 @@ class ThresholdSolver(abc.ABC, Generic[M]):
     ) -> tuple[Array, Array, Array]:
         """The radius of K(time, x) exp(−rate · x), its relative error, and a status."""
 
+    def far_from_initial(self) -> list[tuple[str, float, float]]:
+        """(compartment, size where the model is linearised, initial size), where those differ."""
+        return []
+
     @abc.abstractmethod
     def diagnose(self, status: Status) -> None:
         """Raise an error that says more about a failure than its status does, if there is one."""

@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.compartments.disease_free import cycle_at, find_cycle
-from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.flows import Infection
+from seasonal_jax.model.compartments.flow_graph import Structure, initial_state
+from seasonal_jax.model.compartments.flows import Infection, State
 from seasonal_jax.model.compartments.linearisation import matrices
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.next_generation import diagnose_persistence
@@ -24,6 +25,9 @@ from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.core.threshold_solver import Eigenfunction, ThresholdSolver
 from seasonal_jax.threshold.monodromy.eigenfunctions import compartment_eigenfunctions
 from seasonal_jax.threshold.monodromy.solver import solve_by_monodromy
+
+# A compartment is far from the cycle if it is off by this share of its population.
+_FAR = 0.05
 
 
 class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
@@ -75,6 +79,16 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
     ) -> tuple[Array, Array, Array]:
         return _instantaneous_radius(self.model, rate, time, tolerance, status)
 
+    def far_from_initial(self) -> list[tuple[str, float, float]]:
+        structure, (*states, status) = Structure.of(self.model), _initial_and_cycle(self.model)
+        initial, cycle = ({name: np.asarray(y).sum() for name, y in x.items()} for x in states)
+        return [
+            (name, cycle[name], initial[name])
+            for name in (() if status else structure.uninfected)
+            if abs(cycle[name] - initial[name])
+            > _FAR * sum(max(cycle[x], initial[x]) for x in structure.joined_to([name]))
+        ]
+
     def diagnose(self, status: Status) -> None:
         diagnose(self.model)
         if status == Status.INFINITE:
@@ -97,3 +111,9 @@ def _instantaneous_radius(
     offspring = cases @ inverse
     radius = jnp.exp(log_radius(jnp.where(offspring < 0, 0.0, offspring)))
     return radius, cycle.error + target, first_failure(cycle.status, status, finite)
+
+
+@compiled
+def _initial_and_cycle(model: CompartmentModel) -> tuple[State, State, Array]:
+    cycle = find_cycle(model, 1e-3)
+    return initial_state(model), cycle.state, cycle.status
