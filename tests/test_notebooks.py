@@ -27,6 +27,7 @@ def pictures(cell):
     return [base64.b64decode(data["image/png"]) for data in shown if "image/png" in data]
 
 
+@pytest.mark.slow
 @each_notebook
 @pytest.mark.filterwarnings("error::seasonal_jax.ModelWarning")
 def test_a_notebook_runs_at_a_reduced_size(path, monkeypatch):

@@ -25,6 +25,7 @@ class Counted(sj.CompartmentModel):
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("answer", "name"), [(sj.r0, "ross"), (sj.final_size, "chikungunya")])
 def test_values_and_gradients_lower_for_cuda_without_callbacks(model_file, answer, name):
     both = jax.jit(jax.value_and_grad(lambda model: answer(model).value))

@@ -34,6 +34,7 @@ def test_a_method_with_a_size_gives_the_truncation_of_the_paper(cli):
     assert found["ok"] is False
 
 
+@pytest.mark.slow
 def test_every_method_that_applies_is_compared(cli):
     methods = cli("r0", "chikungunya", "--compare", "--json").json["methods"]
     assert list(methods) == ["floquet", "fourier", "continued-fraction", "series", "discretisation"]
@@ -69,6 +70,7 @@ def sir_by_scipy(beta, i, times):
     return solve_ivp(field, (0.5, times[-1]), first, "DOP853", times, rtol=1e-12, atol=1e-13).y
 
 
+@pytest.mark.slow
 def test_final_size_and_its_trough(cli, tmp_path):
     changes = ["--set", "beta.mean=65", "--set", "i=1e-6", "--population", 1e6]
     outcome = cli("final-size", "sir", *changes, "--json", "--plot", tmp_path / "run.png")
@@ -88,6 +90,7 @@ def test_one_wave_from_the_start_has_no_trough(cli):
     assert (outcome.json["waves"], outcome.json["trough"], outcome.err) == (1, None, "")
 
 
+@pytest.mark.slow
 def test_size_up_to_a_time(cli):
     found = cli("final-size", "sir", "--until", 0.75, "--json").json
     assert found["value"] == pytest.approx(1 - sir_by_scipy(104, 1e-3, [0.75])[0, 0], rel=1e-8)

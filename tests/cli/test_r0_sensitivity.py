@@ -18,6 +18,7 @@ def drawn(cli, tmp_path):
     return call
 
 
+@pytest.mark.slow
 def test_cases_times_their_worth_is_the_elasticity_to_transmission(cli, drawn):
     """The eigenfunctions and the gradient share no more than the solver."""
     cases, worth = (

@@ -24,6 +24,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_a_fit_is_saved_with_its_command_and_shown_again(cli, tmp_path):
     model, data, saved, page = (tmp_path / x for x in ("m.toml", "a b.csv", "f.json", "f.html"))
     model.write_text("\n".join(json.loads(GROWTH.read_text())["model"]["file"]))

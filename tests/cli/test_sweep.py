@@ -15,6 +15,7 @@ GRID = ("--grid", "beta.mean=26:104:4", "--grid", "gamma=26,104/2")
 RANGES = ("--range", "beta.mean=50:100", "--range", "gamma=10:100:log")
 
 
+@pytest.mark.slow
 def test_a_small_grid_is_printed_whole(cli):
     found = cli("sweep", "sir", *GRID)
     rows = pd.read_csv(io.StringIO(found.out), sep=r"\s+")
@@ -64,6 +65,7 @@ def test_indices(cli, tmp_path):
     assert "first order" in cli("sweep", "sir", *RANGES, "--indices", 64).out
 
 
+@pytest.mark.slow
 def test_when_every_point_fails_the_cause_is_the_error(cli):
     found = cli("sweep", "sir", "--grid", "beta.amplitude=2,3")
     assert found.status == 2 and "error: " in found.err and "cannot exceed 1" in found.err

@@ -30,6 +30,7 @@ def by_scipy(state, amplitude, years, tolerance=1e-12):
     return np.exp(end[:3]), end[3:].reshape(3, 3)
 
 
+@pytest.mark.slow
 def test_the_published_yearly_cycle(measles):
     cycle = sj.endemic_cycle(measles())
     exact = [0.05608325, 0.00052936, 0.00018777]
@@ -64,6 +65,7 @@ def test_a_shorter_cycle_is_not_passed_off_as_a_longer_one(measles):
         assert sj.endemic_cycle(measles(0.01), 2).periods == 1
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_cycle(measles):
     def summary(amplitude):
         cycle = sj.endemic_cycle(measles(amplitude))
@@ -94,6 +96,7 @@ def test_a_range_needs_two_ends(measles, between, cause):
         sj.period_doubling(measles(), "beta.amplitude", between)
 
 
+@pytest.mark.slow
 def test_the_route_to_chaos(measles):
     diagram = sj.bifurcation_diagram(measles(), "beta.amplitude", [0.03, 0.1, 0.26, 0.28])
     assert diagram.periods.tolist() == [1, 2, 4, 0]
@@ -112,6 +115,7 @@ def test_the_route_to_chaos(measles):
     assert diagram.lyapunov[3] == pytest.approx(np.mean(growth), abs=0.04)
 
 
+@pytest.mark.slow
 def test_500_years_of_measles_end_on_a_cycle_whose_conserved_total_is_neutral(model_file):
     model = model_file("measles_terms")
     cycle = sj.endemic_cycle(model, 2)
@@ -130,6 +134,7 @@ def file(reference):
     return reference / "models" / "measles_cycles.toml"
 
 
+@pytest.mark.slow
 def test_the_command_endemic(cli, file, tmp_path):
     figure = tmp_path / "cycle.png"
     cycle = cli("endemic", file, "--json", "--plot", figure).json["cycle"]

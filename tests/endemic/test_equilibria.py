@@ -39,6 +39,7 @@ def test_any_start_leads_to_the_closed_form(log_excess, mu, log_i):
     assert np.min(abs(rest.eigenvalues - root)) < 1e-7 * abs(root)
 
 
+@pytest.mark.slow
 def test_a_sweep_has_gradients_and_marks_where_infection_dies_out():
     with pytest.warns(sj.ModelWarning, match="does not persist"):
         table = sj.sweep(sj.equilibrium, sj.load("sir-births"), {"beta": [40, 520]}, gradient=True)

@@ -44,6 +44,7 @@ def profiled():
     return fit(profile=True)
 
 
+@pytest.mark.slow
 def test_a_right_model_is_recovered_without_a_warning(plain):
     assert plain.converged
     assert not [text for text in plain.warnings if "starts" not in text]
@@ -190,6 +191,7 @@ def test_parameters_that_only_multiply_are_named_and_get_no_tight_interval():
     assert 1.3 < result.r0.low < 72 / 52 < result.r0.high < 1.45
 
 
+@pytest.mark.slow
 def test_series_share_some_parameters_and_have_others_to_themselves():
     means = {"north": weekly_cases(), "south": weekly_cases({"beta.mean": 85})[:24]}
     cases = {name: table(np.round(x), EDGES[: len(x) + 1]) for name, x in means.items()}
@@ -212,6 +214,7 @@ def test_series_share_some_parameters_and_have_others_to_themselves():
         _ = result.model
 
 
+@pytest.mark.slow
 def test_26_levels_of_a_season_are_recovered():
     levels = 56 + 10 * np.sin(np.arange(26))
     model, edges = sir(beta=sj.Steps(np.arange(26) / 26, levels), start=0), np.arange(53) / 52
@@ -222,6 +225,7 @@ def test_26_levels_of_a_season_are_recovered():
     assert result.r0.low < levels.mean() / 52 < result.r0.high
 
 
+@pytest.mark.slow
 def test_a_renewal_model_with_hosts_is_fitted_like_any_other():
     model = sj.load("sir-fixed-period").replace({"beta.mean": 65, "i": 1e-4, "start": 0})
     counts = np.round(1e7 * np.asarray(sj.simulate(model, EDGES).cases))

@@ -35,6 +35,7 @@ def test_a_missing_count_is_left_out_and_not_read_as_zero():
     assert likelihood_of(counts)(POINT) == pytest.approx(by_scipy(POINT, counts), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_finite_differences():
     slopes = jax.grad(likelihood_of(COUNTS))(POINT)
     for name, x in POINT.items():
@@ -42,6 +43,7 @@ def test_the_gradient_is_that_of_finite_differences():
         assert slopes[name] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_hessian_is_that_of_finite_differences():
     likelihood = likelihood_of(COUNTS)
 
@@ -137,6 +139,7 @@ def test_dated_rows_with_a_gap_and_imported_cases_meet_the_closed_form(written):
     assert likelihood([30.0]) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_26_levels_take_one_adjoint_and_no_tangent_each():
     levels = 72 + 20 * np.sin(np.arange(26))
     model = sir(beta=sj.Steps(np.arange(26) / 26, levels))

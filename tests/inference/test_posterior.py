@@ -44,6 +44,7 @@ def assert_quantiles(points, values, weights):
     np.testing.assert_array_less(errors, [0.015, 0.04, 0.015])
 
 
+@pytest.mark.slow
 def test_the_draws_follow_the_posterior_found_by_quadrature(sampled, exact):
     beta, introduced, weights = exact
     for found, values in zip(

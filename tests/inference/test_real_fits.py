@@ -16,6 +16,7 @@ def reunion(cli, reference, shared_data):
     return lambda free: cli("fit", *files, "--set", "P=880000", "--free", free, "--json").json
 
 
+@pytest.mark.slow
 def test_reunion_reaches_the_optimum_of_differential_evolution(reunion):
     result = reunion(REUNION)
     assert result["converged"]
@@ -36,6 +37,7 @@ def test_reunion_with_a_free_population_names_what_is_not_identifiable(reunion):
     assert [result["r0"][end] for end in ("low", "high")] == pytest.approx([3.49, 5.80], abs=0.02)
 
 
+@pytest.mark.slow
 def test_london_measles_comes_every_other_year(shared_data):
     model = sj.load(Path(__file__).parents[2] / "examples" / "london_measles.toml")
     years = {"since": "1950-01-01", "until": "1963-12-31"}

@@ -38,6 +38,7 @@ def test_births_forget_immunity_and_keep_the_total(model_file, lifespan):
     np.testing.assert_allclose(states["R"], 0.0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_seasonal_emergence_has_its_closed_form(model_file):
     def wanted(mu):
         wave = np.exp(2j * np.pi * (PHASES - 0.4)) / (mu + 2j * np.pi)

@@ -55,6 +55,7 @@ def test_nobody_infected_gives_no_outbreak(model_file):
     assert sj.final_size(model_file("sir", {"i": 0})).value == 0
 
 
+@pytest.mark.slow
 def test_derivatives(model_file):
     model = model_file("sir")
 
@@ -100,6 +101,7 @@ def test_slowly_waning_protection_brings_a_late_outbreak(written):
     assert float(sj.final_size(model)) == pytest.approx(0.001 + float(early + late), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_wide_batch_equals_plain_calls_and_isolates_failures(model_file):
     model = model_file("sir")
     gammas = jnp.linspace(30, 120, 40).at[7].set(-1.0)

@@ -27,6 +27,7 @@ def seasonal(draw, name):
     return sj.load(name).replace(changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RATES)
 @settings(max_examples=25)
 @given(data=st.data())
@@ -89,6 +90,7 @@ def model_of(written, infections, transitions="", initial="", infected='"I"', ca
     )
 
 
+@pytest.mark.slow
 def test_the_flows_decide_and_not_the_arrows(written):
     model = model_of(
         written,

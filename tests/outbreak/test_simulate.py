@@ -23,6 +23,7 @@ def test_run_matches_scipy_within_its_error(model_file):
     np.testing.assert_allclose(run.cases, -np.diff(wanted[0]), rtol=1e-8, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_reach_breaks_and_the_start(model_file):
     model = model_file("seirs_vaccination")
 

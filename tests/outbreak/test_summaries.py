@@ -64,6 +64,7 @@ def test_only_a_real_fall_before_the_first_wave_is_a_warning():
         sj.waves(sir(i=1e-6, start=0.6, beta_mean=65.0), population=1e6)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_waves_has_gradients_at_breaks_and_between_them():
     """The first wave is cut short by the break, and the second runs out of hosts."""
     model = sir(beta=sj.Steps([0.0, 0.25], [104.0, 30.0]), start=0.2)
@@ -83,6 +84,7 @@ def test_a_sweep_of_waves_has_gradients_at_breaks_and_between_them():
         np.testing.assert_allclose(table[f"{name}_gradient"][0, :2, 0], exact, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_effective_r_of_sir_is_r0_times_the_susceptible_share():
     times = np.array([0.5, 0.7, 1.2, 3.0])
 

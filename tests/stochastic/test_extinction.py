@@ -118,6 +118,7 @@ def test_a_reducible_system_of_arrays(weak):
         assert float(sj.extinction(model, {"I": counts})) == pytest.approx(exact, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_in_every_mode_and_a_batch_with_a_failure():
     def chance(x):
         return sj.extinction(sir(x[0], 0.5, 10.0), 1, at=x[1]).value

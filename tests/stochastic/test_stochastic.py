@@ -15,6 +15,7 @@ def sir_runs(population, changes=None, duration=2.0, **options):
     return model, sj.simulate_stochastic(model, times, runs=RUNS, population=population, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.25, 0.55, 0.75])
 def test_minor_outbreaks_of_sir_match_the_branching_process(start):
     model, runs = sir_runs(1e7, {"start": start}, stop_at_takeoff=True)
@@ -23,6 +24,7 @@ def test_minor_outbreaks_of_sir_match_the_branching_process(start):
     assert abs(share.value - exact) < 3 * share.error
 
 
+@pytest.mark.slow
 def test_minor_outbreaks_of_ross_match_the_branching_process(model_file):
     """Few mosquitoes to each person and many bites keep the number of events small."""
     changes = {"P": 20_000, "emergence.mean": 15_000.0, "bite": 1500.0, "mu": 10.0, "alpha": 30.0}

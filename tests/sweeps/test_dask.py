@@ -34,6 +34,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_workers_in_single_precision_give_the_same_doubles(client):
     offset = jnp.asarray(1 + 1e-12)
     functions = [ratio, curve, lambda model: offset * model.gamma]
@@ -55,6 +56,7 @@ def test_a_class_from_a_notebook_reaches_the_workers(client):
     assert list(table["total"]) == [12, 14]
 
 
+@pytest.mark.slow
 def test_the_command_sends_a_model_file_to_a_scheduler(client, cli, reference):
     path, address = reference / "models" / "sir.toml", client.scheduler.address
     found = cli("sweep", path, "--grid", "gamma=26,52", "--scheduler", address, "--json").json
@@ -69,6 +71,7 @@ def test_what_cannot_be_sent_is_refused(client):
         sj.sweep(ratio, MODEL, GRID, client=client.scheduler.address)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_sweep_that_loses_a_worker_equals_an_undisturbed_one(client, tmp_path, monkeypatch):
     grid = {"beta.mean": np.linspace(1, 5, 40), "gamma": np.linspace(1, 2, 300)}

@@ -64,6 +64,7 @@ print([fingerprint(sj.load(name)) for name in CATALOG], fingerprint(Mine(1, peri
 """
 
 
+@pytest.mark.slow
 def test_digests_are_the_same_in_every_process():
     command = [sys.executable, "-c", EVERY_MODEL]
     seeds = [os.environ | {"PYTHONHASHSEED": seed} for seed in "12"]

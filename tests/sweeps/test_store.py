@@ -219,6 +219,7 @@ sj.sweep(sj.r0, sj.load(sys.argv[1]), grid, store=sys.argv[2], chunk=16, cores=2
 """
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_sweep_killed_with_sigkill_resumes_and_equals_an_undisturbed_one(
     store, writes, reference

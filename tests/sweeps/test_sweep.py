@@ -235,6 +235,7 @@ np.testing.assert_allclose(table["r0"], 104 / table["gamma"], rtol=1e-8)
 """
 
 
+@pytest.mark.slow
 def test_several_devices_share_one_program():
     changes = {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     changes["PYTHONPATH"] = str(Path(__file__).parents[1])

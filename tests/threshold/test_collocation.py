@@ -23,6 +23,7 @@ def log_multiplier(matrices, lengths):
     return np.log(abs(np.linalg.eigvals(period)).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [[90, 30, 90, 30, 70], [300, 0, 90, 0, 70]])
 def test_school_terms_agree_with_matrix_exponentials(levels):
     def log_growth(r0):
@@ -48,6 +49,7 @@ def by_harmonics(breaks, levels, delay, length, size=300):
     return vector[size].real
 
 
+@pytest.mark.slow
 def test_gradients_in_breaks_and_delays_hold_where_kinks_coincide():
     def parts(x):
         return x[:2], x[2:4], x[4], x[5]
@@ -65,6 +67,7 @@ def test_gradients_in_breaks_and_delays_hold_where_kinks_coincide():
     assert slopes @ step == pytest.approx(float(at(x + step) - at(x - step)) / 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_sum_of_kernels_with_a_table_agrees_with_the_fraction():
     kernel = sj.Tabulated([0.05, 0.2, 1.3], [1, 4, 0]) + 3 * sj.Gamma(0.6, 2)
     model = sj.Renewal(sj.Cosine(1, 0.9, peak=0.3), kernel)
@@ -84,6 +87,7 @@ def two_types(rates, exits=(50.0, 4.0)):
     return sj.MatrixKernel(TwoTypes(np.array(rates, float), np.array(exits)), cyclic=True)
 
 
+@pytest.mark.slow
 def test_a_matrix_kernel_in_the_cyclic_convention():
     def at(rate):
         return sj.r0(two_types([[0, 500], [20, 0]]).replace({"function.rates.1.0": rate})).value
@@ -107,6 +111,7 @@ def test_a_matrix_kernel_that_cannot_be_summed_is_refused():
         sj.r0(two_types([[0, 5], [-2, 0]]))
 
 
+@pytest.mark.slow
 def test_a_delay_system_with_seasonal_loss_grows_at_its_mean_rates():
     infection = sj.Link("I", "I", sj.Cosine(9, 0.8), delay=1)
     loss = sj.Link("I", None, sj.Steps([0.2, 0.7], [2, 6]))
@@ -117,6 +122,7 @@ def test_a_delay_system_with_seasonal_loss_grows_at_its_mean_rates():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [10.0, 100.0])
 def test_the_profiles_of_sir_have_closed_forms(rate):
     model, t = sj.Renewal(sj.Cosine(2 * rate, 0.7, 0.1), sj.Exponential(rate)), np.arange(400) / 400

@@ -57,6 +57,7 @@ def test_the_nearest_of_several_values():
     assert float(found) == pytest.approx(0.6, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_its_derivative_under_a_transformation():
     def immunity(gamma):
         return sj.critical_value(sj.load("sir").replace({"gamma": gamma}), "r", (0.1, 0.9)).value

@@ -7,6 +7,7 @@ from scipy.special import i0
 import seasonal_jax as sj
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("amplitude", [0, 0.5, 0.9])
 def test_sir_in_closed_form(amplitude):
     """I(t) ∝ exp ∫ (β/R0 − γ), which swings three millionfold at the largest amplitude."""
@@ -35,6 +36,7 @@ def test_the_pattern_of_a_growing_outbreak():
     np.testing.assert_allclose(cases.value, wanted, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_renewal_model_in_closed_form():
     model, times = sj.Renewal(sj.Cosine(12, 0.5), sj.Exponential(8), period=2), np.arange(-3, 7) / 3
     cases, worth = sj.eigenfunction(model, times), sj.reproductive_value(model, times)
@@ -43,6 +45,7 @@ def test_a_renewal_model_in_closed_form():
     np.testing.assert_allclose(worth.value, 1 / infected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_moving_cycle_with_breaks_against_scipy():
     threshold, times = 1.06797769, np.arange(20) / 20  # of tests/reference/expected.json
 

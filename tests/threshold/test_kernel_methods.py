@@ -25,6 +25,7 @@ def sir(days, amplitude):
     return latent(365 / days, amplitude, 0.0, 365 / days)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from(Quantity))
 def test_what_is_ok_is_right_and_the_default_is_always_ok(seed, question):
@@ -67,6 +68,7 @@ def test_with_no_transmission_r0_is_zero_and_the_infected_recover():
         assert float(sj.growth_rate(latent(mean=0.0), method=method)) == pytest.approx(-8, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_each_point_of_a_batch_falls_back_and_fails_by_itself():
     def at(point):
         found = sj.r0(latent(150.0, 0.9, *point))
@@ -83,6 +85,7 @@ def test_each_point_of_a_batch_falls_back_and_fails_by_itself():
             assert slope == pytest.approx(central_difference(along, 0.0, 1e-3), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("answer", "method"),
     [(sj.r0, x) for x in (None, sj.Fourier(), sj.Series(), sj.Discretisation(64))]
@@ -99,6 +102,7 @@ def test_gradients_match_differences_and_are_finite_at_amplitude_zero(answer, me
         np.testing.assert_allclose(jax.grad(at)(x), slopes, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, sj.Fourier()])
 def test_the_curvature_at_amplitude_zero_is_the_second_order_term(method):
     curvature = jax.grad(jax.grad(lambda x: sj.r0(latent(amplitude=x), method=method).value))(0.0)
@@ -112,6 +116,7 @@ def test_a_cyclic_model_gives_its_renewal_form(model_file):
     assert (form.contact.amplitude, form.contact.peak) == pytest.approx((0.94 / 1.06, 1 / 12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sj.ContinuedFraction(), sj.Fourier()])
 def test_the_fourier_methods_serve_compartment_models(model_file, method):
     def at(mu):

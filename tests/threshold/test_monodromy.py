@@ -55,6 +55,7 @@ def test_reference_r0(model_file, name, changes, value):
     assert abs(found.value - value) <= found.error + 5e-10 * value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "changes", "value"), expected("growth_rate"))
 def test_reference_growth_rate(model_file, name, changes, value):
     model = model_file(name, changes)
@@ -77,6 +78,7 @@ def test_sir_depends_on_the_mean_alone(model_file, ratio, log_gamma, amplitude, 
     assert abs(found.value - ratio) <= found.error <= 1.0001 * 10.0**-digits * ratio
 
 
+@pytest.mark.slow
 @given(log_rates=st.tuples(*[st.floats(np.log(0.1), np.log(730))] * 2), ratio=st.floats(0.3, 5))
 def test_growth_and_r0_agree_on_the_threshold(model_file, log_rates, ratio):
     sigma, gamma = np.exp(log_rates)
@@ -96,6 +98,7 @@ def test_an_infected_compartment_without_exit_is_named():
         r0(strains(2, 1).replace({"second_recovery": 0.0}))
 
 
+@pytest.mark.slow
 def test_a_bad_point_in_a_batch_harms_no_other():
     def at(mean):
         found = r0(strains(2, 1).replace({"second.mean": mean}))
@@ -106,6 +109,7 @@ def test_a_bad_point_in_a_batch_harms_no_other():
     np.testing.assert_allclose(slopes, [0.0, np.nan, 2.0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_reference_derivatives(model_file):
     slopes = eqx.filter_grad(lambda m: r0(m).value)(model_file("chikungunya")).parameters
     assert slopes["vectors.amplitude"] == pytest.approx(-1.312551, rel=1e-5)
@@ -113,6 +117,7 @@ def test_reference_derivatives(model_file):
     assert slopes["start"] == slopes["introduced"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "answer", "parameters"),
     [
@@ -137,6 +142,7 @@ def test_gradient_matches_differences(model_file, name, answer, parameters):
         assert float(slopes.get(parameter)) == pytest.approx(float(wanted), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("contact", "slope"),
     [
@@ -169,6 +175,7 @@ def test_the_warm_start_is_r0_on_one_cycle_and_absent_elsewhere(model_file):
     assert np.isnan(first_look(model_file("sir", {"beta": 104.0, "gamma.amplitude": 0.3})))
 
 
+@pytest.mark.slow
 def test_hessian_matches_differences(model_file):
     model = model_file("seir")
 

@@ -31,6 +31,7 @@ def test_reference_values(case):
     assert float(sj.growth_rate(model)) == pytest.approx(case["growth_rate"], rel=1e-8, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "table"),
     [
@@ -107,6 +108,7 @@ def test_the_correction_for_a_fixed_infectious_period(length):
     assert sj.Series(2).coefficients(model)[2] == pytest.approx(formula)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("delay", "r0"), [(1 / 30, 1.6198066), (31 / 30, 1.6084663), (2, 1.5934587)]
 )

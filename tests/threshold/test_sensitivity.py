@@ -22,6 +22,7 @@ def test_at_the_threshold_the_growth_rate_has_derivatives_but_no_elasticities():
     assert table.loc["gamma", "d_growth_rate"] == pytest.approx(-1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_vaccination_acts_through_the_disease_free_cycle():
     model = sj.load("seirs-vaccination").replace({"vaccination.levels": [1, 6, 2]})
     table = sj.sensitivity(model, "vaccination", intervals=20)
@@ -37,6 +38,7 @@ def test_vaccination_acts_through_the_disease_free_cycle():
         assert rows["elasticity"].sum() == pytest.approx(slope * rate / r0(rate), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_elasticities_of_a_renewal_model():
     table = sj.elasticities(sj.Renewal(sj.Cosine(12, 0.5), sj.Exponential(8)))
     found = table.loc[["contact.mean", "kernel.rate", "contact.amplitude"], ["r0", "growth_rate"]]

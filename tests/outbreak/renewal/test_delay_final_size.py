@@ -61,6 +61,7 @@ def test_a_rare_late_relapse_is_waited_for():
     assert float(sj.final_size(model)) == pytest.approx(classical(0.5, 1e-4), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_in_every_parameter():
     model = two_routes(1.4, amplitude=0.6, immune=0.1, start=0.2)
     gradient = eqx.filter_grad(lambda model: sj.final_size(model).value)(model)

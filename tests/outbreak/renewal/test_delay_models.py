@@ -64,6 +64,7 @@ def test_a_catalog_parameter_is_refused_by_its_own_name():
         sj.load("seis-fixed-latency").replace({"gamma.amplitude": 0.2})
 
 
+@pytest.mark.slow
 def test_commands_simulate_a_file_and_fit_its_infectious_period(cli, tmp_path):
     path, data = tmp_path / "model.toml", tmp_path / "cases.csv"
     path.write_text(FILE)

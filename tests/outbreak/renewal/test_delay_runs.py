@@ -64,6 +64,7 @@ def stepped_seis():
     return sj.load("seis-fixed-latency").replace({"beta": TERMS, "latency": 0.25})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latency", [0.25, 0.0731, 1.3])
 def test_seis_matches_the_method_of_steps(latency):
     model = stepped_seis().replace({"latency": latency, "start": 0.1})
@@ -158,6 +159,7 @@ def test_gammas_of_any_shape_add_up_to_an_exponential_chain():
         agrees(run, {"S": expected["S"]})
 
 
+@pytest.mark.slow
 def test_a_table_is_two_windows_and_a_delay_shifts_its_ages():
     def cases(kernel):
         model = sj.RenewalEpidemic(sj.Table([0.1, 0.6], [3.0, 1.0]), kernel, introduced=1e-4)
@@ -169,6 +171,7 @@ def test_a_table_is_two_windows_and_a_delay_shifts_its_ages():
     np.testing.assert_allclose(cases(table), cases(windows), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_where_a_latency_joins_two_jumps_of_the_season():
     model, times = stepped_seis().replace({"start": 0.1}), np.arange(0.1, 4, 0.0617)
     names = ["latency", "gamma", "beta.breaks.0", "beta.breaks.1", "beta.levels.2", "e", "period"]
@@ -185,6 +188,7 @@ def test_derivatives_where_a_latency_joins_two_jumps_of_the_season():
     np.testing.assert_allclose(jax.grad(measure)(point), differences, rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_bad_point_in_a_batch_fails_alone():
     model, times = sj.load("sis-fixed-period"), np.arange(0, 2, 0.0317)
     durations = jnp.array([0.07, -0.1, 0.3])
