@@ -44,7 +44,7 @@ def test_what_is_ok_is_right_and_the_default_is_always_ok(seed, question):
 def test_where_the_fourier_methods_fail_they_say_so_and_the_default_is_right(days, amplitude):
     assert float(sj.r0(sir(days, amplitude))) == pytest.approx(1, rel=1e-8)
     for method in (sj.Fourier(), sj.ContinuedFraction()):
-        with pytest.raises(sj.ComputationError, match="rounding errors swamp"):
+        with pytest.raises(sj.ComputationError, match="ill-conditioned"):
             sj.r0(sir(days, amplitude), method=method)
 
 
