@@ -85,6 +85,7 @@ def test_final_size_and_its_trough(cli, tmp_path):
     assert f"lowest prevalence before one: {infected.min():.4g}" in text
 
 
+@pytest.mark.slow
 def test_one_wave_from_the_start_has_no_trough(cli):
     outcome = cli("final-size", "sir", "--set", "start=0.2", "--population", 1e6, "--json")
     assert (outcome.json["waves"], outcome.json["trough"], outcome.err) == (1, None, "")

@@ -142,6 +142,7 @@ def test_adam_reaches_the_same_maximum(plain):
     assert result.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "choice"),
     [

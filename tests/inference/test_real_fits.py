@@ -29,6 +29,7 @@ def test_reunion_reaches_the_optimum_of_differential_evolution(reunion):
     assert not any("identifiable" in text for text in result["warnings"])
 
 
+@pytest.mark.slow
 def test_reunion_with_a_free_population_names_what_is_not_identifiable(reunion):
     result = reunion(REUNION + ",P")
     wanted = "vectors.mean, introduced, reporting and P are not separately identifiable"

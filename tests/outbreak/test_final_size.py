@@ -121,6 +121,7 @@ def test_the_size_by_a_late_date_is_the_final_size(name):
     assert abs(by_then.value - final.value) <= by_then.error + final.error
 
 
+@pytest.mark.slow
 def test_the_size_by_a_date_of_a_model_that_has_no_final_size():
     def size(beta):
         model = sj.load("sis-fixed-period").replace({"beta": beta, "i": 1e-12})

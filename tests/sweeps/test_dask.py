@@ -42,6 +42,7 @@ def test_workers_in_single_precision_give_the_same_doubles(client):
     xr.testing.assert_identical(remote, sj.sweep(functions, MODEL, GRID, gradient=True))
 
 
+@pytest.mark.slow
 def test_a_class_from_a_notebook_reaches_the_workers(client):
     class Local(sj.Model):
         rate: float
@@ -91,6 +92,7 @@ def test_a_sweep_that_loses_a_worker_equals_an_undisturbed_one(client, tmp_path,
     xr.testing.assert_equal(table, sj.sweep(ratio, MODEL, grid))
 
 
+@pytest.mark.slow
 def test_a_closed_client_is_an_error_and_the_store_resumes(client, tmp_path, monkeypatch):
     second = distributed.Client(client.scheduler.address, set_as_default=False)
     write = StoredTable.write

@@ -96,6 +96,7 @@ def test_a_matrix_kernel_in_the_cyclic_convention():
     assert (value, slope) == pytest.approx((49.38212259, 49.38212259 / 20), rel=2e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "radius"),
     [([[100, 0], [0, 8.0001]], 2.000025), ([[100, 0], [7, 7.9999]], 2), ([[0, 9], [0, 0]], 0)],
@@ -104,6 +105,7 @@ def test_r0_is_that_of_the_stronger_strain(rates, radius):
     assert float(sj.r0(two_types(rates))) == pytest.approx(radius**2, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_matrix_kernel_that_cannot_be_summed_is_refused():
     long_lived = ThresholdProblem(two_types([[0, 5], [2, 0]], exits=(50.0, 0.5)), np.asarray(1e-3))
     assert not solve_in_turn((PeriodicCollocation(32),), Quantity.R0, long_lived, np.int32(0)).ok

@@ -61,6 +61,7 @@ def test_a_series_that_diverges_says_so():
         sj.r0(latent(amplitude=1.0, latency=0.95, rate=30.0), method=sj.Series())
 
 
+@pytest.mark.slow
 def test_with_no_transmission_r0_is_zero_and_the_infected_recover():
     for method in (None, sj.Floquet(), sj.Fourier(), sj.Series(), sj.Discretisation(64)):
         assert float(sj.r0(latent(mean=0.0), method=method)) == 0

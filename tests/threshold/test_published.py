@@ -23,6 +23,7 @@ def latent(latency, amplitude):
     return sj.Renewal(sj.Cosine(1.2 * RECOVERY, amplitude), kernel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", REFERENCE)
 def test_reference_values(case):
     stages = [getattr(sj, name)(*arguments) for name, *arguments in case["stages"]]
