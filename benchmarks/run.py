@@ -1,4 +1,4 @@
-"""Measure every speed target, and print the table of docs/performance.md.
+"""Measure every benchmark, and print the figures of docs/performance.md beside their targets.
 
 Each topic runs in a process of its own, on one core, with no compilation cache. The exit status is
 1 if a ratio misses its "must".
