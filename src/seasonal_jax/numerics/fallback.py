@@ -31,7 +31,7 @@ def with_fallback(
     Where `failed` is known, as in a plain call or a plain `grad`, `robust` is compiled only if it
     is needed. Under `vmap` the failed points are gathered and redone `group` at a time. `robust`
     must close over no traced value. If `differentiable`, the results are named tuples whose scalar
-    `value` keeps its derivatives; otherwise pass `stop_gradient` arguments.
+    `value` keeps its derivatives; otherwise neither method may have any.
     """
     if not is_traced(failed):
         return robust(*arguments) if failed else quick
@@ -41,7 +41,7 @@ def with_fallback(
 
 @compiled
 def _redo(failed: Array, quick: T, robust: Callable[..., T], arguments: Any, group: int) -> T:
-    arrays, static = eqx.partition(arguments, eqx.is_array)
+    arrays, static = eqx.partition(stop_gradient(arguments), eqx.is_array)
 
     def redo(arrays: Any) -> T:
         return robust(*eqx.combine(arrays, static))
@@ -89,7 +89,7 @@ def _redo_with_derivatives(
     def surrogate(arguments: Any, used: Array, _: Mode) -> Array:
         return if_any(used, lambda: robust(*arguments).value, jnp.zeros(()))
 
-    redone = _redo(failed, stop_gradient(quick), robust, stop_gradient(arguments), group)
+    redone = _redo(failed, stop_gradient(quick), robust, arguments, group)
     used = failed & (redone.status == 0)
     value = with_derivatives_of(redone.value, surrogate, arguments, used, jacobian)
     return redone._replace(value=jnp.where(failed, value, quick.value))

@@ -10,6 +10,7 @@ from jax import Array
 
 from seasonal_jax.model.parameters import all_hold
 from seasonal_jax.numerics.batching import Mode, in_chunks
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, estimate
 from seasonal_jax.numerics.fallback import with_fallback
 from seasonal_jax.numerics.implicit_diff import HIGHEST_ORDER, stop_gradient, with_derivatives_of
@@ -132,7 +133,8 @@ def solve_in_turn(
     for algorithm in algorithms[1:]:
         arguments, group = (algorithm, quantity, problem), min(algorithm.chunk, _LARGEST_GROUP)
         result = with_fallback(failed, result, _solve, *arguments, group=group, differentiable=True)
-        failed &= result.status != 0
+        if is_traced(failed) or failed:
+            failed &= result.status != 0
     return _as_estimate(result, quantity, status, algorithms[0].given)
 
 

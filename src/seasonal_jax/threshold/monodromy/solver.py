@@ -25,6 +25,7 @@ from seasonal_jax.model.compartments.next_generation import (
 )
 from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.parameters import as_floats
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
 from seasonal_jax.numerics.estimate import Estimate, estimate
 from seasonal_jax.numerics.fallback import with_fallback
@@ -143,11 +144,9 @@ _SEARCHES = {
 
 
 def solve_by_monodromy(model: CompartmentModel, quantity: Quantity, tolerance: Any) -> Estimate:
-    tolerance = jnp.asarray(tolerance, float)
+    tolerance = as_floats(tolerance)
     cycle, found, failed = _quick(model, quantity, tolerance)
-    found = with_fallback(
-        failed, found, _robust, quantity, *stop_gradient((model, cycle, tolerance))
-    )
+    found = with_fallback(failed, found, _robust, quantity, model, cycle, tolerance)
     return _as_estimate(model, quantity, cycle, found, tolerance)
 
 
