@@ -60,11 +60,30 @@ def test_format_1_of_a_posterior_opens_whole(tmp_path):
     assert sj.load_posterior(tmp_path / "again.nc")._tree.identical(found._tree)
 
 
+@pytest.mark.parametrize(
+    ("definition", "number"),
+    [('a = "logistic(gamma)"', 2), ('a = "2 * step (1)"', 2), ('step = "exp(gamma)"', 1)],
+)
+def test_only_a_call_of_an_added_function_takes_format_2(definition, number, tmp_path):
+    lines = [*json.loads(GROWTH.read_text())["model"]["file"], "[definitions]", definition]
+    fit = loading.parse_fit(edited(GROWTH, ["model", "file"], lines))
+    sj.save_fit(fit, tmp_path / "fit.json")
+    sj.save_posterior(dataclasses.replace(sj.load_posterior(DRAWS), fit=fit), tmp_path / "draws.nc")
+    assert json.loads((tmp_path / "fit.json").read_text())["format"] == number
+    with xr.open_datatree(tmp_path / "draws.nc", engine="h5netcdf") as tree:
+        assert tree.attrs["format"] == number
+    for loaded in (
+        sj.load_fit(tmp_path / "fit.json"),
+        sj.load_posterior(tmp_path / "draws.nc").fit,
+    ):
+        assert definition in write_model(loaded.model).file
+
+
 def test_a_newer_posterior_and_other_files_are_refused(tmp_path):
-    newer = xr.DataTree(xr.Dataset(attrs={"kind": "seasonal-jax posterior", "format": 2}))
+    newer = xr.DataTree(xr.Dataset(attrs={"kind": "seasonal-jax posterior", "format": 3}))
     newer.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
     for path, message in [
-        (tmp_path / "newer.nc", "has format 2.*upgrade"),
+        (tmp_path / "newer.nc", "has format 3.*upgrade"),
         (tmp_path / "absent.nc", r"absent\.nc: cannot be read \(No such file"),
         (GROWTH, "is not a saved posterior"),
         (None, "give the path of a file"),
@@ -165,7 +184,7 @@ def test_a_model_that_is_code_must_be_given_and_is_checked(tmp_path):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (["format"], 2, "has format 2.*upgrade"),
+        (["format"], 3, "has format 3.*upgrade"),
         (["notes", 0], "\ud800", "is damaged"),
         (["kind"], "other", "not a saved fit"),
         (["log_likelihood"], "-3,5", r"damaged.*\$.log_likelihood"),

@@ -9,6 +9,7 @@ import numpy as np
 from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.inference.storage.fit_schema_v1 import Moment, Number, StoredModel, Value
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.io.expressions import calls_added_function
 from seasonal_jax.model.io.model_file import model_text, parse_model
 from seasonal_jax.model.parameters import as_floats
 from seasonal_jax.model.seasons import FILE_SEASONS, Covariate, roles
@@ -97,6 +98,11 @@ def write_model(model: Model) -> StoredModel:
     values = model.parameters if text is None else covariates
     lines = None if text is None else text.removesuffix("\n").split("\n")
     return StoredModel(name, lines, {key: write_value(key, x) for key, x in values.items()})
+
+
+def format_of(model: StoredModel) -> int:
+    """The lowest format that holds the model, so that older releases open all that they can."""
+    return 2 if any(map(calls_added_function, model.file or ())) else 1
 
 
 def read_model(stored: StoredModel, given: Model | None) -> Model:

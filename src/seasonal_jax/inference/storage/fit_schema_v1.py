@@ -1,4 +1,4 @@
-"""Format 1 of a saved fit, which docs/saved-fits.md describes.
+"""The layout of a saved fit in formats 1 and 2, which docs/saved-fits.md describes.
 
 Every later release must read it, so these classes never change: a new layout gets new classes and
 the next number. Keys that a reader does not know are ignored.
@@ -8,7 +8,9 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-KIND, FORMAT = "seasonal-jax fit", 1
+KIND = "seasonal-jax fit"
+# Format 2 differs only in its model file, which calls functions that release 0.1.0 lacks.
+FORMATS = (1, 2)
 
 # Strict JSON has no infinity and no NaN, which is null here.
 Number = float | Literal["inf", "-inf"] | None

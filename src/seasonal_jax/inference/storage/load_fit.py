@@ -96,10 +96,10 @@ def _document(content: bytes | str) -> stored.StoredFit:
     if not isinstance(plain, dict) or plain.get("kind") != stored.KIND:
         raise InputError(f"is not a saved fit (nor is what --json prints); {_REMEDY}")
     _require(isinstance(plain.get("format"), int | float), "its format is not a number")
-    if plain["format"] != stored.FORMAT:
+    if plain["format"] not in stored.FORMATS:
         raise InputError(
-            f"has format {plain['format']!r:.20}, but this release reads format "
-            f"{stored.FORMAT}; upgrade seasonal-jax"
+            f"has format {plain['format']!r:.20}, but this release reads formats up to "
+            f"{stored.FORMATS[-1]}; upgrade seasonal-jax"
         )
     try:
         return msgspec.json.decode(json.dumps(plain), type=stored.StoredFit)

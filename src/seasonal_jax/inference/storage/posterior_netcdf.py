@@ -10,11 +10,12 @@ from seasonal_jax.files import as_path, atomic_path, first_bytes
 from seasonal_jax.inference.bayes.result import Posterior, tree_of
 from seasonal_jax.inference.display import as_text
 from seasonal_jax.inference.mle.result import Fit
+from seasonal_jax.inference.storage.fit_schema_v1 import FORMATS
 from seasonal_jax.inference.storage.load_fit import load_fit, parse_fit
 from seasonal_jax.inference.storage.save_fit import fit_text
 from seasonal_jax.model.base import Model
 
-_KIND, _FORMAT = "seasonal-jax posterior", 1
+_KIND = "seasonal-jax posterior"
 _HDF5_MARK = b"\x89HDF"
 _MAX_BYTES = 2**30
 _REMEDY = "give a file that `seasonal-jax posterior --save` or sj.save_posterior wrote"
@@ -29,11 +30,11 @@ def save_posterior(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"give the result of sj.posterior, not {posterior!r:.40}")
-    tree = tree_of(posterior).copy()
+    tree, fit = tree_of(posterior).copy(), fit_text(posterior.fit)
     tree.attrs = {
         "kind": _KIND,
-        "format": _FORMAT,
-        "fit": fit_text(posterior.fit),
+        "format": json.loads(fit)["format"],
+        "fit": fit,
         "warnings": json.dumps(posterior.warnings),
     }
     # Made in memory, because HDF5 crashes when a disk is full.
@@ -82,10 +83,10 @@ def _posterior(tree: xr.DataTree, model: Model | None) -> Posterior:
     about = tree.attrs
     if about.get("kind") != _KIND:
         raise InputError(f"is not a saved posterior; {_REMEDY}")
-    if about["format"] != _FORMAT:
+    if about["format"] not in FORMATS:
         raise InputError(
-            f"has format {about['format']!s:.20}, but this release reads format {_FORMAT}; "
-            "upgrade seasonal-jax"
+            f"has format {about['format']!s:.20}, but this release reads formats up to "
+            f"{FORMATS[-1]}; upgrade seasonal-jax"
         )
     if tree.nbytes > _MAX_BYTES:
         raise InputError(f"holds more than the limit of 1 GB; {_REMEDY}")

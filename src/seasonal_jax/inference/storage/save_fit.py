@@ -12,6 +12,7 @@ from seasonal_jax.inference.mle.intervals import Interval
 from seasonal_jax.inference.mle.result import Fit, RecordedFit, details_of, recorded
 from seasonal_jax.inference.storage import fit_schema_v1 as stored
 from seasonal_jax.inference.storage.codecs import (
+    format_of,
     write_model,
     write_moment,
     write_number,
@@ -46,13 +47,14 @@ def _stored(fit: RecordedFit) -> stored.StoredFit:
     details = details_of(fit)
     spec, spread = details.spec, np.sqrt(np.diag(details.covariance))
     surveys = [means[0] for one, means in details.fitted if one.is_survey]
+    model = write_model(spec.model)
 
     def moment(x: Any) -> stored.Moment | None:
         return None if x is None else write_moment(x)
 
     return stored.StoredFit(
         kind=stored.KIND,
-        format=stored.FORMAT,
+        format=format_of(model),
         version=fit.version,
         command=fit.command,
         converged=bool(fit.converged),
@@ -64,7 +66,7 @@ def _stored(fit: RecordedFit) -> stored.StoredFit:
         order=list(fit.parameters),
         standard_errors=_numbers(spread * details.problem.space.jacobian(details.estimates)),
         correlations=[_numbers(row) for row in details.covariance / np.outer(spread, spread)],
-        model=write_model(spec.model),
+        model=model,
         request=stored.StoredRequest(
             free=list(spec.free),
             separate=list(spec.separate),

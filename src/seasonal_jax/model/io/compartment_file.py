@@ -11,12 +11,21 @@ import jax.numpy as jnp
 
 from seasonal_jax.errors import suggest
 from seasonal_jax.model.base import TIMES, Model
-from seasonal_jax.model.compartments.flows import Flow, Importation, Infection, State, Transition
+from seasonal_jax.model.compartments.flows import (
+    Flow,
+    Importation,
+    Infection,
+    State,
+    Transition,
+    parse_arrow,
+)
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.io.expressions import Expression
+from seasonal_jax.model.io.functions import Maximum, step
 
 KINDS = (Infection, Transition, Importation)
 Named = tuple[tuple[str, Expression], ...]
+_Functions = dict[str, Callable[..., Any]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +44,27 @@ class Equations:
     @property
     def dynamic(self) -> list[Expression]:
         return [entry[-1] for entry in (*self.definitions, *self.flows)]
+
+    @property
+    def switched_by_infected(self) -> list[bool]:
+        """For each flow, whether it enters R0 and may hold a `step` of the infected."""
+        varying, switching = set(self.infected), set[str]()
+
+        def switches(expression: Expression) -> bool:
+            names = set(expression.names)
+            return bool(names & switching or (expression.has_jumps and names & varying))
+
+        for name, expression in self.definitions:
+            if switches(expression):
+                switching.add(name)
+            if varying.intersection(expression.names):
+                varying.add(name)
+        return [
+            kind is not Importation
+            and any(end in self.infected for end in parse_arrow(arrow))
+            and switches(rate)
+            for kind, arrow, rate in self.flows
+        ]
 
 
 class FromFile(Model):
@@ -99,33 +129,45 @@ class FileModel(FromFile, CompartmentModel):
         flows, rates = self._equations.flows, self._rates(t, y)
         return [kind(arrow, rate) for (kind, arrow, _), rate in zip(flows, rates, strict=True)]
 
-    def _scope(self, t: Any, y: State, maximum: Callable[..., Any] = jnp.maximum) -> dict[str, Any]:
+    def _scope(
+        self, t: Any, y: State, maximum: Maximum = jnp.maximum, functions: _Functions | None = None
+    ) -> dict[str, Any]:
         """The value of every name; without compartments, of those that need none."""
         scope = {"pi": math.pi, "t": t, "period": self.period, **self._parameters, **y}
         for name, expression in self._equations.definitions:
             if all(used in scope for used in expression.names):
-                scope[name] = expression(scope, maximum)
+                scope[name] = expression(scope, maximum, functions)
         return scope
 
     def _rates(self, t: Any, y: State) -> list[Any]:
-        def rates(y: State, maximum: Callable[..., Any]) -> list[Any]:
-            scope = self._scope(t, y, maximum)
-            return [rate(scope, maximum) for _, _, rate in self._equations.flows]
+        equations = self._equations
 
-        if not any(expression.has_kinks for expression in self._equations.dynamic):
-            return rates(y, jnp.maximum)
-        return _one_sided(rates, y, self.infected)
+        def rates(y: State, maximum: Maximum, functions: _Functions | None = None) -> list[Any]:
+            scope = self._scope(t, y, maximum, functions)
+            return [rate(scope, maximum, functions) for _, _, rate in equations.flows]
+
+        kinked = any(expression.has_kinks for expression in equations.dynamic)
+        found = _one_sided(rates, y, self.infected) if kinked else rates(y, jnp.maximum)
+        switched = equations.switched_by_infected
+        if not any(switched):
+            return found
+        limits = _one_sided(rates, y, self.infected, steps=True)
+        return [b if use else a for a, b, use in zip(found, limits, switched, strict=True)]
 
 
-def _one_sided(rates: Callable[..., list[Any]], y: State, infected: tuple[str, ...]) -> list[Any]:
+def _one_sided(
+    rates: Callable[..., list[Any]], y: State, infected: tuple[str, ...], steps: bool = False
+) -> list[Any]:
     """The rates, with each tie in a `max` going to the side that wins once some are infected.
 
-    JAX averages the one-sided derivatives at a tie, so `max(I, 0)` for `I` would halve R0.
+    JAX averages the one-sided derivatives at a tie, so `max(I, 0)` for `I` would halve R0. With
+    `steps`, so does a tie in a `step` while nobody is infected, as in `step(limit - I)` at limit 0.
     """
 
     def differences(y: State) -> list[Any]:
         found = []
-        rates(y, lambda a, b: found.append(jnp.subtract(a, b)) or jnp.maximum(a, b))
+        noted = {"step": lambda x: found.append(jnp.asarray(x)) or step(x)} if steps else None
+        rates(y, lambda a, b: found.append(jnp.subtract(a, b)) or jnp.maximum(a, b), noted)
         return found
 
     y = {name: jnp.asarray(size, float) for name, size in y.items()}
@@ -135,4 +177,8 @@ def _one_sided(rates: Callable[..., list[Any]], y: State, infected: tuple[str, .
     def maximum(a: Any, b: Any) -> Any:
         return jnp.where(jnp.where(a == b, next(slopes) >= 0, (a > b) | jnp.isnan(a)), a, b)
 
-    return rates(y, maximum)
+    def limit_of_step(x: Any) -> Any:
+        nobody = sum(size for name, size in y.items() if name in infected) == 0
+        return jnp.where((next(slopes) < 0) & (x == 0) & nobody, 0.0, step(x))
+
+    return rates(y, maximum, {"step": limit_of_step} if steps else None)

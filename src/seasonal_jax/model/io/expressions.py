@@ -3,13 +3,14 @@
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
 
 from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.model.io.functions import own_functions
 
 MAX_LENGTH = 4000
 MAX_NESTING = 32
@@ -19,12 +20,17 @@ NAME = re.compile(r"[^\W\d]\w*")
 DATE = re.compile(r"\s*(\d{4}-\d\d\s*$|\d{4}([-/.])\d\d?\2\d|\d\d?([-/.])\d\d?\3\d{4})")
 _NUMBER = re.compile(r"(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9][0-9_]*)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
-_FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max")
+_THERMAL = ("briere", "quadratic")
+# Release 0.1.0 lacks these, so a model's own names hide them, and a saved fit marks their use.
+_ADDED = ("expm1", "log1p", "logistic", "step", *_THERMAL)
+_ADDED_CALL = re.compile(rf"\b(?:{'|'.join(_ADDED)})\s*\(")
+_FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max", *_ADDED)
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
-_BINARY = {*_OPERATORS.values(), "power", "minimum", "maximum"}
+_BINARY = (*_OPERATORS.values(), "power", "minimum", "maximum")
+_ARGUMENTS = dict.fromkeys(_BINARY, 2) | dict.fromkeys(_THERMAL, 4)  # the others take one
 
 # ("number", value), ("name", name), ("integer_power", exponent), ("call", (name, count of
-# arguments)), ("list", count), or (the name of a NumPy function, None)
+# arguments)), ("list", count), or (the name of a function of NumPy or `own_functions`, None)
 Step = tuple[str, Any]
 
 
@@ -36,13 +42,18 @@ class Expression:
     steps: tuple[Step, ...] = dataclasses.field(repr=False)
 
     @classmethod
-    def parse(cls, text: str, calls: tuple[str, ...] = ()) -> "Expression":
-        """`calls` names further functions, whose arguments may be lists; see `__call__`."""
+    def parse(
+        cls, text: str, calls: tuple[str, ...] = (), own: Collection[str] = ()
+    ) -> "Expression":
+        """`calls` names further functions, whose arguments may be lists; see `__call__`.
+
+        `own` holds the model's names.
+        """
         if len(text) > MAX_LENGTH:
             raise InputError(
                 f"the expression is longer than {MAX_LENGTH} characters; split it in [definitions]"
             )
-        return cls(" ".join(text.split()), _Parser(text, calls=calls).parse())
+        return cls(" ".join(text.split()), _Parser(text, calls=calls, own=own).parse())
 
     @property
     def names(self) -> list[str]:
@@ -50,7 +61,12 @@ class Expression:
 
     @property
     def has_kinks(self) -> bool:
-        return any(kind in ("abs", "minimum", "maximum") for kind, _ in self.steps)
+        """Whether it calls `maximum`; see `__call__`."""
+        return any(kind in ("abs", "minimum", "maximum", *_THERMAL) for kind, _ in self.steps)
+
+    @property
+    def has_jumps(self) -> bool:
+        return any(kind == "step" for kind, _ in self.steps)
 
     def __call__(
         self,
@@ -58,12 +74,12 @@ class Expression:
         maximum: Callable[[Any, Any], Any] = jnp.maximum,
         functions: Mapping[str, Callable[..., Any]] | None = None,
     ) -> Any:
-        """The value. Every `abs`, `min` and `max` goes through `maximum`, which breaks ties.
+        """The value. Every kink with a finite slope goes through `maximum`, which breaks ties.
 
         `functions` holds those of `calls`, and any that take the place of NumPy's.
         """
         kinks = {"minimum": lambda a, b: -maximum(-a, -b), "abs": lambda a: maximum(a, -a)}
-        functions = {**(functions or {}), "maximum": maximum, **kinks}
+        functions = {**own_functions(maximum), **(functions or {}), "maximum": maximum, **kinks}
         stack = []
         for kind, operand in self.steps:
             if kind in ("number", "name"):
@@ -73,9 +89,14 @@ class Expression:
             elif kind == "list":
                 stack[-operand:] = [stack[-operand:]]
             else:
-                name, count = operand if kind == "call" else (kind, 2 if kind in _BINARY else 1)
+                name, count = operand if kind == "call" else (kind, _ARGUMENTS.get(kind, 1))
                 stack[-count:] = [(functions.get(name) or getattr(jnp, name))(*stack[-count:])]
         return stack[0]
+
+
+def calls_added_function(text: str) -> bool:
+    """Whether it calls a function that release 0.1.0 lacks, even on constants, which are folded."""
+    return bool(_ADDED_CALL.search(text))
 
 
 def constant(text: str) -> float:
@@ -94,9 +115,13 @@ class _Parser:
     """Recursive descent, with Python's precedence. Constant expressions are folded."""
 
     def __init__(
-        self, text: str, constants: Mapping[str, float] | None = None, calls: tuple[str, ...] = ()
+        self,
+        text: str,
+        constants: Mapping[str, float] | None = None,
+        calls: tuple[str, ...] = (),
+        own: Collection[str] = (),
     ) -> None:
-        self.text, self.calls = text, calls
+        self.text, self.calls, self.own = text, calls, own
         self.constants = constants or {}
         self.tokens = ["", *reversed(_TOKEN.findall(re.sub("[−–]", "-", text)))]
         self.steps: list[Step] = []
@@ -192,6 +217,16 @@ class _Parser:
                 f"{name!r:.30} is not a function; put * before ( to multiply, or "
                 + suggest(name, (*self.calls, *_FUNCTIONS))
             )
+        if name in _ADDED and name in self.own:
+            self._fail(
+                f"{name!r} is a name in this model, which hides the function; put * before ( to "
+                "multiply, or rename it"
+            )
+        if name in _THERMAL:
+            if self._arguments(")") != _ARGUMENTS[name]:
+                self._fail(f"{name} takes four values; write {name}(T, c, low, high)")
+            self._apply(name)
+            return
         variadic = name in ("min", "max")
         self._sum()
         if variadic != (self.tokens[-1] == ","):
@@ -209,12 +244,13 @@ class _Parser:
         self.steps.append(("number", float(value)))
 
     def _apply(self, function: str) -> None:
-        count = 2 if function in _BINARY else 1
+        count = _ARGUMENTS.get(function, 1)
         kinds, operands = zip(*self.steps[-count:], strict=True)
         if set(kinds) == {"number"}:
             del self.steps[-count:]
+            fold = own_functions(np.maximum, np).get(function) or getattr(np, function)
             with np.errstate(all="ignore"):
-                self._number(getattr(np, function)(*operands))
+                self._number(fold(*operands))
         elif function == "power" and kinds[1] == "number" and operands[1] in range(-64, 65):
             # A float power has NaN among its derivatives at 0, which is where R0 is taken.
             self.steps[-1] = ("integer_power", int(operands[1]))

@@ -19,6 +19,7 @@ MAX_COMPARTMENTS = 200
 MAX_ENTRIES = 1000  # of flows, of parameters and of definitions
 
 _SETTINGS = ("format", *TIMES, "infected", "cases", "population")
+_NAMING = ("parameters", "initial", "definitions")  # the tables whose keys are names
 _TABLES = ("parameters", "definitions", "initial", *(kind.table for kind in KINDS), "renewal")
 
 
@@ -46,9 +47,10 @@ def parse_model(text: str, source: str = "model") -> Model:
         times = _times(document)
         _name_contact(document)
         parameters = {}
+        own = {name for table in _NAMING for name in document.get(table, ())}
         for name, value in document.get("parameters", {}).items():
             with error_prefix(f"[parameters] {name:.40}: "):
-                if isinstance(value, str) and set(Expression.parse(value).names) - {"pi"}:
+                if isinstance(value, str) and set(Expression.parse(value, own=own).names) - {"pi"}:
                     advice = "move a formula to [definitions]"
                     raise InputError(f"{value!r:.60} is not a number; {advice}")
                 parameters[name] = values.read_parameter(value)
@@ -121,7 +123,7 @@ def _name_contact(document: dict[str, Any]) -> None:
 
 def _check_names(document: dict[str, Any]) -> None:
     taken = {"t": "the time"} | ({"year": "a setting"} if "year" in document else {})
-    for table in ("parameters", "initial", "definitions"):
+    for table in _NAMING:
         for name in document.get(table, ()):
             if not NAME.fullmatch(name) or len(name) > 64:
                 raise InputError(

@@ -123,7 +123,7 @@ def _expression(
         if isinstance(value, dict):
             raise InputError("must be a number or an expression; a season goes in [parameters]")
         text = value if isinstance(value, str) else repr(read_number(value))
-        expression = Expression.parse(text, calls)
+        expression = Expression.parse(text, calls, own={*known, *(barred or ())})
         for name in expression.names:
             if name not in known:
                 if barred and name in barred:
