@@ -1,9 +1,12 @@
 import math
+import pickle
 import warnings
 
 import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
+from scipy.integrate import solve_ivp
 
 import seasonal_jax as sj
 from seasonal_jax.catalog.load import CATALOG, find_model
@@ -52,6 +55,37 @@ def test_a_model_written_as_a_file_is_the_same_model(name):
     assert_same_equations(copy, model)
     # The commands take this for granted.
     assert model.cautions() == []
+
+
+def test_dengue_has_the_flows_of_hubers_file_at_every_temperature(reference):
+    models = sj.load("dengue-temperature"), find_model(reference / "hard" / "huber.toml")
+    assert models[0].parameters == models[1].parameters
+    assert_same_equations(*models)
+    random, averages = np.random.default_rng(0), np.linspace(-10, 55, 651)
+    times = random.uniform(0, 365, averages.size)
+    states = {name: 10 ** random.uniform(-3, 4, averages.size) for name in models[1].initial()}
+
+    def sampled(model):
+        def at(average, t, y):
+            changed = model.replace({"average": average})
+            return changed.initial(), {flow.label: flow.rate for flow in changed.flows(t, y)}
+
+        return jax.jit(jax.vmap(at))(averages, times, states)
+
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-10), *map(sampled, models))
+
+
+@pytest.mark.slow
+def test_dengue_runs_as_scipy_runs_hubers_file(reference):
+    file = find_model(reference / "hard" / "huber.toml")
+    y, unravel = ravel_pytree(Dynamics(file).initial)
+    field = jax.jit(lambda t, y: ravel_pytree(net_change(file.flows(t, unravel(y)), unravel(y)))[0])
+    solved = solve_ivp(field, (0, 60), y, "DOP853", rtol=1e-10, atol=1e-12)
+    # Through a pickle, as a Dask worker gets it.
+    model = pickle.loads(pickle.dumps(sj.load("dengue-temperature")))
+    run = sj.simulate(model, np.array([0, 60.0]))
+    assert run.states["R"][-1] == pytest.approx(float(unravel(solved.y[:, -1])["R"]), rel=1e-6)
+    assert float(sj.r0(model)) == pytest.approx(float(sj.r0(file)), rel=1e-7)
 
 
 def test_anderson_and_may():

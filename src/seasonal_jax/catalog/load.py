@@ -16,6 +16,7 @@ CATALOG = {
     "vector-sir": "vector_borne.VectorSIR",
     "ross": "vector_borne.Ross",
     "chikungunya": "vector_borne.Chikungunya",
+    "dengue-temperature": "temperature_driven.DengueTemperature",
     "anderson-may": "vector_borne.AndersonMay",
     "ma-ma": "closed_population.MaMa",
     "cholera": "open_population.Cholera",
