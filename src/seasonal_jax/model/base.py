@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 import re
 from collections.abc import Mapping
 from typing import Any, Self
@@ -32,14 +33,16 @@ class Model(Parameterised):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for name in cls.__annotations__:
+        # In a class with no fields, `cls.__annotations__` would be those of a base class.
+        annotations = inspect.get_annotations(cls)
+        for name in annotations:
             if hasattr(Model, name) and name not in TIMES:
                 raise InputError(f"{cls.__name__}: every model has `{name}`; rename the parameter")
         # A subclass's `period = 365` must not become its first positional argument.
         for name in TIMES:
             default = cls.__dict__.get(name, dataclasses.MISSING)
             if isinstance(default, int | float):
-                cls.__annotations__[name] = Any
+                cls.__annotations__ = annotations = annotations | {name: Any}
                 setattr(cls, name, eqx.field(kw_only=True, default=default))
 
     @property

@@ -12,10 +12,13 @@ import numpy as np
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.compartments.flows import Flow, FlowModel, Importation, Infection, State
 from seasonal_jax.model.evaluate_seasons import at_time
+from seasonal_jax.model.tracing_errors import explain_tracing_errors
 
 
 def initial_state(model: FlowModel) -> State:
-    values = at_time(model, model.start).initial()
+    current = at_time(model, model.start)
+    with explain_tracing_errors(model.where, "initial"):
+        values = current.initial()
     if not isinstance(values, Mapping):
         raise InputError(f"{model.where}initial must return a dict from names to sizes")
     return {name: jnp.asarray(value, float) for name, value in values.items()}
@@ -23,7 +26,8 @@ def initial_state(model: FlowModel) -> State:
 
 def flows_of(current: FlowModel, t: jax.Array, y: State) -> list[Flow]:
     """The flows of a model whose seasons are already values, each rate a float array."""
-    flows = current.flows(t, y)
+    with explain_tracing_errors(current.where, "flows"):
+        flows = current.flows(t, y)
     if not isinstance(flows, list | tuple) or not all(isinstance(flow, Flow) for flow in flows):
         raise InputError(f"{current.where}flows must return a list of Infection and Transition")
     return [type(flow)(flow.arrow, jnp.asarray(flow.rate, float)) for flow in flows]

@@ -10,6 +10,7 @@ from jax import Array
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.tracing_errors import explain_tracing_errors
 
 State = dict[str, Array]
 
@@ -147,4 +148,5 @@ class FlowModel(Model):
 def stated_population(model: FlowModel, y: State) -> Any:
     """As in a file, a parameter that is named `population` is only a parameter."""
     is_parameter = "population" in model.__dataclass_fields__
-    return None if is_parameter else model.population(y)
+    with explain_tracing_errors(model.where, "population"):
+        return None if is_parameter else model.population(y)

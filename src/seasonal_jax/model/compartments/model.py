@@ -1,5 +1,6 @@
 """The base class of models that are stated as compartments and flows."""
 
+import inspect
 from typing import Any
 
 import equinox as eqx
@@ -37,7 +38,7 @@ class CompartmentModel(FlowModel):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # A parameter named `population` must not take the method for its default.
-        if "population" in cls.__annotations__ and "population" not in vars(cls):
+        if "population" in inspect.get_annotations(cls) and "population" not in vars(cls):
             cls.population = eqx.field()
 
     def cautions(self) -> list[str]:
