@@ -13,6 +13,7 @@ from seasonal_jax.cli.case_options import driver_files, driver_options, load_dri
 from seasonal_jax.cli.options import json_option, plot_option, set_option
 from seasonal_jax.cli.output import Output, note, show
 from seasonal_jax.cli.parsing import parse_assignments
+from seasonal_jax.cli.python_model import named_model, split_reference
 from seasonal_jax.errors import InputError
 
 Decorator = Callable[[Callable[..., Output]], click.Command]
@@ -32,6 +33,7 @@ class _Command(click.Command):
             return left
         arguments = [given[str(x.name)] for x in self.params if isinstance(x, click.Argument)]
         used = [path for x in arguments for path in (x if isinstance(x, tuple) else [x])]
+        used += (split_reference(given.get("model") or "") or ())[:1]
         used += [given.get("points"), *driver_files(take_drivers(dict(given)))]
         for name, path in outputs.items():
             if any(_same_file(path, other) for other in used if other):
@@ -97,9 +99,9 @@ def model_command(check: Callable[..., Any] | None = None, rtol: str | None = "1
 
 def load_model(name: str, changes: tuple[str, ...], drivers: list[tuple[str, str]]) -> Any:
     """The model with its drivers, then its changes. Prints its cautions."""
-    from seasonal_jax.catalog.load import CATALOG, find_model
+    from seasonal_jax.catalog.load import CATALOG
 
-    model, values = find_model(name), parse_assignments(changes)
+    model, values = named_model(name), parse_assignments(changes)
     if drivers:
         period = values.get("period", model.period)
         year = values.get("year", model.year or period)

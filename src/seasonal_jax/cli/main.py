@@ -65,8 +65,8 @@ class _TaskGroup(click.Group):
 def _cli() -> None:
     """Epidemic models with seasonal forcing.
 
-    MODEL is a catalog name (see `models`) or a model file. `seasonal-jax COMMAND --help` lists a
-    command's options.
+    MODEL is a catalog name (see `models`), a model file, or FILE.py:NAME for a model or its class
+    in a Python file, which is run. `seasonal-jax COMMAND --help` lists a command's options.
     """
 
 

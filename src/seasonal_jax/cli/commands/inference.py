@@ -26,6 +26,7 @@ from seasonal_jax.cli.options import (
 )
 from seasonal_jax.cli.output import Output, note
 from seasonal_jax.cli.parsing import parse_assignments, parse_moment, parse_number
+from seasonal_jax.cli.python_model import named_model
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path, escape_formula
 
@@ -98,10 +99,9 @@ def fit(model: str, changes: Any, save: Path | None, report: Path | None, **opti
     NAME@SERIES. A fit that does not converge is printed without intervals, and the exit status
     is 1.
     """
-    from seasonal_jax.catalog.load import find_model
     from seasonal_jax.inference.likelihood.specification import first_year
 
-    loaded, values = find_model(model), parse_assignments(changes)
+    loaded, values = named_model(model), parse_assignments(changes)
     bounds = dict(map(_parse_bound, options.pop("bound")))
     surveys = list(map(_parse_serosurvey, options.pop("serosurvey")))
     tables = _read_series(options.pop("data"), options.pop("series"), take_read_options(options))
