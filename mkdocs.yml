@@ -33,6 +33,7 @@ nav:
       - catalog.md
       - kernels.md
       - delays.md
+      - interoperability.md
   - Analyses:
       - methods.md
       - Sensitivity analysis: sensitivity.md

@@ -35,7 +35,9 @@ from .model.base import Model as Model
 from .model.compartments.flows import Importation as Importation
 from .model.compartments.flows import Infection as Infection
 from .model.compartments.flows import Transition as Transition
+from .model.compartments.for_diffrax import vector_field as vector_field
 from .model.compartments.model import CompartmentModel as CompartmentModel
+from .model.io.from_ode import from_ode as from_ode
 from .model.renewal.delay_system import DelaySystem as DelaySystem
 from .model.renewal.delay_system import Link as Link
 from .model.renewal.epidemic import RenewalEpidemic as RenewalEpidemic

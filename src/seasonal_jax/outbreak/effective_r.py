@@ -14,6 +14,7 @@ from seasonal_jax.model.compartments.flows import Flow, Infection, State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
+from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.numerics.estimate import Estimate, estimate, tolerance
 from seasonal_jax.numerics.status import Status, first_failure, raise_on_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -79,6 +80,7 @@ def effective_r(
     [1.998, 0.336]
     """
     require_compartments(model, "effective_r")
+    require_flows(model, "effective_r")
     structure = Structure.of(model)
     for flow in filter(structure.is_case, structure.flows):
         if flow.source is None:

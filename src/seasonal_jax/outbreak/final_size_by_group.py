@@ -12,6 +12,7 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.control_flow import coarse_and_fine
@@ -47,6 +48,7 @@ def final_size_by_group(
         that draw on the same susceptible hosts, as strains do, share an entry such as "I1_I2".
     """
     require_compartments(model, "final_size_by_group")
+    require_flows(model, "final_size_by_group")
     require(_conditions(stop_gradient(model)), model.where)
     sizes = _sizes(model, tolerance(rtol))
     for size in sizes.values():

@@ -15,6 +15,7 @@ from seasonal_jax.model.compartments.linearisation import matrices
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
+from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate
@@ -40,6 +41,7 @@ def _assumptions(model: CompartmentModel, formula: bool) -> tuple[Array, list[Co
 def _status(model: CompartmentModel, what: str, formula: bool = False) -> Array:
     """Refuse a model for which the result does not hold; under a transformation, give a status."""
     require_compartments(model, what)
+    require_flows(model, what)
     valid, assumptions = _assumptions(stop_gradient(model), formula)
     if not is_traced(valid) and valid != Status.OK:
         diagnose(model)

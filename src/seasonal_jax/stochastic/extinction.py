@@ -16,6 +16,7 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
+from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.model.parameters import Condition, all_hold, as_floats, finite, require
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate, tolerance
@@ -91,6 +92,7 @@ def extinction(
     0.582919
     """
     require_compartments(model, "extinction")
+    require_flows(model, "extinction")
     at = model.start if at is None else vector(at, "at", MAX_DATES, scalar=True)
     by = number(by, "by, if given,")
     problem = _ExtinctionProblem(model, _checked_introduction(model, introduced), at, by)

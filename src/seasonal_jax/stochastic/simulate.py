@@ -18,6 +18,7 @@ from seasonal_jax.model.compartments.flows import Importation, State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit, total
+from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon, in_order, tolerance
@@ -82,6 +83,7 @@ def simulate_stochastic(
     ((100,), (100, 2))
     """
     require_compartments(model, "simulate_stochastic")
+    require_flows(model, "simulate_stochastic")
     if epsilon() > 1e-10:
         raise InputError("float32 cannot tell the times of events apart; unset JAX_ENABLE_X64")
     times, runs = checked_times(times, model.start), whole_number(runs, "runs", MAX_RUNS)

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Literal, NoReturn
 
 import numpy as np
+import optax
 
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning, suggest
 from seasonal_jax.inference.likelihood.build import build_problem
@@ -26,9 +27,10 @@ from seasonal_jax.inference.mle.multistart import SAME_OPTIMUM, Multistart
 from seasonal_jax.inference.mle.objective import Objective
 from seasonal_jax.inference.mle.profile_likelihood import Z_95, Profiler, sufficient_tolerance
 from seasonal_jax.inference.mle.result import Fit, FitDetails
-from seasonal_jax.inference.mle.trust_region import OPTIMISERS, LocalOptimum
+from seasonal_jax.inference.mle.trust_region import LocalOptimum, check_optimiser
 from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.status import Status
@@ -54,7 +56,7 @@ def fit(
     profile: bool | Sequence[str] = False,
     starts: int | None = None,
     seed: int = 0,
-    optimiser: Literal["lbfgs", "adam"] = "lbfgs",
+    optimiser: Literal["lbfgs", "adam"] | optax.GradientTransformation = "lbfgs",
     progress: bool | None = None,
 ) -> Fit:
     """Maximum-likelihood estimates of parameters, R0 and final size, with confidence intervals.
@@ -82,7 +84,8 @@ def fit(
             default it replaces a Wald interval only where the quadratic approximation fails.
         starts: The number of local searches. By default 8, and up to 32 until the best two agree.
         seed: The random seed of the starting points.
-        optimiser: Optax's L-BFGS or Adam.
+        optimiser: `"lbfgs"`, `"adam"` or any Optax `GradientTransformation`. It steers each
+            search, and the trust region sets the scale of its steps.
         progress: Whether to show a bar on standard error; by default in a terminal or notebook.
 
     Returns:
@@ -100,12 +103,12 @@ def fit(
     spec = Specification.of(
         model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
     )
+    _check_observed(spec)
     problem = build_problem(spec)
     if starts is not None:
         whole_number(starts, "starts", _MAX_STARTS)
     whole_number(seed, "seed", MAX_SEED, least=0)
-    if optimiser not in OPTIMISERS:
-        raise InputError(f"no optimiser {optimiser!r}; {suggest(str(optimiser), OPTIMISERS)}")
+    check_optimiser(optimiser)
     _check_rows(spec, problem)
     if profile and not intervals:
         raise InputError("a profile gives intervals, so ask for one or turn them off, not both")
@@ -121,6 +124,12 @@ def fit(
     for message in result.warnings:
         warnings.warn(message, ModelWarning, stacklevel=2)
     return result
+
+
+def _check_observed(spec: Specification) -> None:
+    for text in spec.observe.values():
+        if "->" in str(text).replace("→", "->"):
+            require_flows(spec.model, f"observing {text!r}")
 
 
 def _check_rows(spec: Specification, problem: Problem) -> None:

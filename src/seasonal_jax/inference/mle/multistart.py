@@ -16,7 +16,7 @@ from seasonal_jax.inference.mle.score_and_information import (
     Query,
     estimates_dispersion,
 )
-from seasonal_jax.inference.mle.trust_region import Evaluator, LocalOptimum, maximise
+from seasonal_jax.inference.mle.trust_region import Evaluator, LocalOptimum, Optimiser, maximise
 from seasonal_jax.progress import Announce
 
 # Optima whose log-likelihoods differ by less than this are the same.
@@ -79,7 +79,7 @@ def _windows(problem: Problem) -> list[float]:
 @dataclasses.dataclass
 class Multistart:
     objective: Objective
-    optimiser: str
+    optimiser: Optimiser
     best: float = -np.inf
 
     def optima(self, starts: int | None, seed: int, announce: Announce) -> list[LocalOptimum]:

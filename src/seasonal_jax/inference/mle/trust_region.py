@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import optax
 
+from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
 from seasonal_jax.inference.mle.objective import MAX_FORWARD, Search
 from seasonal_jax.inference.mle.score_and_information import Point
@@ -21,12 +22,15 @@ OPTIMISERS = {
     "lbfgs": optax.scale_by_lbfgs(memory_size=8, scale_init_precond=False),
     "adam": optax.scale_by_adam(b1=0.5),
 }
+Optimiser = str | optax.GradientTransformation
 
 # No step is longer than this, in coordinates where 1 is a factor of e.
 _MAX_RADIUS = 2.0
 # A search that stalls with less than this left to gain has reached the solver's noise.
 _NEGLIGIBLE = 1e-3
 _STEPS_PER_WHITENING = 8
+# A schedule that warms up, or gradients that accumulate, may give no step for this many updates.
+_MAX_IDLE = 1000
 
 # (coordinates, whether the metric is needed) -> the point there
 Evaluator = Callable[[Floats, bool], Search[Point]]
@@ -39,6 +43,17 @@ class LocalOptimum(NamedTuple):
     box: Box  # lowered where a rate grew without limit
 
 
+def check_optimiser(optimiser: Any) -> None:
+    if isinstance(optimiser, str):
+        if optimiser not in OPTIMISERS:
+            raise InputError(f"no optimiser {optimiser!r}; {suggest(optimiser, OPTIMISERS)}")
+    elif not all(callable(getattr(optimiser, name, None)) for name in ("init", "update")):
+        raise InputError(
+            f"no optimiser {optimiser!r:.40}; give 'lbfgs', 'adam' or an Optax "
+            "GradientTransformation, such as optax.adam(0.1)"
+        )
+
+
 @functools.cache
 def _fresh_state(optimiser: str, size: int) -> Any:
     return jax.jit(OPTIMISERS[optimiser].init)(np.zeros(size))
@@ -47,6 +62,20 @@ def _fresh_state(optimiser: str, size: int) -> Any:
 @functools.partial(jax.jit, static_argnums=0)
 def _update(optimiser: str, gradient: Any, state: Any, position: Any) -> Any:
     return OPTIMISERS[optimiser].update(gradient, state, position)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _own_update(update: Any, value: Any, gradient: Any, state: Any, position: Any) -> Any:
+    # A line search gets the quadratic model; the trust region then tries its step on the data.
+    def model(at: Any) -> Any:
+        return value + (at - position) @ (gradient + (at - position) / 2)
+
+    return update(gradient, state, position, value=value, grad=gradient, value_fn=model)
+
+
+@functools.lru_cache(maxsize=8)
+def _with_extra_arguments(init: Any, update: Any) -> optax.GradientTransformationExtraArgs:
+    return optax.with_extra_args_support(optax.GradientTransformation(init, update))
 
 
 class _QuadraticModel:
@@ -90,12 +119,46 @@ class _WhitenedSteps:
         typical = np.sqrt(np.mean((gradient @ whitening) ** 2))
         self.rate = 1.0 if optimiser == "lbfgs" else typical / 2
 
-    def step(self, gradient: Floats) -> Floats:
-        downhill = -gradient @ self.whitening
+    def step(self, here: Point) -> Floats:
+        downhill = -here.gradient @ self.whitening
         update, self.state = _update(self.optimiser, downhill, self.state, self.position)
         move = -self.rate * np.asarray(update)
         self.position, self.steps = self.position + move, self.steps + 1
         return self.whitening @ move
+
+
+class _TransformationSteps:
+    """The same for a user's transformation, whose scale and sign are not known beforehand.
+
+    Its first step is scaled to the minimum of the quadratic model along it, and later ones alike.
+    """
+
+    def __init__(self, optimiser: optax.GradientTransformation, whitening: Floats) -> None:
+        if not isinstance(optimiser, optax.GradientTransformationExtraArgs):
+            optimiser = _with_extra_arguments(optimiser.init, optimiser.update)
+        self.update, self.whitening = optimiser.update, whitening
+        self.position, self.steps, self.rate = np.zeros(len(whitening)), 0, 0.0
+        self.state = optimiser.init(jax.numpy.asarray(self.position))
+
+    def step(self, here: Point) -> Floats:
+        downhill = -here.gradient @ self.whitening
+        for _ in range(_MAX_IDLE):
+            update, self.state = _own_update(
+                self.update, -here.value, downhill, self.state, self.position
+            )
+            update = np.asarray(update, float)
+            if update.any() or self.steps or not downhill.any():
+                break
+        else:
+            raise InputError("the optimiser takes no step; give it a learning rate above 0")
+        if not np.isfinite(update).all():
+            if not self.steps:
+                raise InputError("the optimiser's first step is not finite; check its settings")
+            update = np.zeros_like(update)  # which ends this stretch
+        if not self.steps and update.any():
+            self.rate = -(downhill @ update) / (update @ update)
+        self.position, self.steps = self.position + self.rate * update, self.steps + 1
+        return self.whitening @ (self.rate * update)
 
 
 def _blocked(at: Floats, direction: Floats, box: Box) -> Any:
@@ -130,7 +193,7 @@ def maximise(
     box: Box,
     tolerance: float,
     max_steps: int,
-    optimiser: str = "lbfgs",
+    optimiser: Optimiser = "lbfgs",
     abandon: Callable[[list[float]], bool] = lambda _: False,
 ) -> Search[LocalOptimum]:
     """Maximise until less than `tolerance` is left to gain, or `abandon(values so far)` holds."""
@@ -148,8 +211,11 @@ def maximise(
             break
         if inner is None:
             whitening = _whitening(here, metric, quadratic, box, radius)
-            inner = _WhitenedSteps(optimiser, whitening, here.gradient)
-        step = inner.step(here.gradient)
+            if isinstance(optimiser, str):
+                inner = _WhitenedSteps(optimiser, whitening, here.gradient)
+            else:
+                inner = _TransformationSteps(optimiser, whitening)
+        step = inner.step(here)
         if not step @ here.gradient > 0 and inner.steps > 1:
             inner = None
             continue
