@@ -1,7 +1,7 @@
 """Replacing a model's seasons and covariates by their values at a time."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +24,16 @@ def breakpoints_of(model: Model) -> Breakpoints:
     return Breakpoints(jnp.asarray(model.period), jnp.sort(_knots(model)))
 
 
-def with_covariates_at(model: M, t: ArrayLike) -> M:
+def map_covariates(function: Callable[[Covariate], Any], model: M) -> M:
     return jax.tree.map(
-        lambda node: node(t) if isinstance(node, Covariate) else node,
+        lambda node: function(node) if isinstance(node, Covariate) else node,
         model,
         is_leaf=lambda node: isinstance(node, Covariate),
     )
+
+
+def with_covariates_at(model: M, t: ArrayLike) -> M:
+    return map_covariates(lambda covariate: covariate(t), model)
 
 
 def at_time(model: M, t: ArrayLike) -> M:

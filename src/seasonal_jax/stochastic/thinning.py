@@ -17,10 +17,13 @@ from jax.flatten_util import ravel_pytree
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Flow, Importation, State
 from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.numerics.ode.events import TracedField, shortest_step
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 _WINDOW = 1 / 128  # of a period
 _MARGIN = 1.05
+# Three samples bound a pulse only on windows this many times shorter than a solver's steps.
+_FINENESS = 4.0
 # Random numbers are drawn for this many candidates at once.
 _BLOCK = 32
 
@@ -106,6 +109,11 @@ def run_until(
 
         next_break = breakpoints.end_of(now.piece) if breakpoints.size else jnp.inf
         end = jnp.minimum(jnp.minimum(now.t + _WINDOW * breakpoints.period, until), next_break)
+        if dynamics.has_events:
+            field = TracedField.of(lambda t, _: rates_at(t), now.t, ())
+            shortest, longest = shortest_step(breakpoints, now.t), end - now.t
+            length = field.resolved_step(now.t, (), (), longest, shortest, _FINENESS).length
+            end = jnp.where(length < longest, now.t + length, end)
         first, middle, last = (rates_at(t).sum() for t in (now.t, (now.t + end) / 2, end))
         highest = jnp.maximum(middle, jnp.maximum(first, last))
         bound = _MARGIN * highest + jnp.abs(first - 2 * middle + last)

@@ -173,6 +173,15 @@ def along_cycle(
     return states | uninfected, last.status
 
 
+def typical_state(dynamics: Dynamics, state: State, status: Array) -> State:
+    """A rough mean of the cycle, for first guesses: at `start` the vectors may all but vanish."""
+    if not dynamics.structure.varying_uninfected:
+        return state
+    times = dynamics.start + dynamics.breakpoints.period * jnp.arange(1, 17) / 16 * (status == 0)
+    states = along_cycle(dynamics, state, times, 1e-3, PLAIN)[0]
+    return {name: rows.mean(axis=0) for name, rows in states.items()}
+
+
 def _folded(arguments: Any, tolerance: ArrayLike, mode: Mode) -> tuple[State, Array]:
     model, state, times = arguments
     dynamics = Dynamics(model)

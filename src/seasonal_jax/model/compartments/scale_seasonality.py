@@ -6,15 +6,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
+from seasonal_jax.errors import ComputationError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.flows import Flow, State, stated_population
 from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.validation import probe_state
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.season_transforms import scale_variation
 from seasonal_jax.model.seasons import map_seasons, seasons_in
+from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.xla.compiler_options import compiled
 
-_POINTS = 256
+_MESH_STEPS, _NODES = 2048, 6
 
 
 def _depends_on_t(model: Model) -> bool:
@@ -36,8 +42,30 @@ def scale_seasonality(model: Model, strength: float) -> Model:
     """
     weaker = map_seasons(lambda season: scale_variation(season, strength), model)
     if _depends_on_t(model):
-        return _ScaledFormulas(weaker, strength, period=model.period, start=model.start)
+        return _ScaledFormulas(
+            weaker, strength, *_quadrature(model), period=model.period, start=model.start
+        )
     return weaker
+
+
+@compiled
+def _mesh(model: Any) -> tuple[Array, Array]:
+    dynamics = Dynamics(model)
+    return dynamics.mesh(probe_state(dynamics, infected=1.0), 1, _MESH_STEPS)
+
+
+def _quadrature(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule on each step of a mesh that resolves the flows' events."""
+    starts, lengths = map(np.asarray, _mesh(model))
+    if lengths[-1]:
+        raise ComputationError(
+            f"{model.where}cannot average the flows: they have too many pulses or kinks in a "
+            "period; write them with `Steps` or `Table`"
+        )
+    used = lengths > epsilon() ** 0.7 * model.period
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    times = starts[used, None] + lengths[used, None] * (nodes + 1) / 2
+    return times.ravel(), (lengths[used, None] * weights / (2 * model.period)).ravel()
 
 
 class _ScaledFormulas(CompartmentModel):
@@ -45,6 +73,8 @@ class _ScaledFormulas(CompartmentModel):
 
     model: CompartmentModel
     strength: Any
+    times: Any  # with `weights`, a quadrature rule for the mean over a period
+    weights: Any
 
     infected = property(lambda self: self.model.infected)  # pyright: ignore[reportAssignmentType]
     cases = property(lambda self: self.model.cases)  # pyright: ignore[reportAssignmentType]
@@ -60,9 +90,9 @@ class _ScaledFormulas(CompartmentModel):
         return stated_population(self.model, y)
 
     def flows(self, t: Any, y: State) -> Sequence[Flow]:
-        times = self.period * (jnp.arange(_POINTS) + 0.5) / _POINTS
         rates = jax.vmap(lambda t: [jnp.asarray(f.rate, float) for f in self.model.flows(t, y)])
+        means = [jnp.tensordot(self.weights, rows, 1) for rows in rates(self.times)]
         return [
-            type(flow)(flow.arrow, self.strength * flow.rate + (1 - self.strength) * year.mean(0))
-            for flow, year in zip(self.model.flows(t, y), rates(times), strict=True)
+            type(flow)(flow.arrow, self.strength * flow.rate + (1 - self.strength) * mean)
+            for flow, mean in zip(self.model.flows(t, y), means, strict=True)
         ]

@@ -3,19 +3,23 @@
 One list of conditions gives both a status under a transformation and a message in a plain call.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.flows import Flow, Importation, State
 from seasonal_jax.model.compartments.linearisation import linear_flows
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics, total, without_importations
-from seasonal_jax.model.parameters import Condition, all_hold, finite, require
+from seasonal_jax.model.parameters import Condition, all_hold, finite
 from seasonal_jax.model.seasons import seasons_in
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.status import Status, status_unless
@@ -26,10 +30,22 @@ _SAMPLES = 256
 _SHIFTS = np.array([*range(1, 21), 100, 1000])
 
 
+def event_times(dynamics: Dynamics) -> Array:
+    """A time in each smooth piece and each pulse of the flows, as far ahead as the samples last."""
+    periods = _SHIFTS[-1] if any(dynamics.depends_on_t) else 1
+    starts, lengths = dynamics.mesh(probe_state(dynamics, infected=1.0), periods, _SAMPLES)
+    # Beside a jump, rounding decides which side a time is on.
+    clear = lengths > 1e3 * dynamics.breakpoints.slack(starts)
+    times = starts + 0.382 * lengths
+    return jnp.where(clear, times, times[jnp.argmax(clear)])
+
+
 def probe_times(dynamics: Dynamics) -> Array:
-    """Times at which each season is least and greatest, and a grid if flows use t itself."""
+    """Times at which each season is least and greatest, in every event, and on a grid in t."""
     period = dynamics.breakpoints.period
     times = [period * season.extremes() for season in seasons_in(dynamics.model)]
+    if dynamics.has_events and (times or any(dynamics.depends_on_t)):
+        times.append(dynamics.start + (event_times(dynamics) - dynamics.start) % period)
     if any(dynamics.depends_on_t):
         times.append(dynamics.start + period * (np.arange(_SAMPLES) + 0.382) / _SAMPLES)
     return jnp.concatenate(times) if times else dynamics.start[None]
@@ -50,53 +66,64 @@ def probe_state(dynamics: Dynamics, infected: float = 0.0) -> State:
     return probe
 
 
-def _not_negative(rate: Array) -> Array:
-    return ~jnp.any(rate < 0)
+class _Check(NamedTuple):
+    message: str
+    holds: Array
+    quantity: str  # what `value` is
+    value: Array
 
 
-def _faults_at(dynamics: Dynamics, t: Array, periodic: bool) -> dict[str, Array]:
-    """Each message that could apply at this time, and whether the model escapes it."""
-    structure, y = dynamics.structure, probe_state(dynamics)
+def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
+    """Each fault that a flow could have at this time, and whether it is free of it."""
+    structure, y, checks = dynamics.structure, probe_state(dynamics), []
     negative = "is negative at some time; rates must be 0 or more, so check its parameters"
     undefined = "is not a finite number; check it for a division by zero"
-    holds: dict[str, Array] = {}
+    # A rate is negative only by rounding if it would move less than this share in a period.
+    rounding = 1e4 * epsilon() / dynamics.breakpoints.period if epsilon() < 1e-10 else 0.0
 
-    def note(flow: Flow, fault: str, escapes: Array) -> None:
-        message = f"{flow.label} {fault}"
-        holds[message] = holds.get(message, True) & escapes
+    def note(flow: Flow, fault: str, holds: Array, quantity: str = "rate") -> None:
+        worst = jnp.ravel(flow.rate)[jnp.argmin(jnp.broadcast_to(holds, flow.rate.shape))]
+        checks.append(_Check(f"{flow.label} {fault}", jnp.all(holds), quantity, worst))
+
+    def note_rate(flow: Flow, state: State) -> None:
+        size = total(state, [flow.source]) if flow.source else total(y)
+        note(flow, undefined, jnp.isfinite(flow.rate))
+        note(flow, negative, ~(flow.rate < -rounding * abs(size)))
 
     # In a nearly empty population, so that a net logistic growth may be written as one flow.
-    for flow in dynamics.flows_at(t, {name: 1e-6 * size for name, size in y.items()}):
+    sparse = {name: 1e-6 * size for name, size in y.items()}
+    for flow in dynamics.flows_at(t, sparse):
         if structure.runs_uninfected(flow) or isinstance(flow, Importation):
-            note(flow, undefined, finite(flow.rate))
-            note(flow, negative, _not_negative(flow.rate))
+            note_rate(flow, sparse)
 
     flat, unravel = ravel_pytree(dynamics.nobody_infected())
 
-    def along(direction: Array) -> list[tuple[Array, Array, Array]]:
+    def along(direction: Array) -> list[tuple[Flow, Array]]:
         x, found = unravel(direction), []
         for flow in linear_flows(dynamics.flows_at, t, y, x)[1]:
             drained = flow.leaving(y) * (x[flow.source] == 0) if flow.source in x else 0.0
-            found.append((_not_negative(flow.rate), finite(flow.rate), ~jnp.any(abs(drained) > 0)))
+            found.append((flow, ~jnp.any(abs(drained) > 0)))
         return found
 
-    slopes = jax.tree.map(jnp.all, jax.vmap(along)(jnp.eye(flat.size)))
-    for flow, (positive, smooth, own) in zip(
-        without_importations(dynamics.flows_at(t, y)), slopes, strict=True
-    ):
+    flows, slopes = (
+        without_importations(dynamics.flows_at(t, y)),
+        jax.vmap(along)(jnp.eye(flat.size)),
+    )
+    for flow, (slope, own) in zip(flows, slopes, strict=True):
         if structure.runs_uninfected(flow):
             continue
-        note(flow, undefined, finite(flow.rate))
-        note(flow, negative, positive & _not_negative(flow.rate))
+        note_rate(flow, y)
+        note(slope, negative, ~(slope.rate < -rounding), "rate per infected")
         if periodic:
             unprompted = (
                 "runs while nobody is infected; multiply it by an infected compartment, or list "
                 "infections from elsewhere under [importations]"
             )
-            note(flow, unprompted, jnp.all(flow.rate == 0))
-            note(flow, "has no finite slope where nobody is infected; avoid roots of them", smooth)
-            note(flow, "runs while its source is empty; multiply it by its source", own)
-    return holds
+            steep = "has no finite slope where nobody is infected; avoid roots of them"
+            note(flow, unprompted, flow.rate == 0)
+            note(slope, steep, jnp.isfinite(slope.rate), "rate per infected")
+            note(flow, "runs while its source is empty; multiply it by its source", own.all(), "")
+    return checks
 
 
 def repeats_every_period(dynamics: Dynamics) -> list[tuple[Flow, Array]]:
@@ -104,46 +131,62 @@ def repeats_every_period(dynamics: Dynamics) -> list[tuple[Flow, Array]]:
     varying = [index for index, timed in enumerate(dynamics.depends_on_t) if timed]
     if not varying:
         return []
-    y, times = probe_state(dynamics, infected=1.0), probe_times(dynamics)[-_SAMPLES:]
+    y, period = probe_state(dynamics, infected=1.0), dynamics.breakpoints.period
+    times = dynamics.start + period * (np.arange(_SAMPLES) + 0.382) / _SAMPLES
+    times = jnp.append(times, event_times(dynamics)) if dynamics.has_events else times
+    folded = dynamics.start + (times - dynamics.start) % period
 
-    def rates(shift: Array) -> list[Array]:
-        flows = jax.vmap(dynamics.flows_at, (0, None))(times + shift * dynamics.model.period, y)
+    def rates(times: Array) -> list[Array]:
+        flows = jax.vmap(dynamics.flows_at, (0, None))(times, y)
         return [flows[index].rate for index in varying]
 
-    first = rates(jnp.zeros(()))
-
-    def agree(shift: Array) -> list[Array]:
-        pairs = zip(first, rates(shift), strict=True)
-        return [jnp.max(abs(b - a)) <= epsilon() ** 0.5 * jnp.max(abs(a)) for a, b in pairs]
+    def agree(later: Array) -> list[Array]:
+        # On a steep edge, the rounding of a late time changes the rate.
+        blur = 4 * dynamics.breakpoints.slack(later)
+        near = jax.vmap(rates)(jnp.stack([later, folded, folded - blur, folded + blur]))
+        return [
+            jnp.all(abs(x[0] - x[1]) <= epsilon() ** 0.5 * abs(x[1]).max() + abs(x[3] - x[2]))
+            for x in near
+        ]
 
     # Far shifts lose the phase to rounding in single precision.
-    same = lax.map(agree, jnp.asarray(_SHIFTS[0.01 * epsilon() ** -0.5 > _SHIFTS], float))
+    shifts = np.append(0, _SHIFTS[0.01 * epsilon() ** -0.5 > _SHIFTS])
+    same = lax.map(agree, times + period * shifts[:, None])
     return [(dynamics.structure.flows[i], x.all()) for i, x in zip(varying, same, strict=True)]
 
 
-def _conditions(model: CompartmentModel, periodic: bool) -> list[Condition]:
+def _conditions(
+    model: CompartmentModel, periodic: bool
+) -> list[tuple[Condition, dict[str, Array]]]:
+    """Each condition, with the numbers that show where it first fails."""
     dynamics = Dynamics(model)
-    found = model.all_conditions()
+    found: list[tuple[Condition, dict[str, Array]]] = [(x, {}) for x in model.all_conditions()]
     # A remainder such as 1 - i - r may come out a rounding error below 0.
-    slack = 4 * epsilon() * total(dynamics.initial)
+    slack = 4 * epsilon() * abs(total(dynamics.initial))
     for name, size in dynamics.initial.items():
-        found.append((finite(size), f"[initial] {name} is not a finite number; check its formula"))
+        message = f"[initial] {name} is not a finite number; check its formula"
+        found.append(((finite(size), message), {}))
         message = f"[initial] {name} is negative; check the parameters that it is made from"
-        found.append((_not_negative(size + abs(slack)), message))
-    messages: list[str] = []
+        found.append(((~jnp.any(size < -slack), message), {name: jnp.min(size)}))
+    checks: list[_Check] = []
 
-    def at(t: Array) -> Array:
-        holds = _faults_at(dynamics, t, periodic)
-        messages[:] = holds
-        return jnp.stack(list(holds.values()))
+    def at(t: Array) -> tuple[Array, Array]:
+        checks[:] = _checks_at(dynamics, t, periodic)
+        return jnp.stack([x.holds for x in checks]), jnp.stack([x.value for x in checks])
 
-    found += zip(lax.map(at, probe_times(dynamics)).all(axis=0), messages, strict=True)
+    times = probe_times(dynamics)
+    holds, values = lax.map(at, times)
+    first, always = jnp.argmin(holds, axis=0), holds.all(axis=0)
+    worst = values[first, np.arange(len(checks))]
+    for check, *numbers in zip(checks, always, times[first], worst, strict=True):
+        shown = {"t": numbers[1], check.quantity: numbers[2]} if check.quantity else {}
+        found.append(((numbers[0], check.message), shown))
     fault = (
         "does not repeat every period, as this answer needs; write it with a season or with "
         "2*pi*t/period, or use `simulate` or `fit`"
     )
     return found + [
-        (repeats, f"{flow.label} {fault}")
+        ((repeats, f"{flow.label} {fault}"), {})
         for flow, repeats in (repeats_every_period(dynamics) if periodic else [])
         if not isinstance(flow, Importation)
     ]
@@ -151,16 +194,17 @@ def _conditions(model: CompartmentModel, periodic: bool) -> list[Condition]:
 
 def validity(model: CompartmentModel, periodic: bool = True) -> Array:
     """A status. With `periodic` false, only what a plain run needs is checked."""
-    return status_unless(
-        all_hold(_conditions(stop_gradient(model), periodic)), Status.INVALID_MODEL
-    )
+    conditions = (condition for condition, _ in _conditions(stop_gradient(model), periodic))
+    return status_unless(all_hold(conditions), Status.INVALID_MODEL)
 
 
-@compiled
-def _evaluated(model: CompartmentModel, periodic: bool) -> list[Condition]:
-    return _conditions(model, periodic)
+_evaluated = compiled(_conditions)
 
 
 def diagnose(model: CompartmentModel, periodic: bool = True) -> None:
-    """Raise an error that names the flow at fault, if `validity` finds one."""
-    require(_evaluated(model, periodic), model.where)
+    """Raise an error that names the flow at fault, the time and the value, if there is one."""
+    for (holds, message), numbers in _evaluated(model, periodic):
+        if not is_traced(holds) and not holds:
+            shown = ", ".join(f"{name} = {float(x):.6g}" for name, x in reversed(numbers.items()))
+            cause, _, remedy = message.partition(";")
+            raise InputError(model.where + (f"{cause} ({shown});{remedy}" if shown else message))

@@ -20,19 +20,42 @@ from seasonal_jax.model.compartments.flows import (
     net_change,
     stated_population,
 )
-from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of, on_pieces
-from seasonal_jax.model.seasons import map_seasons, seasons_in
-from seasonal_jax.numerics.jaxpr_analysis import affected_by_arguments, operations_on_arguments
+from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of, map_covariates, on_pieces
+from seasonal_jax.model.seasons import (
+    FILE_SEASONS,
+    Covariate,
+    Season,
+    Table,
+    map_seasons,
+    seasons_in,
+)
+from seasonal_jax.numerics.flat_roots import CLIPPING, with_flat_roots
+from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.jaxpr_analysis import (
+    LINEAR,
+    affected_by_arguments,
+    called_program,
+    operation_name,
+    operations_on_arguments,
+)
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
+from seasonal_jax.numerics.ode.events import resolved_mesh
 from seasonal_jax.numerics.ode.integrate import Field, System
 
 FlowsAt = Callable[[Array, State], list[Flow]]
 
-_ANALYTIC = {
-    *("add", "sub", "neg", "mul", "div", "integer_pow", "exp", "dot_general", "reduce_sum"),
-    *("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "convert_element_type"),
+# Polynomials of low degree are as smooth as their arguments, and so can hide nothing from a solver.
+_POLYNOMIAL = {
+    *LINEAR,
+    "add",
+    "add_any",
+    "sub",
+    "mul",
+    "div",
+    "square",
+    "integer_pow",
+    "dot_general",
 }
-_KINKED = {"max", "min", "abs", "clamp", "select_n", "sign", "floor", "ceil", "round", "rem"}
 
 
 class Dynamics:
@@ -47,50 +70,88 @@ class Dynamics:
         self._on_piece = on_pieces(model)
 
     def flows_at(self, t: Array, y: State) -> list[Flow]:
-        return flows_of(at_time(self.model, t), t, y)
+        return self._flows_of(at_time(self.model, t), t, y)
 
     def flows_on(self, piece: Array) -> FlowsAt:
         """The flows on one smooth piece between breakpoints."""
         at = self._on_piece(piece)
-        return lambda t, y: flows_of(at(t), t, y)
+        return lambda t, y: self._flows_of(at(t), t, y)
 
     def field_on(self, piece: Array) -> Field:
         flows = self.flows_on(piece)
         return lambda t, y: net_change(flows(t, y), y)
 
+    def _flows_of(self, current: FlowModel, t: Array, y: State) -> list[Flow]:
+        operations = self._program_operations
+        if not ({"sqrt", "pow"} & operations and CLIPPING & operations):
+            return flows_of(current, t, y)
+        infected = subset(y, self.structure.infected)
+        return with_flat_roots(lambda x: flows_of(current, t, y | x), infected)
+
+    @functools.cached_property
+    def _covariates(self) -> list[Covariate]:
+        nodes = jax.tree.leaves(self.model, is_leaf=lambda node: isinstance(node, Covariate))
+        return [node for node in nodes if isinstance(node, Covariate)]
+
     @functools.cached_property
     def _program(self) -> Any:
-        """The rates as a jaxpr of the covariates' time, the flows' own, and the seasons' values."""
+        """The rates as a jaxpr of the time, the covariates' and seasons' values, and the state."""
 
-        def rates(covariates_at: Array, t: Array, values: list[Array]) -> list[Array]:
-            replacements = iter(values)
-            current = at_time(map_seasons(lambda _: next(replacements), self.model), covariates_at)
-            return [flow.rate for flow in flows_of(current, t, self.initial)]
+        def rates(t: Array, covariates: Any, seasons: Any, y: State) -> list[Array]:
+            covariates, seasons = iter(covariates), iter(seasons)
+            current = map_seasons(lambda _: next(seasons), self.model)
+            current = map_covariates(lambda _: next(covariates), current)
+            return [flow.rate for flow in flows_of(current, t, y)]
 
-        values = [eqx.filter_eval_shape(season, 0.0) for season in seasons_in(self.model)]
-        return jax.make_jaxpr(rates)(self.start, self.start, values).jaxpr
+        seasons = [eqx.filter_eval_shape(season, 0.0) for season in seasons_in(self.model)]
+        covariates = [self.start] * len(self._covariates)
+        return jax.make_jaxpr(rates)(self.start, covariates, seasons, self.initial).jaxpr
+
+    @functools.cached_property
+    def _program_operations(self) -> set[str]:
+        """Those on parameters too, as in the thermal response to a constant temperature."""
+        calls = filter(None, map(called_program, self._program.eqns))
+        inner = (operations_on_arguments(call.jaxpr) for call in calls)
+        return set(map(operation_name, self._program.eqns)).union(*inner)
 
     @functools.cached_property
     def depends_on_t(self) -> list[bool]:
         """For each flow, whether it depends on the time other than through a season."""
-        program = self._program
-        return list(map(affected_by_arguments(program, slice(2)), program.outvars))
+        affected = affected_by_arguments(self._program, slice(1 + len(self._covariates)))
+        return list(map(affected, self._program.outvars))
 
     @functools.cached_property
-    def _operations_in_time(self) -> set[str]:
-        """The primitives that the flows apply to the time and to the seasons' values."""
-        return operations_on_arguments(self._program, slice(1, None))
+    def has_events(self) -> bool:
+        """Whether a flow could kink, jump, pulse or vanish into rounding, between breakpoints."""
+        state = -len(self.initial)
+        in_time = operations_on_arguments(self._program, slice(state))
+        in_state = operations_on_arguments(self._program, slice(state, None)) - {
+            "reciprocal",
+            "pow",
+        }
+        # A table or covariate may rise from 0, where its rounding error exceeds its value.
+        forcing = self._covariates or any(map(_has_events, seasons_in(self.model)))
+        return bool(forcing or (in_time | in_state) - _POLYNOMIAL)
 
     def is_analytic(self) -> bool:
         """Whether the flows are known to be as smooth in time as their seasons are."""
-        return not any(self.depends_on_t) and self._operations_in_time <= _ANALYTIC
+        return not (any(self.depends_on_t) or self.has_events)
 
     def system(self, field_on: Callable[[Array], Field], rescale: Any = None) -> System:
-        """A system with this model's breakpoints."""
-        kinked = bool(self._operations_in_time & _KINKED)
-        system = System(field_on, self.breakpoints, rescale, kinked=kinked)
-        # A formula in t declares no breaks, so only short steps can find a pulse in it.
-        return system._replace(longest_step=1 / 64) if any(self.depends_on_t) else system
+        """A system with this model's breakpoints and events."""
+        times = [covariate.times for covariate in self._covariates]
+        knots = jnp.sort(jnp.concatenate(times)) if times else None
+        return System(field_on, self.breakpoints, rescale, has_events=self.has_events, knots=knots)
+
+    def mesh(self, y: State, periods: float, size: int) -> tuple[Array, Array]:
+        """The starts and lengths of steps from `start` that resolve the events at the state y."""
+
+        def rates_on(piece: Array) -> Field:
+            flows = self.flows_on(piece)
+            return lambda t, y: [flow.rate for flow in flows(t, y)]
+
+        end, size = self.start + periods * self.breakpoints.period, size + self.breakpoints.size
+        return resolved_mesh(rates_on, *stop_gradient((self.breakpoints, y, self.start, end)), size)
 
     def incidence(self, flows: Iterable[Flow], y: State) -> State:
         """The new cases per unit of time, in each compartment of `cases`."""
@@ -107,6 +168,13 @@ class Dynamics:
 
     def nobody_infected(self) -> State:
         return {name: jnp.zeros(self.structure.shapes[name]) for name in self.structure.infected}
+
+
+def _has_events(season: Season) -> bool:
+    if type(season) in FILE_SEASONS:
+        return type(season) is Table
+    piece = season.piece(jnp.int32(0)) if season.knots().size else season
+    return bool(operations_on_arguments(jax.make_jaxpr(piece)(0.0).jaxpr) - {*_POLYNOMIAL, "turns"})
 
 
 def without_importations(flows: Iterable[Flow]) -> list[Flow]:

@@ -4,6 +4,7 @@ This drives the Diffrax solver step by step. `diffeqsolve` would add host callba
 rescale a state between steps.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
+from seasonal_jax.numerics.ode.events import TracedField, shortest_step, with_saltation
 from seasonal_jax.numerics.status import Status, nan_if_failed
 from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.numerics.xla.reciprocals import with_reciprocals
@@ -32,8 +34,10 @@ MAX_STEPS = 200_000
 # Beyond this many scalars, unrolled code takes too long to compile.
 _MAX_UNROLLED = 16
 _CHECKPOINTS, _STEPS_PER_CHECKPOINT = 96, 512
-# Across a kink the method's estimate of its error can be too low by a factor of tens.
-_KINK_MARGIN = 300.0
+# In a step below this share of the period, an error may be as large as the state's rounding.
+_BRIEF = 1e-6
+# The error estimate of a step magnifies the rounding of the field about this much.
+_ROUNDING_GAIN = 8.0
 
 
 class System(NamedTuple):
@@ -48,7 +52,9 @@ class System(NamedTuple):
     fastest_rate: ArrayLike = 0.0
     # No step is longer than this share of a period, so that none jumps over a season.
     longest_step: float = 1 / 8
-    kinked: bool = False  # whether the field may have kinks that are not breakpoints
+    # Whether the field may have kinks, jumps or pulses that are not breakpoints: see `events`.
+    has_events: bool = False
+    knots: Array | None = None  # ascending times that do not repeat, at which steps end
 
 
 class ODEState(NamedTuple):
@@ -96,6 +102,10 @@ class _Stepper:
             return self.until, False
         at_break = breakpoints.end_of(now.piece) <= self.until + breakpoints.slack(self.until)
         return jnp.where(at_break, breakpoints.end_of(now.piece), self.until), at_break
+
+    def traced(self, now: ODEState) -> TracedField:
+        field = self.system.field_on(now.piece)
+        return TracedField.of(lambda t, y: self.ravel(field(t, self.unravel(y))), now.t, now.y)
 
     def solve(self, now: ODEState, t: Array) -> tuple[Any, Any]:
         """The state at `t`, and its error."""
@@ -166,15 +176,22 @@ def _adapt(
         target, at_break = stepper.target(now)
         step = jnp.minimum(now.step, longest)
         lands = now.t + 1.01 * step >= target
-        t = jnp.where(active, jnp.where(lands, target, now.t + step), now.t)
+        t, cut_short, events = now.t + step, False, None
+        if system.has_events:
+            length = lax.stop_gradient(jnp.where(lands, target - now.t, step) * active)
+            events = _EventStep(stepper, now, length)
+            t, cut_short = now.t + events.resolved.length, events.resolved.length < length
+            lands &= ~cut_short
+        t = jnp.where(active, jnp.where(lands, target, t), now.t)
         y, error = stepper.solve(now, t)
 
         taken = lax.stop_gradient(t - now.t)
         shortest = lax.stop_gradient(breakpoints.slack(t))
-        brief = taken <= shortest + 0.01 * tolerance * breakpoints.period
-        error = _relative_error(*lax.stop_gradient((now.y, y, error, tolerance * brief)))
-        if system.kinked:
-            error *= jnp.clip(tolerance / (100 * epsilon()), 1.0, _KINK_MARGIN)
+        brief = taken <= shortest + _BRIEF * breakpoints.period
+        if events:
+            y, error = events.checked(t, y, error, brief, tolerance)
+        else:
+            error = _relative_error(*lax.stop_gradient((now.y, y, error, brief)))
         error = materialise(error, taken) if stepper.unrolled else error
         accepted = active & (error <= tolerance)
         if room:
@@ -184,8 +201,10 @@ def _adapt(
         # An estimate can be near 0 by chance, so only a tiny one lets the step grow much.
         spare = jnp.sqrt(jnp.sqrt(jnp.sqrt(tolerance / error)))
         growth = jnp.clip(0.85 * spare, 0.2, jnp.clip(spare / 3, 1.5, 5.0))
-        # A step cut short by its target says little about the next one.
-        step = jnp.where(accepted & lands, jnp.maximum(step, growth * taken), growth * taken)
+        # A step cut short by its target or an event says little about the next one.
+        step = jnp.where(
+            accepted & (lands | cut_short), jnp.maximum(step, growth * taken), growth * taken
+        )
         moved = stepper.moved(now, t, y, lands & at_break)._replace(error=now.error + error)
         done = lands & jnp.logical_not(at_break)
         if stop is not None:
@@ -203,9 +222,49 @@ def _adapt(
         return after, active & ~(accepted & done) & (status == 0), lengths, count + 1
 
     # Each point masks its own updates, so `vmap` need not select over the whole state again.
-    carry = (first, first.status == 0, jnp.zeros(room, jnp.float32), jnp.int32(0))
+    kind = float if system.has_events else jnp.float32
+    carry = (first, first.status == 0, jnp.zeros(room, kind), jnp.int32(0))
     end, _, lengths, count = lax.while_loop(lambda c: eqxi.unvmap_any(c[1]), attempt, carry)
     return end, lengths, count
+
+
+class _EventStep:
+    """One step of a field with events: as much of `length` as passes no knot and hides nothing."""
+
+    def __init__(self, stepper: _Stepper, now: ODEState, length: Array) -> None:
+        system, self.field = stepper.system, stepper.traced(now)
+        self.fixed, self.t, self.y = stop_gradient((self.field, now.t, now.y))
+        self.shortest = shortest_step(system.breakpoints, self.t)
+        if system.knots is not None:
+            knots = jnp.append(lax.stop_gradient(system.knots), jnp.inf)
+            gap = knots[jnp.searchsorted(knots, self.t + self.shortest)] - self.t
+            length = jnp.where(gap < length - self.shortest, gap, length)
+        rate = self.fixed(self.t, self.y)
+        self.resolved = self.fixed.resolved_step(self.t, self.y, rate, length, self.shortest)
+
+    def checked(
+        self, t: Array, y: Any, error: Any, brief: Array, tolerance: Array
+    ) -> tuple[Any, Array]:
+        """The state at the end, with the derivatives of any switch, and the relative error."""
+        (end, reached, error), (_, rounding, before, blur) = (
+            stop_gradient((t, y, error)),
+            self.resolved,
+        )
+        taken = end - self.t
+
+        def beyond_rounding(error: Array, noise: Array) -> Array:
+            noise = jnp.where(noise < jnp.inf, noise, 0.0)
+            return jnp.maximum(abs(error) - _ROUNDING_GAIN * taken * noise, 0.0)
+
+        error = _relative_error(
+            self.y, reached, jax.tree.map(beyond_rounding, error, rounding), brief
+        )
+        crossed = (before > 0) != (self.fixed.switches(end, reached) > 0)
+        # The bounds take the state to move in a straight line, so a switch in it can come early.
+        overshot = jnp.any(crossed & (abs(before) > 4 * blur))
+        error = jnp.where(overshot, jnp.maximum(error, 100 * tolerance), error)
+        at_switch = crossed.any() & (taken <= 1.5 * self.shortest) & (error < jnp.inf)
+        return with_saltation(y, self.field, t, crossed, taken), jnp.where(at_switch, 0.0, error)
 
 
 def _replay(
@@ -215,8 +274,14 @@ def _replay(
         now, index = carry
         (target, at_break), length = stepper.target(now), lengths[index].astype(now.t.dtype)
         t = jnp.where(length < jnp.inf, now.t + length, target)
-        moved = stepper.moved(now, t, stepper.solve(now, t)[0], (length == jnp.inf) & at_break)
-        return moved, index + 1
+        y = stepper.solve(now, t)[0]
+        if stepper.system.has_events:
+            field = stepper.traced(now)
+            before, after = (
+                stop_gradient(field).switches(*stop_gradient(x)) for x in ((now.t, now.y), (t, y))
+            )
+            y = with_saltation(y, field, t, (before > 0) != (after > 0), t - now.t)
+        return stepper.moved(now, t, y, (length == jnp.inf) & at_break), index + 1
 
     def unfinished(carry: tuple[ODEState, Array]) -> Array:
         return eqxi.unvmap_any(carry[1] < count)
@@ -226,12 +291,14 @@ def _replay(
     return end[0]
 
 
-def _relative_error(before: Any, after: Any, error: Any, excused_below: Array) -> Array:
+def _relative_error(before: Any, after: Any, error: Any, brief: Array) -> Array:
     """The largest relative error in a component; infinite if one is not finite.
 
-    No step is short enough to give relative accuracy to a component that starts from nothing
-    partway through it. In a very brief step, such a component is left out.
+    No step is short enough to give relative accuracy to a component that starts from nothing, as at
+    the end of a chain. So in a `brief` step, errors below the rounding of the state are left out.
     """
+    sizes = [jnp.max(abs(leaf), initial=0.0) for leaf in jax.tree.leaves(before)]
+    excused = brief * epsilon() * functools.reduce(jnp.maximum, sizes)
 
     def largest(before: Array, after: Array, error: Array) -> Array:
         before, after = jnp.abs(before), jnp.abs(after)
@@ -241,10 +308,8 @@ def _relative_error(before: Any, after: Any, error: Any, excused_below: Array) -
         # component by about 5. Dividing by the square of this share makes up for it.
         share = jnp.where(before > 0, jnp.maximum(before * inverse, 1 / 8), 1.0)
         relative = jnp.abs(error) * inverse / share**2
-        relative = jnp.where(before < excused_below * after, 0.0, relative)
+        relative = jnp.where((jnp.abs(error) < excused) & (after > before), 0.0, relative)
         return jnp.max(jnp.where(relative + after < jnp.inf, relative, jnp.inf), initial=0.0)
 
-    first, *others = jax.tree.leaves(jax.tree.map(largest, before, after, error))
-    for other in others:
-        first = jnp.maximum(first, other)
-    return first
+    errors = jax.tree.leaves(jax.tree.map(largest, before, after, error))
+    return functools.reduce(jnp.maximum, errors)

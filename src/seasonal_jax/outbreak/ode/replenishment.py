@@ -7,7 +7,7 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.flow_graph import Structure, reachable
 from seasonal_jax.model.compartments.flows import Flow, Importation, Transition
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.validation import probe_state, probe_times
+from seasonal_jax.model.compartments.validation import event_times, probe_state, probe_times
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.parameters import Condition, all_hold
 from seasonal_jax.numerics.perron import closure
@@ -55,7 +55,10 @@ def _conditions(dynamics: Dynamics) -> list[Condition]:
     def running(t: Array) -> Array:
         return jnp.stack([jnp.any(flow.rate != 0) for flow in dynamics.flows_at(t, y)])
 
-    active = lax.map(running, probe_times(dynamics)).any(axis=0)
+    times = probe_times(dynamics)
+    if dynamics.has_events and any(dynamics.depends_on_t):
+        times = jnp.append(times, event_times(dynamics))
+    active = lax.map(running, times).any(axis=0)
     place = {name: index for index, name in enumerate([*structure.shapes, None])}
     ends = tuple(
         jnp.array([place[name] for name in side]) for side in zip(*_edges(structure), strict=True)

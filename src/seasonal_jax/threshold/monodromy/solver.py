@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from seasonal_jax.model.compartments.disease_free import Cycle, find_cycle
+from seasonal_jax.model.compartments.disease_free import Cycle, find_cycle, typical_state
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import matrices
@@ -65,7 +65,7 @@ def _r0_by_vector(
     model: CompartmentModel, state: State, tolerance: Array, status: Array, mode: Mode
 ) -> Root:
     dynamics = Dynamics(model)
-    constant, likely = _constant_matrices(dynamics, state), jnp.nan
+    constant, likely = _constant_matrices(dynamics, typical_state(dynamics, state, status)), jnp.nan
     guess, slope = first_guess(*constant, model.period)
     if mode.wide:  # only a batch repays the time to import and compile this
         from seasonal_jax.threshold.monodromy.warm_start import initial_guess
@@ -87,7 +87,7 @@ def _r0_by_matrix(
     dies_out = status_unless(without_cases.value < -without_cases.noise, Status.INFINITE)
     status = first_failure(without_cases.status, dies_out)
 
-    constant = mean_matrices(dynamics, state)
+    constant = mean_matrices(dynamics, typical_state(dynamics, state, status))
     spreads = cases_lead_to_cases(*constant)
     guess, slope = first_guess(*constant, model.period)
     usable = jnp.isfinite(guess + slope)

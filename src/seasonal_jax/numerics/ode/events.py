@@ -1,0 +1,157 @@
+"""Kinks, jumps and short pulses that a field does not declare: finding them, and their derivatives.
+
+Steps close in on each zero of a switching function, and cross it in one step too short to matter.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from seasonal_jax.numerics.control_flow import if_any
+from seasonal_jax.numerics.enclosures import Bounds, Enclosure, switch_values
+from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.jaxpr_analysis import without_dead_code
+from seasonal_jax.numerics.ode.breakpoints import Breakpoints
+
+# A bound over too long a step is far too wide, so the step is cut by at most this factor at a time.
+_DEEPEST_CUT = 1 / 32
+_MAX_CUTS = 64
+
+
+class ResolvedStep(NamedTuple):
+    length: Array
+    rounding: Any  # of the field at the start of the step, like the state
+    switches: Array  # the switching functions there
+    switch_rounding: Array
+
+
+def shortest_step(breakpoints: Breakpoints, t: Array) -> Array:
+    """The length of a step that crosses a switch."""
+    return lax.stop_gradient(16 * breakpoints.slack(t))
+
+
+def _along(y: Any, length: Any, direction: Any) -> Any:
+    return jax.tree.map(lambda a, b: a + length * b, y, direction)
+
+
+class TracedField(eqx.Module):
+    """A function of (t, y) as a jaxpr, with the values that it closed over."""
+
+    jaxpr: Any = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    constants: list[Any]
+
+    @classmethod
+    def of(cls, field: Callable[[Array, Any], Any], t: Array, y: Any) -> "TracedField":
+        program, shapes = jax.make_jaxpr(field, return_shape=True)(t, y)
+        return cls(
+            without_dead_code(program.jaxpr), jax.tree.structure(shapes), list(program.consts)
+        )
+
+    @property
+    def _program(self) -> Any:
+        return ClosedJaxpr(self.jaxpr, self.constants)
+
+    def __call__(self, t: Array, y: Any) -> Any:
+        return self.structure.unflatten(jaxpr_as_fun(self._program)(t, *jax.tree.leaves(y)))
+
+    def switches(self, t: Array, y: Any) -> Array:
+        return switch_values(self._program, jax.tree.leaves((t, y)))
+
+    def resolved_step(
+        self, t: Array, y: Any, rate: Any, step: Array, shortest: Array, fineness: float = 1.0
+    ) -> ResolvedStep:
+        """A step of at most `step` that hides nothing, while y changes at about `rate`."""
+        field, t, y, rate, step = stop_gradient((self, t, y, rate, step))
+
+        starts, rates = jax.tree.leaves((t, y)), jax.tree.leaves((jnp.ones_like(t), rate))
+
+        def cut(carry: tuple[ResolvedStep, Array, Array]) -> tuple[ResolvedStep, Array, Array]:
+            (h, *_), _, count = carry
+            lines = [Enclosure.line(x, h * speed) for x, speed in zip(starts, rates, strict=True)]
+            bounds = Bounds(field._program, lines)
+            share = bounds.share(shortest / h, fineness)
+            again = (share < 1) & (h > shortest)
+            h = jnp.where(again, jnp.maximum(h * jnp.maximum(share, _DEEPEST_CUT), shortest), h)
+            rounding = field.structure.unflatten([x.rounding for x in bounds.outputs])
+            found = ResolvedStep(h, rounding, bounds.switches.start, bounds.switches.rounding)
+            return found, again, count + 1
+
+        def unresolved(carry: tuple[ResolvedStep, Array, Array]) -> Array:
+            return eqxi.unvmap_any(carry[1] & (carry[2] < _MAX_CUTS))
+
+        outputs = [jnp.zeros(x.aval.shape) for x in field.jaxpr.outvars]
+        switches = jnp.zeros_like(jax.eval_shape(field.switches, t, y))
+        first = ResolvedStep(step, field.structure.unflatten(outputs), switches, switches)
+        return lax.while_loop(unresolved, cut, (first, jnp.bool_(True), jnp.int32(0)))[0]
+
+
+@eqx.filter_custom_jvp
+def with_saltation(y: Any, field: TracedField, t: Array, crossed: Array, length: Array) -> Any:
+    """`y` at the end of a step, with the derivatives due to the times of the switches `crossed`."""
+    return y
+
+
+@with_saltation.def_jvp
+def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def moved(y: Any, field: TracedField, t: Array, crossed: Array, length: Array) -> Any:
+        return if_any(crossed.any(), lambda: _switched_late(y, field, t, crossed, length), y)
+
+    return eqx.filter_jvp(moved, primals, tangents)
+
+
+def _switched_late(y: Any, field: TracedField, t: Array, crossed: Array, length: Array) -> Any:
+    """Forward on the old branch by the switch's delay, and back on the new one.
+
+    The delay is 0, but has derivatives. The midpoint rule makes them exact to second order.
+    """
+    drift, margin = stop_gradient((field(t, y), 2 * length * crossed.any()))
+
+    def branch(side: int, elapsed: Any, z: Any) -> Any:
+        return field(t + elapsed + side * margin, _along(z, side * margin, drift))
+
+    before = branch(-1, 0.0, y)
+    fixed, point, direction = stop_gradient((field, (t, y), (jnp.ones_like(t), before)))
+    values, rates = jax.jvp(fixed.switches, point, direction)
+    # A function that changed sign only because another switch made it jump has no time of its own.
+    own = crossed & (rates != 0) & (abs(values) <= 2 * margin * abs(rates))
+    weights = own / jnp.where(own, rates, 1.0) / jnp.maximum(own.sum(), 1)
+
+    def newton(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
+        delay, slope = carry
+        found = field.switches(t + delay, _along(y, delay, slope))
+        delay -= jnp.sum(weights * jnp.where(own, found - lax.stop_gradient(found), 0.0))
+        return (delay, branch(-1, delay / 2, _along(y, delay / 2, before))), None
+
+    delay, slope = lax.scan(newton, (jnp.zeros_like(t), before), length=2)[0]
+    at_switch = _along(y, delay, slope)
+    midpoint = _along(at_switch, -delay / 2, stop_gradient(branch(1, 0.0, y)))
+    return _along(at_switch, -delay, branch(1, delay / 2, midpoint))
+
+
+def resolved_mesh(
+    field_on: Callable[[Array], Any],
+    breakpoints: Breakpoints,
+    y: Any,
+    begin: Array,
+    end: Array,
+    size: int,
+) -> tuple[Array, Array]:
+    """The starts and lengths of the first `size` steps that hide nothing, with y held fixed."""
+    still = jax.tree.map(jnp.zeros_like, y)
+
+    def advance(carry: tuple[Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
+        t, piece = carry
+        target = jnp.minimum(breakpoints.end_of(piece), end) if breakpoints.size else end
+        field, shortest = TracedField.of(field_on(piece), t, y), shortest_step(breakpoints, t)
+        length = field.resolved_step(t, y, still, jnp.maximum(target - t, 0.0), shortest).length
+        lands = length >= target - t
+        return (jnp.where(lands, target, t + length), piece + (lands & (target < end))), (t, length)
+
+    return lax.scan(advance, (begin, breakpoints.piece_at(begin)), length=size)[1]
