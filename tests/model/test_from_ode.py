@@ -182,7 +182,7 @@ def test_what_needs_each_flow_is_refused(pair, call):
 
 def test_no_likelihood_observes_a_balancing_term(pair):
     table = pd.DataFrame({"start": [0.0, 0.1], "end": [0.1, 0.2], "cases": [1.0, 2.0]})
-    with pytest.raises(sj.InputError, match="cannot observe"):
+    with pytest.raises(sj.InputError, match="observing a flow needs each flow"):
         sj.log_likelihood(pair[0], table, ["gamma"], observe="I -> R")
 
 

@@ -9,6 +9,7 @@ _NAMESPACES = {
     "catalog.delayed": "SEISFixedLatency SIRFixedPeriod SISFixedPeriod",
     "catalog.loading": "load",
     "catalog.replenished": "Cholera SEIRSVaccination SIRBirths Measles",
+    "catalog.temperature_driven": "DengueTemperature",
     "catalog.two_compartments": "AndersonMay MaMa",
     "catalog.vectors": "VectorSIR Ross Chikungunya",
     "errors": "ComputationError InputError ModelWarning",

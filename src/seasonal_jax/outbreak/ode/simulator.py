@@ -15,6 +15,7 @@ from seasonal_jax.model.compartments.flows import Flow, State, parse_arrow, writ
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, total
+from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.numerics.batching import Mode, sized_to_batch
 from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import Estimate, in_order
@@ -27,6 +28,7 @@ from seasonal_jax.numerics.status import (
     status_unless,
 )
 from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.ode.diagnosis import locate_failure
 from seasonal_jax.outbreak.ode.replenishment import counts_infections
 from seasonal_jax.outbreak.ode.stopping_rule import diagnose_ending, final_size_of_compartments
 from seasonal_jax.outbreak.ode.trajectory import Trajectory, prevalence, trajectory
@@ -48,7 +50,13 @@ class CompartmentSimulator(Simulator[CompartmentModel]):
 
     def run(self, times: Array, rtol: Array, on_cycle: bool) -> Run:
         run = _simulate(self.model, times, rtol, on_cycle)
-        raise_on_failure(run, "the run", lambda _: diagnose(self.model, periodic=on_cycle))
+
+        def explain(status: Status) -> None:
+            diagnose(self.model, periodic=on_cycle)
+            if not on_cycle:
+                locate_failure(self.model, times[-1], status, "the run")
+
+        raise_on_failure(run, "the run", explain)
         return in_order(run, Structure.of(self.model).shapes)
 
     def final_size(self, rtol: Array) -> Estimate:
@@ -57,6 +65,8 @@ class CompartmentSimulator(Simulator[CompartmentModel]):
         return result
 
     def observable(self, text: str | None, share: bool = False) -> Observed:
+        if "->" in str(text).replace("→", "->"):
+            require_flows(self.model, "observing a flow")
         structure = Structure.of(self.model)
         if text is None or (text == "cases" and text not in structure.shapes):
             return Observed("share" if share else "cases")

@@ -30,6 +30,7 @@ from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, in
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.outbreak.ode.diagnosis import locate_failure
 from seasonal_jax.outbreak.ode.replenishment import diagnose_replenishment, replenishment
 from seasonal_jax.outbreak.ode.trajectory import prevalence, run_system, stays_positive
 from seasonal_jax.outbreak.outbreak_end import (
@@ -131,6 +132,7 @@ def run_to_end(
 
 
 def diagnose_ending(model: CompartmentModel, status: Status) -> None:
+    locate_failure(model, model.start + 50 * model.period, status, "the final size")
     if status == Status.REPLENISHED:
         diagnose_replenishment(model)
     if status == Status.INVALID_MODEL:
