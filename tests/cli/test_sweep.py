@@ -23,6 +23,7 @@ def test_a_small_grid_is_printed_whole(cli):
     assert set(rows["r0_status"]) == {"ok"} and not found.err
 
 
+@pytest.mark.slow
 def test_a_large_grid_is_summed_up_saved_stored_and_drawn(cli, tmp_path):
     grid = ("--grid", "beta.mean=20:200:15:log", "--grid", "gamma=20:100:9")
     files = (

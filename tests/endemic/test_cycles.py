@@ -40,6 +40,7 @@ def test_the_published_yearly_cycle(measles):
     assert cycle.stable and cycle.periods == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("amplitude", "periods", "stable"), [(0.1, 1, False), (0.1, 2, True), (0.28, 1, False)]
 )

@@ -106,6 +106,7 @@ def test_second_derivatives_of_an_eigenvalue_beside_a_defective_one():
         assert jax.jit(jax.grad(jax.grad(largest)))(4.0) == pytest.approx(-1 / 32, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_importations_must_be_periodic(written):
     model = written("""
         period = 1

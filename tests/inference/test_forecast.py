@@ -59,6 +59,7 @@ def test_changes_within_rows_build_on_each_other(growth):
     assert averted == pytest.approx(plain.sum() - np.diff(total).sum(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_several_dated_series_with_a_level_and_a_change_in_one():
     fit, south = certain(sj.load_fit(TOWNS)), "<b>south/east"
     change = sj.Change("2024-02-10", scale={f"β@{south}": 0.5})

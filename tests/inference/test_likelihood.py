@@ -57,6 +57,7 @@ def test_the_hessian_is_that_of_finite_differences():
     assert jax.jit(jax.hessian(along))(70.0) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_impossible_point_is_nan_alone_in_its_batch():
     points = np.array([list(POINT.values())] * 3)
     points[1, 0], points[2, 2] = -1.0, 1.5

@@ -55,6 +55,7 @@ def test_the_draws_follow_the_posterior_found_by_quadrature(sampled, exact):
     np.testing.assert_allclose(sampled.draws["r0"], sampled.draws["beta"] / GAMMA, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_forecast_takes_its_draws(sampled, exact):
     beta, introduced, weights = exact
     row = sj.forecast(sampled, 30, draws=4000).table.iloc[-1]
@@ -85,6 +86,7 @@ def test_poor_chains_and_overruled_data_are_called_out(growth):
     assert found.draws.equals(again.draws)
 
 
+@pytest.mark.slow
 def test_the_command(cli, tmp_path):
     draws, page, figure = (tmp_path / name for name in ("draws.nc", "page.html", "draws.png"))
     priors = ["--prior", "beta=uniform(1/4, 0.32)", "--prior", "introduced=Gamma(8, 2)"]

@@ -53,6 +53,7 @@ def test_seasonal_emergence_has_its_closed_form(model_file):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [1e-6, 50, 1e4])
 def test_logistic_vectors_reach_their_cycle_from_anywhere(first):
     # 1/s obeys a linear equation, forced by 1/capacity.

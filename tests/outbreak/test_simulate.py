@@ -64,6 +64,7 @@ def test_a_short_lockdown_is_not_stepped_over(written):
     assert infected == pytest.approx(1e-30 * np.exp(-0.4 * np.sqrt(np.pi)), rel=1e-8, abs=0)
 
 
+@pytest.mark.slow
 def test_a_lockdown_has_no_r0(written):
     with pytest.raises(sj.InputError, match=r'"S -> I" does not repeat'):
         sj.r0(written(LOCKDOWN))

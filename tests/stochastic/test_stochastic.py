@@ -81,8 +81,12 @@ class Patches(sj.CompartmentModel):
     def initial(self):
         return {"I": jnp.array([1.0, 0.0])}
 
+    def wave(self, t):
+        """Nothing bounds a formula inside a loop."""
+        return jax.lax.fori_loop(0, 1, lambda _, t: jnp.sin(256 * jnp.pi * t), t)
+
     def flows(self, t, y):
-        ripple = self.spike * jnp.sin(256 * jnp.pi * t) ** 2
+        ripple = self.spike * self.wave(t) ** 2
         return [
             sj.Infection("-> I", 0 * y["I"]),
             sj.Transition("I -> I", (self.move + ripple) * jnp.eye(2, k=1) * y["I"][:, None]),
@@ -117,6 +121,17 @@ def test_times_of_events_follow_rates_that_vary():
 def test_a_run_that_would_not_be_exact_is_an_error(changes, cause):
     with pytest.raises(sj.ComputationError, match=cause):
         sj.simulate_stochastic(PATCHES.replace(changes), [0.101, 1.0], runs=RUNS)
+
+
+@pytest.mark.slow
+def test_a_ripple_between_the_samples_of_the_bound_is_found():
+    class Rippled(Patches):
+        def wave(self, t):
+            return jnp.sin(256 * jnp.pi * t)
+
+    model = Rippled(PATCHES.move, PATCHES.recovery, period=1).replace({"spike": 20.0})
+    moved = np.asarray(sj.simulate_stochastic(model, [1 / 16], runs=RUNS).states["I"][:, 0, 0] == 0)
+    assert stats.binomtest(moved.sum(), RUNS, 1 - np.exp(-20 / 32)).pvalue > 0.001
 
 
 def test_runs_map_over_parameters_and_refuse_derivatives():

@@ -75,6 +75,7 @@ def test_two_close_values_are_found(reference, between):
     assert abs(found.value - (0.504 - 1e-5**0.5)) <= found.error < 1e-6
 
 
+@pytest.mark.slow
 def test_jit_gives_the_same_value(reference):
     model = sj.load(reference / "hard" / "hump.toml")
     with pytest.warns(sj.ModelWarning):

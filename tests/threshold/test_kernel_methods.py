@@ -40,6 +40,7 @@ def test_what_is_ok_is_right_and_the_default_is_always_ok(seed, question):
         assert not found.ok or miss(found, true, growth) <= 1e-8, method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "amplitude"), [(3, 0.9), (1, 0.6), (0.5, 1.0)])
 def test_where_the_fourier_methods_fail_they_say_so_and_the_default_is_right(days, amplitude):
     assert float(sj.r0(sir(days, amplitude))) == pytest.approx(1, rel=1e-8)

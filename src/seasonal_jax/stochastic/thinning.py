@@ -109,7 +109,7 @@ def run_until(
 
         next_break = breakpoints.end_of(now.piece) if breakpoints.size else jnp.inf
         end = jnp.minimum(jnp.minimum(now.t + _WINDOW * breakpoints.period, until), next_break)
-        if dynamics.has_events:
+        if dynamics.has_events_in_time:
             field = TracedField.of(lambda t, _: rates_at(t), now.t, ())
             shortest, longest = shortest_step(breakpoints, now.t), end - now.t
             length = field.resolved_step(now.t, (), (), longest, shortest, _FINENESS).length

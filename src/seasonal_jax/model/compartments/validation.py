@@ -44,7 +44,7 @@ def probe_times(dynamics: Dynamics) -> Array:
     """Times at which each season is least and greatest, in every event, and on a grid in t."""
     period = dynamics.breakpoints.period
     times = [period * season.extremes() for season in seasons_in(dynamics.model)]
-    if dynamics.has_events and (times or any(dynamics.depends_on_t)):
+    if dynamics.has_events_in_time:
         times.append(dynamics.start + (event_times(dynamics) - dynamics.start) % period)
     if any(dynamics.depends_on_t):
         times.append(dynamics.start + period * (np.arange(_SAMPLES) + 0.382) / _SAMPLES)
@@ -133,7 +133,7 @@ def repeats_every_period(dynamics: Dynamics) -> list[tuple[Flow, Array]]:
         return []
     y, period = probe_state(dynamics, infected=1.0), dynamics.breakpoints.period
     times = dynamics.start + period * (np.arange(_SAMPLES) + 0.382) / _SAMPLES
-    times = jnp.append(times, event_times(dynamics)) if dynamics.has_events else times
+    times = jnp.append(times, event_times(dynamics)) if dynamics.has_events_in_time else times
     folded = dynamics.start + (times - dynamics.start) % period
 
     def rates(times: Array) -> list[Array]:

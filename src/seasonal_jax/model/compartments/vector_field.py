@@ -121,17 +121,19 @@ class Dynamics:
         return list(map(affected, self._program.outvars))
 
     @functools.cached_property
+    def has_events_in_time(self) -> bool:
+        """Whether a flow could kink, jump or pulse at a time that is no breakpoint or knot."""
+        in_time = operations_on_arguments(self._program, slice(-len(self.initial)))
+        return bool(in_time - _POLYNOMIAL) or any(map(_has_events, seasons_in(self.model)))
+
+    @functools.cached_property
     def has_events(self) -> bool:
-        """Whether a flow could kink, jump, pulse or vanish into rounding, between breakpoints."""
-        state = -len(self.initial)
-        in_time = operations_on_arguments(self._program, slice(state))
-        in_state = operations_on_arguments(self._program, slice(state, None)) - {
-            "reciprocal",
-            "pow",
-        }
-        # A table or covariate may rise from 0, where its rounding error exceeds its value.
-        forcing = self._covariates or any(map(_has_events, seasons_in(self.model)))
-        return bool(forcing or (in_time | in_state) - _POLYNOMIAL)
+        """Whether it could at some time or state, or could vanish into its own rounding error."""
+        in_state = operations_on_arguments(self._program, slice(-len(self.initial), None))
+        in_state -= {*_POLYNOMIAL, "reciprocal", "pow"}
+        # Either may rise from 0, where its rounding error exceeds its value.
+        tables = self._covariates or any(isinstance(x, Table) for x in seasons_in(self.model))
+        return bool(tables or in_state) or self.has_events_in_time
 
     def is_analytic(self) -> bool:
         """Whether the flows are known to be as smooth in time as their seasons are."""
@@ -172,7 +174,7 @@ class Dynamics:
 
 def _has_events(season: Season) -> bool:
     if type(season) in FILE_SEASONS:
-        return type(season) is Table
+        return False
     piece = season.piece(jnp.int32(0)) if season.knots().size else season
     return bool(operations_on_arguments(jax.make_jaxpr(piece)(0.0).jaxpr) - {*_POLYNOMIAL, "turns"})
 

@@ -262,9 +262,11 @@ class _EventStep:
         crossed = (before > 0) != (self.fixed.switches(end, reached) > 0)
         # The bounds take the state to move in a straight line, so a switch in it can come early.
         overshot = jnp.any(crossed & (abs(before) > 4 * blur))
-        error = jnp.where(overshot, jnp.maximum(error, 100 * tolerance), error)
-        at_switch = crossed.any() & (taken <= 1.5 * self.shortest) & (error < jnp.inf)
-        return with_saltation(y, self.field, t, crossed, taken), jnp.where(at_switch, 0.0, error)
+        short = taken <= 1.5 * self.shortest
+        error = jnp.where(overshot & ~short, jnp.maximum(error, 100 * tolerance), error)
+        if epsilon() < 1e-10:  # in single precision the step across a switch lasts minutes
+            error = jnp.where(crossed.any() & short & (error < jnp.inf), 0.0, error)
+        return with_saltation(y, self.field, t, crossed, taken), error
 
 
 def _replay(

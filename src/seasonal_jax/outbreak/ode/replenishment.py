@@ -56,7 +56,7 @@ def _conditions(dynamics: Dynamics) -> list[Condition]:
         return jnp.stack([jnp.any(flow.rate != 0) for flow in dynamics.flows_at(t, y)])
 
     times = probe_times(dynamics)
-    if dynamics.has_events and any(dynamics.depends_on_t):
+    if dynamics.has_events_in_time and any(dynamics.depends_on_t):
         times = jnp.append(times, event_times(dynamics))
     active = lax.map(running, times).any(axis=0)
     place = {name: index for index, name in enumerate([*structure.shapes, None])}
