@@ -295,6 +295,11 @@ def seasons_in(tree: Any) -> list[Season]:
     return [node for node in nodes if isinstance(node, Season)]
 
 
+def covariates_in(tree: Any) -> list[Covariate]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Covariate))
+    return [node for node in nodes if isinstance(node, Covariate)]
+
+
 def map_seasons(function: Callable[[Season], Any], tree: Any) -> Any:
     """`tree` with each season replaced, in the order of `seasons_in`."""
     return jax.tree.map(

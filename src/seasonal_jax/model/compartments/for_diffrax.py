@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +14,7 @@ from seasonal_jax.model.compartments.flow_graph import Structure, flows_of, init
 from seasonal_jax.model.compartments.flows import State, net_change
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of
-from seasonal_jax.model.seasons import Covariate
+from seasonal_jax.model.seasons import covariates_in
 from seasonal_jax.numerics.control_flow import is_traced
 
 _PERIODS = 100
@@ -37,7 +36,7 @@ def vector_field(
         `model.start`. `jump_ts` holds the ascending times at which a season or a covariate jumps
         or kinks, or is None if none does. The kinks of a formula in `t` are not among them.
 
-    >>> model = sj.load("sir").replace({"beta": sj.Steps([0.25, 0.5], [150, 50])})
+    >>> model = sj.load("sir").replace({"beta": sj.Steps([0.25, 0.5], [150, 50]), "start": 0})
     >>> f, y0, jump_ts = sj.vector_field(model, until=2)
     >>> jump_ts.tolist()
     [0.25, 0.5, 1.25, 1.5]
@@ -65,8 +64,7 @@ def _jump_times(model: CompartmentModel, until: Any) -> Array | None:
         periods = math.ceil((until - model.start) / model.period)
     if periods * phases.size > _MAX_JUMPS:
         raise InputError(f"the model jumps over {_MAX_JUMPS:,} times; give an earlier `until`")
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Covariate))
-    parts = [node.times for node in nodes if isinstance(node, Covariate)]
+    parts = [covariate.times for covariate in covariates_in(model)]
     if phases.size:
         cycles = jnp.floor(model.start / model.period) + jnp.arange(periods + 1)
         parts.append((model.period * (cycles[:, None] + phases[None])).ravel())

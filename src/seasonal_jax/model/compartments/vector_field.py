@@ -23,9 +23,9 @@ from seasonal_jax.model.compartments.flows import (
 from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of, map_covariates, on_pieces
 from seasonal_jax.model.seasons import (
     FILE_SEASONS,
-    Covariate,
     Season,
     Table,
+    covariates_in,
     map_seasons,
     seasons_in,
 )
@@ -67,7 +67,7 @@ class Dynamics:
         self.breakpoints = breakpoints_of(model)
         self.start = jnp.asarray(model.start)
         self.initial = initial_state(model)
-        self._on_piece = on_pieces(model)
+        self._on_piece, self._covariates = on_pieces(model), covariates_in(model)
 
     def flows_at(self, t: Array, y: State) -> list[Flow]:
         return self._flows_of(at_time(self.model, t), t, y)
@@ -87,11 +87,6 @@ class Dynamics:
             return flows_of(current, t, y)
         infected = subset(y, self.structure.infected)
         return with_flat_roots(lambda x: flows_of(current, t, y | x), infected)
-
-    @functools.cached_property
-    def _covariates(self) -> list[Covariate]:
-        nodes = jax.tree.leaves(self.model, is_leaf=lambda node: isinstance(node, Covariate))
-        return [node for node in nodes if isinstance(node, Covariate)]
 
     @functools.cached_property
     def _program(self) -> Any:
