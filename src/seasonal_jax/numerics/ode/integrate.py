@@ -170,6 +170,8 @@ def _adapt(
     longest = lax.stop_gradient(
         1 / jnp.maximum(1 / (system.longest_step * breakpoints.period), system.fastest_rate / 2)
     )
+    sizes = (jnp.max(abs(leaf), initial=0.0) for leaf in jax.tree.leaves(first.y))
+    state_rounding = epsilon() * lax.stop_gradient(functools.reduce(jnp.maximum, sizes))
 
     def attempt(carry: tuple[ODEState, Array, Array, Array]) -> tuple[Any, ...]:
         now, active, lengths, count = carry
@@ -187,11 +189,11 @@ def _adapt(
 
         taken = lax.stop_gradient(t - now.t)
         shortest = lax.stop_gradient(breakpoints.slack(t))
-        brief = taken <= shortest + _BRIEF * breakpoints.period
+        excused = jnp.where(taken <= shortest + _BRIEF * breakpoints.period, state_rounding, 0.0)
         if events:
-            y, error = events.checked(t, y, error, brief, tolerance)
+            y, error = events.checked(t, y, error, excused, tolerance)
         else:
-            error = _relative_error(*lax.stop_gradient((now.y, y, error, brief)))
+            error = _relative_error(*lax.stop_gradient((now.y, y, error, excused)))
         error = materialise(error, taken) if stepper.unrolled else error
         accepted = active & (error <= tolerance)
         if room:
@@ -243,7 +245,7 @@ class _EventStep:
         self.resolved = self.fixed.resolved_step(self.t, self.y, rate, length, self.shortest)
 
     def checked(
-        self, t: Array, y: Any, error: Any, brief: Array, tolerance: Array
+        self, t: Array, y: Any, error: Any, excused: Array, tolerance: Array
     ) -> tuple[Any, Array]:
         """The state at the end, with the derivatives of any switch, and the relative error."""
         (end, reached, error), (_, rounding, before, blur) = (
@@ -257,7 +259,7 @@ class _EventStep:
             return jnp.maximum(abs(error) - _ROUNDING_GAIN * taken * noise, 0.0)
 
         error = _relative_error(
-            self.y, reached, jax.tree.map(beyond_rounding, error, rounding), brief
+            self.y, reached, jax.tree.map(beyond_rounding, error, rounding), excused
         )
         crossed = (before > 0) != (self.fixed.switches(end, reached) > 0)
         # The bounds take the state to move in a straight line, so a switch in it can come early.
@@ -293,14 +295,12 @@ def _replay(
     return end[0]
 
 
-def _relative_error(before: Any, after: Any, error: Any, brief: Array) -> Array:
+def _relative_error(before: Any, after: Any, error: Any, excused: Array) -> Array:
     """The largest relative error in a component; infinite if one is not finite.
 
     No step is short enough to give relative accuracy to a component that starts from nothing, as at
-    the end of a chain. So in a `brief` step, errors below the rounding of the state are left out.
+    the end of a chain. So an error below `excused` is left out, if the step doubles the component.
     """
-    sizes = [jnp.max(abs(leaf), initial=0.0) for leaf in jax.tree.leaves(before)]
-    excused = brief * epsilon() * functools.reduce(jnp.maximum, sizes)
 
     def largest(before: Array, after: Array, error: Array) -> Array:
         before, after = jnp.abs(before), jnp.abs(after)
@@ -309,8 +309,8 @@ def _relative_error(before: Any, after: Any, error: Any, brief: Array) -> Array:
         # The method's estimate is too low, and even changes sign, where a step multiplies a
         # component by about 5. Dividing by the square of this share makes up for it.
         share = jnp.where(before > 0, jnp.maximum(before * inverse, 1 / 8), 1.0)
-        relative = jnp.abs(error) * inverse / share**2
-        relative = jnp.where((jnp.abs(error) < excused) & (after > before), 0.0, relative)
+        error = jnp.maximum(jnp.abs(error) - jnp.where(after > 2 * before, excused, 0.0), 0.0)
+        relative = error * inverse / share**2
         return jnp.max(jnp.where(relative + after < jnp.inf, relative, jnp.inf), initial=0.0)
 
     errors = jax.tree.leaves(jax.tree.map(largest, before, after, error))
