@@ -3,7 +3,7 @@
 One list of conditions gives both a status under a transformation and a message in a plain call.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -155,19 +155,12 @@ def repeats_every_period(dynamics: Dynamics) -> list[tuple[Flow, Array]]:
     return [(dynamics.structure.flows[i], x.all()) for i, x in zip(varying, same, strict=True)]
 
 
-def _conditions(
-    model: CompartmentModel, periodic: bool
-) -> list[tuple[Condition, dict[str, Array]]]:
-    """Each condition, with the numbers that show where it first fails."""
-    dynamics = Dynamics(model)
-    found: list[tuple[Condition, dict[str, Array]]] = [(x, {}) for x in model.all_conditions()]
-    # A remainder such as 1 - i - r may come out a rounding error below 0.
-    slack = 4 * epsilon() * abs(total(dynamics.initial))
-    for name, size in dynamics.initial.items():
-        message = f"[initial] {name} is not a finite number; check its formula"
-        found.append(((finite(size), message), {}))
-        message = f"[initial] {name} is negative; check the parameters that it is made from"
-        found.append(((~jnp.any(size < -slack), message), {name: jnp.min(size)}))
+# A condition, with the numbers that show where it first fails.
+_Located = tuple[Condition, dict[str, Array]]
+
+
+def _each_check(dynamics: Dynamics, periodic: bool) -> list[_Located]:
+    found = []
     checks: list[_Check] = []
 
     def at(t: Array) -> tuple[Array, Array]:
@@ -181,6 +174,29 @@ def _conditions(
     for check, *numbers in zip(checks, always, times[first], worst, strict=True):
         shown = {"t": numbers[1], check.quantity: numbers[2]} if check.quantity else {}
         found.append(((numbers[0], check.message), shown))
+    return found
+
+
+def _all_checks(dynamics: Dynamics, periodic: bool) -> list[_Located]:
+    """`_each_check` as one condition, which costs a sweep less."""
+
+    def at(t: Array) -> Array:
+        return all_hold((x.holds, x.message) for x in _checks_at(dynamics, t, periodic))
+
+    return [((lax.map(at, probe_times(dynamics)).all(), "a flow is invalid"), {})]
+
+
+def _conditions(model: CompartmentModel, periodic: bool, of_flows: Any) -> list[_Located]:
+    dynamics = Dynamics(model)
+    found: list[_Located] = [(x, {}) for x in model.all_conditions()]
+    # A remainder such as 1 - i - r may come out a rounding error below 0.
+    slack = 4 * epsilon() * abs(total(dynamics.initial))
+    for name, size in dynamics.initial.items():
+        message = f"[initial] {name} is not a finite number; check its formula"
+        found.append(((finite(size), message), {}))
+        message = f"[initial] {name} is negative; check the parameters that it is made from"
+        found.append(((~jnp.any(size < -slack), message), {name: jnp.min(size)}))
+    found += of_flows(dynamics, periodic)
     fault = (
         "does not repeat every period, as this answer needs; write it with a season or with "
         "2*pi*t/period, or use `simulate` or `fit`"
@@ -194,7 +210,9 @@ def _conditions(
 
 def validity(model: CompartmentModel, periodic: bool = True) -> Array:
     """A status. With `periodic` false, only what a plain run needs is checked."""
-    conditions = (condition for condition, _ in _conditions(stop_gradient(model), periodic))
+    conditions = (
+        condition for condition, _ in _conditions(stop_gradient(model), periodic, _all_checks)
+    )
     return status_unless(all_hold(conditions), Status.INVALID_MODEL)
 
 
@@ -203,7 +221,7 @@ _evaluated = compiled(_conditions)
 
 def diagnose(model: CompartmentModel, periodic: bool = True) -> None:
     """Raise an error that names the flow at fault, the time and the value, if there is one."""
-    for (holds, message), numbers in _evaluated(model, periodic):
+    for (holds, message), numbers in _evaluated(model, periodic, _each_check):
         if not is_traced(holds) and not holds:
             shown = ", ".join(f"{name} = {float(x):.6g}" for name, x in reversed(numbers.items()))
             cause, _, remedy = message.partition(";")
