@@ -53,11 +53,13 @@ from .model.renewal.kernels import convolve as convolve
 from .model.renewal.matrix_kernel import MatrixKernel as MatrixKernel
 from .model.renewal.model import Renewal as Renewal
 from .model.renewal.model import RenewalModel as RenewalModel
+from .model.seasons import Campaign as Campaign
 from .model.seasons import Cosine as Cosine
 from .model.seasons import Covariate as Covariate
 from .model.seasons import Harmonics as Harmonics
 from .model.seasons import Periodic as Periodic
 from .model.seasons import Season as Season
+from .model.seasons import Spline as Spline
 from .model.seasons import Steps as Steps
 from .model.seasons import Table as Table
 from .numerics.estimate import Estimate as Estimate

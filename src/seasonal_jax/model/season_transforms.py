@@ -40,6 +40,16 @@ def _with_role(season: Season, role: Role, change: Callable[[Any], Any]) -> Seas
     return eqx.tree_at(lambda x: [getattr(x, name) for name in names], season, replace_fn=change)
 
 
+def scale_level(season: Any, factor: Any) -> Any:
+    """A season or covariate of the same class, times `factor`; None if it has no level."""
+    if "log" in roles(season).values():
+        least = jnp.finfo(jnp.result_type(float)).tiny
+        return _with_role(season, "log", lambda x: x + jnp.log(jnp.maximum(factor, least)))
+    if "level" in roles(season).values():
+        return _with_role(season, "level", lambda x: factor * x)
+    return None
+
+
 def scale_variation(season: Season, strength: float) -> Season:
     """The season with its departures from its mean scaled, and where possible of the same class."""
     if "variation" in roles(season).values():

@@ -8,17 +8,21 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import Condition, Parameterised
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
+from seasonal_jax.numerics.ode.events import resolved_quadrature
+from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
 
-# What a field is to its season: a "level" that the value is proportional to, a relative
-# "variation" about the mean, a "phase" in the period, or a "time".
-Role = Literal["level", "variation", "phase", "time"]
+# What a field is to its season: a "level" that the value is proportional to, or a "log" of one, a
+# relative "variation" about the mean, a "phase" in the period, a "duration" in it, or a "time".
+Role = Literal["level", "log", "variation", "phase", "duration", "time"]
+_MAX_KNOTS = 366
 
 
 def _field(role: Role, **options: Any) -> Any:
@@ -28,7 +32,8 @@ def _field(role: Role, **options: Any) -> Any:
 def roles(owner: Any) -> dict[str, Role]:
     """The role of each field that has one, for a season, a covariate or their class."""
     fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
-    return {field.name: field.metadata["role"] for field in fields if "role" in field.metadata}
+    found = {field.name: field.metadata["role"] for field in fields if "role" in field.metadata}
+    return {"values": "log"} if isinstance(owner, Spline) and owner.log else found
 
 
 class Season(Parameterised):
@@ -220,12 +225,104 @@ class Harmonics(Season):
         ]
 
 
+class Spline(Season):
+    """A periodic cubic B-spline, or with `log` its exponential, as in King et al. (2008).
+
+    `values[k]` weighs the basis function that peaks at the phase k / len(values). The curve is
+    smoother than its values, and stays within their range.
+
+    >>> float(sj.Spline([6, 12, 6, 0])(0.25))
+    10.0
+    """
+
+    values: Any = _field("level")
+    log: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, phase: Any) -> Array:
+        phase = jnp.asarray(phase, float) % 1
+        return self.piece(jnp.floor(phase * self.values.size).astype(int))(phase)
+
+    def average(self) -> Array:
+        if not self.log:
+            return jnp.mean(self.values)
+        phases, weights = Breakpoints(jnp.ones(()), self.knots()).quadrature(32 * self.values.size)
+        return weights @ self(phases)
+
+    def extremes(self) -> Array:
+        return jnp.arange(16 * self.values.size) / (16 * self.values.size)
+
+    def knots(self) -> Array:
+        return jnp.asarray(np.arange(self.values.size) / self.values.size)
+
+    def piece(self, index: Array) -> Callable[[Array], Array]:
+        size = self.values.size
+        a, b, c, d = (jnp.asarray(self.values)[(index + k) % size] for k in (-1, 0, 1, 2))
+
+        def cubic(phase: Array) -> Array:
+            # Each weight is positive, so a curve that falls to 0 keeps its relative accuracy.
+            x, rest = phase * size - index, index + 1 - phase * size
+            inner = b * (4 - 3 * x**2 * (1 + rest)) + c * (4 - 3 * rest**2 * (1 + x))
+            value = (a * rest**3 + inner + d * x**3) / 6
+            return jnp.exp(value) if self.log else value
+
+        return cubic
+
+    def conditions(self) -> list[Condition]:
+        _numbers(self, "values", lists=True)
+        return [
+            (3 <= self.values.size <= _MAX_KNOTS, f"values must hold 3 to {_MAX_KNOTS} numbers"),
+            (isinstance(self.log, bool), "log must be true or false"),
+        ]
+
+
+class Campaign(Season):
+    """`level` for a `length` of the period from the phase `start`, and `base` for the rest.
+
+    It may run past the end of the period, into the beginning of the next.
+
+    >>> sj.Campaign(0.875, 0.25, level=6)(np.array([0.0, 0.5])).tolist()
+    [6.0, 0.0]
+    """
+
+    start: Any = _field("phase")
+    length: Any = _field("duration")
+    level: Any = _field("level")
+    base: Any = _field("level", default=0.0)
+
+    def __call__(self, phase: Any) -> Array:
+        return jnp.where(jnp.subtract(phase, self.start) % 1 < self.length, self.level, self.base)
+
+    def average(self) -> Array:
+        return jnp.asarray(self.length * self.level + (1 - self.length) * self.base)
+
+    def extremes(self) -> Array:
+        return self.start + self.length / 2 + jnp.array([0.0, 0.5])
+
+    def _wraps(self) -> Array:
+        return self.start % 1 + self.length >= 1
+
+    def knots(self) -> Array:
+        begin, end = self.start % 1, self.start % 1 + self.length
+        return jnp.where(self._wraps(), jnp.stack([end - 1, begin]), jnp.stack([begin, end]))
+
+    def piece(self, index: Array) -> Callable[[Array], Array]:
+        level = jnp.where((index == 0) ^ self._wraps(), self.level, self.base)
+        return lambda _: level
+
+    def conditions(self) -> list[Condition]:
+        _numbers(self, "start", "length", "level", "base")
+        if any(getattr(self, name).ndim for name in roles(self)):
+            raise InputError(f"{self.where}start, length, level and base must be single numbers")
+        message = "length must be from 0 to 1: it is a share of the period, as in 30/365"
+        return [((self.length >= 0) & (self.length <= 1), message)]
+
+
 class Periodic(Season):
     """Any JAX function of a phase in [0, 1), as a season.
 
     List in `breaks` the phases where it jumps or kinks, and the ends of any pulse shorter than a
-    fiftieth of the period. A compartment model's solver finds them itself, but the season's mean
-    and renewal models need them. If `function` is an Equinox module, its fields are parameters.
+    fiftieth of the period. A compartment model's solver finds them itself, but renewal models need
+    them. If `function` is an Equinox module, its fields are parameters.
 
     >>> float(sj.Periodic(lambda phase: 8 * phase * (1 - phase))(1.5))
     2.0
@@ -239,8 +336,7 @@ class Periodic(Season):
         return jax.vmap(self)(phase) if phase.ndim else jnp.asarray(self.function(phase), float)
 
     def average(self) -> Array:
-        phases, weights = Breakpoints(jnp.ones(()), self.knots()).quadrature(256)
-        return jnp.tensordot(weights, self(phases), 1)
+        return _average(self)
 
     def extremes(self) -> Array:
         return Breakpoints(jnp.ones(()), self.knots()).quadrature(256)[0]
@@ -269,6 +365,13 @@ class Periodic(Season):
         ]
 
 
+@compiled
+def _average(season: Periodic) -> Array:
+    breakpoints = Breakpoints(jnp.ones(()), season.knots())
+    phases, weights = resolved_quadrature(lambda _: lambda t, _: season(t), breakpoints, (), 0.0)
+    return jnp.tensordot(weights, season(phases), 1)
+
+
 class Covariate(Parameterised):
     """A parameter that does not repeat, such as yearly births, as a function of the model's time.
 
@@ -287,7 +390,7 @@ class Covariate(Parameterised):
 
 
 # The seasons that a model file can write.
-FILE_SEASONS = (Cosine, Steps, Table, Harmonics)
+FILE_SEASONS = (Cosine, Steps, Table, Harmonics, Spline, Campaign)
 
 
 def seasons_in(tree: Any) -> list[Season]:

@@ -27,7 +27,7 @@ _NAMESPACES = {
     "model.matrix_kernel": "MatrixKernel",
     "model.renewal": "Renewal RenewalModel",
     "model.renewal_epidemic": "RenewalEpidemic RenewalEpidemicModel",
-    "model.seasons": "Cosine Covariate Harmonics Periodic Season Steps Table",
+    "model.seasons": "Campaign Cosine Covariate Harmonics Periodic Season Spline Steps Table",
     "numerics.estimate": "Estimate",
     "outbreak.classical": "final_size_bound final_size_formula r0_bound",
     "outbreak.effective": "effective_r",

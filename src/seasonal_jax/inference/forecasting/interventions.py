@@ -14,6 +14,7 @@ from seasonal_jax.inference.likelihood.problem import ObservedSeries, same_form
 from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.parameters import as_floats
+from seasonal_jax.model.season_transforms import scale_level
 from seasonal_jax.model.seasons import roles
 from seasonal_jax.outbreak.model_kinds import simulator_of
 
@@ -98,24 +99,24 @@ def models_of(series: ObservedSeries, interventions: Sequence[Intervention]) -> 
                 model = model.replace({name.target: _checked_form(model, name.target, value)})
         for name, factor in change.scale:
             if name.series in (None, series.name):
-                target = _level_name(model, name.target)
-                model = model.replace({target: factor * model.get(target)})
+                model = model.replace({name.target: _scaled(model, name.target, factor)})
         models.append(model)
     return models
 
 
-def _level_name(model: Model, target: str) -> str:
+def _scaled(model: Model, target: str, factor: Any) -> Any:
     old = model.get(target)
-    levels = [f"{target}.{field}" for field, role in roles(old).items() if role == "level"]
-    if not (eqx.is_array(old) or levels):
+    new = factor * old if eqx.is_array(old) else scale_level(old, factor)
+    if new is None:
         raise InputError(f"cannot scale {target}, a {type(old).__name__}; scale a number in it")
-    return levels[0] if levels else target
+    return new
 
 
 def _checked_form(model: Model, target: str, value: Any) -> Any:
     old = model.get(target)
     if not same_form(value, old):
-        example = "" if eqx.is_array(old) else f", scale it, or change {_level_name(model, target)}"
+        levels = [field for field, role in roles(old).items() if role in ("level", "log")]
+        example = f", scale it, or change {target}.{levels[0]}" if levels else ""
         raise InputError(
             f"a change cannot alter the kind or size of {target}; give one like it{example}"
         )

@@ -12,7 +12,7 @@ from seasonal_jax.inference.likelihood.parameter_transforms import ParameterRang
 from seasonal_jax.inference.likelihood.specification import Specification, require_series
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.parameters import children_of
-from seasonal_jax.model.seasons import Cosine, roles
+from seasonal_jax.model.seasons import Campaign, Cosine, roles
 
 # Written before one of these names, it means the observation's even if the model has one too.
 PREFIX = "observation."
@@ -85,12 +85,19 @@ def model_range(model: Model, target: str) -> tuple[ParameterRange, bool]:
     role = roles(owner).get(field)
     if isinstance(owner, Cosine) and role == "variation":
         return ParameterRange(abs(guess), 0.0, 1.0, unit=0.5), True
-    if isinstance(owner, Cosine) and role == "phase":
+    if isinstance(owner, Cosine | Campaign) and role == "phase":
         return ParameterRange(guess, -math.inf, math.inf, unit=0.125, wraps=True), False
     if role == "variation":
         return ParameterRange(guess, -math.inf, math.inf, unit=0.25), False
     if role == "phase":
         return ParameterRange(guess, 0.0, 1 - 1e-9, unit=0.0625), True
+    if role == "duration":
+        return ParameterRange(guess, 0.0, 1.0, unit=0.125), True
+    if role == "log":
+        return ParameterRange(guess, -math.inf, math.inf, unit=0.5), False
+    if role == "level" and np.min(knots := getattr(owner, field)) < 0 and np.ndim(knots):
+        # One negative knot shows that the others may be negative too.
+        return ParameterRange(guess, -math.inf, math.inf, unit=float(np.mean(abs(knots)))), False
     if role == "time":
         return ParameterRange(guess, -math.inf, math.inf, unit=float(model.period) / 16), False
     return default_range(guess), False

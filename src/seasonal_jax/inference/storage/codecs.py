@@ -1,5 +1,6 @@
 """Numbers, dates, seasons and models, to and from the plain values of a saved fit."""
 
+import dataclasses
 import math
 import re
 from typing import Any
@@ -7,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from seasonal_jax.errors import InputError, error_prefix
+from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.inference.storage.fit_schema_v1 import Moment, Number, StoredModel, Value
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.io.expressions import calls_added_function
 from seasonal_jax.model.io.model_file import model_text, parse_model
 from seasonal_jax.model.parameters import as_floats
-from seasonal_jax.model.seasons import FILE_SEASONS, Covariate, roles
+from seasonal_jax.model.seasons import FILE_SEASONS, Campaign, Covariate, Spline, roles, seasons_in
 
 _KINDS = {kind.__name__.lower(): kind for kind in (*FILE_SEASONS, Covariate)}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
@@ -58,7 +60,8 @@ def write_value(name: str, value: Any) -> Value:
         return write_moment(value)
     for label, kind in _KINDS.items():
         if type(value) is kind:
-            return {"kind": label} | {key: getattr(value, key).tolist() for key in roles(kind)}
+            keys = (field.name for field in dataclasses.fields(kind))
+            return {"kind": label} | {key: np.asarray(getattr(value, key)).tolist() for key in keys}
     if not hasattr(as_floats(value), "tolist"):
         raise InputError(
             f"cannot save the {type(value).__name__} given for {name}: put it in the model with "
@@ -74,7 +77,8 @@ def read_value(name: str, value: Value) -> Any:
         kind = _KINDS.get(str(value.get("kind")))
         if kind is None:
             raise InputError(f"kind must be one of {', '.join(_KINDS)}")
-        return kind(*(_array(value.get(key)) for key in roles(kind)))
+        flags: dict[str, Any] = {"log": value.get("log")} if kind is Spline else {}
+        return kind(*(_array(value.get(key)) for key in roles(kind)), **flags)
 
 
 def _array(value: Any) -> Any:
@@ -100,9 +104,11 @@ def write_model(model: Model) -> StoredModel:
     return StoredModel(name, lines, {key: write_value(key, x) for key, x in values.items()})
 
 
-def format_of(model: StoredModel) -> int:
-    """The lowest format that holds the model, so that older releases open all that they can."""
-    return 2 if any(map(calls_added_function, model.file or ())) else 1
+def format_of(model: StoredModel, spec: Specification) -> int:
+    """The lowest format that holds the fit, so that older releases open all that they can."""
+    seasons = seasons_in([spec.model, list(spec.values.values())])
+    added = any(isinstance(season, Spline | Campaign) for season in seasons)
+    return 2 if added or any(map(calls_added_function, model.file or ())) else 1
 
 
 def read_model(stored: StoredModel, given: Model | None) -> Model:

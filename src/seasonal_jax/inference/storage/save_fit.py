@@ -54,7 +54,7 @@ def _stored(fit: RecordedFit) -> stored.StoredFit:
 
     return stored.StoredFit(
         kind=stored.KIND,
-        format=format_of(model),
+        format=format_of(model, spec),
         version=fit.version,
         command=fit.command,
         converged=bool(fit.converged),

@@ -49,23 +49,20 @@ def scale_seasonality(model: Model, strength: float) -> Model:
 
 
 @compiled
-def _mesh(model: Any) -> tuple[Array, Array]:
+def _padded_quadrature(model: Any) -> tuple[Array, Array]:
     dynamics = Dynamics(model)
-    return dynamics.mesh(probe_state(dynamics, infected=1.0), 1, _MESH_STEPS)
+    return dynamics.quadrature(probe_state(dynamics, infected=1.0), _MESH_STEPS, _NODES)
 
 
 def _quadrature(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's rule on each step of a mesh that resolves the flows' events."""
-    starts, lengths = map(np.asarray, _mesh(model))
-    if lengths[-1]:
+    times, weights = map(np.asarray, _padded_quadrature(model))
+    if np.isnan(weights).any():
         raise ComputationError(
             f"{model.where}cannot average the flows: they have too many pulses or kinks in a "
             "period; write them with `Steps` or `Table`"
         )
-    used = lengths > epsilon() ** 0.7 * model.period
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    times = starts[used, None] + lengths[used, None] * (nodes + 1) / 2
-    return times.ravel(), (lengths[used, None] * weights / (2 * model.period)).ravel()
+    used = weights > epsilon() ** 0.7 / _NODES
+    return times[used], weights[used]
 
 
 class _ScaledFormulas(CompartmentModel):

@@ -24,13 +24,13 @@ from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of, map_cov
 from seasonal_jax.model.seasons import (
     FILE_SEASONS,
     Season,
+    Spline,
     Table,
     covariates_in,
     map_seasons,
     seasons_in,
 )
 from seasonal_jax.numerics.flat_roots import CLIPPING, with_flat_roots
-from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.jaxpr_analysis import (
     LINEAR,
     affected_by_arguments,
@@ -39,7 +39,7 @@ from seasonal_jax.numerics.jaxpr_analysis import (
     operations_on_arguments,
 )
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
-from seasonal_jax.numerics.ode.events import resolved_mesh
+from seasonal_jax.numerics.ode.events import resolved_mesh, resolved_quadrature
 from seasonal_jax.numerics.ode.integrate import Field, System
 
 FlowsAt = Callable[[Array, State], list[Flow]]
@@ -126,8 +126,8 @@ class Dynamics:
         """Whether it could at some time or state, or could vanish into its own rounding error."""
         in_state = operations_on_arguments(self._program, slice(-len(self.initial), None))
         in_state -= {*_POLYNOMIAL, "reciprocal", "pow"}
-        # Either may rise from 0, where its rounding error exceeds its value.
-        tables = self._covariates or any(isinstance(x, Table) for x in seasons_in(self.model))
+        # These may rise from 0, where their rounding error exceeds their value.
+        tables = self._covariates or any(map(_may_rise_from_zero, seasons_in(self.model)))
         return bool(tables or in_state) or self.has_events_in_time
 
     def is_analytic(self) -> bool:
@@ -143,12 +143,16 @@ class Dynamics:
     def mesh(self, y: State, periods: float, size: int) -> tuple[Array, Array]:
         """The starts and lengths of steps from `start` that resolve the events at the state y."""
 
-        def rates_on(piece: Array) -> Field:
-            flows = self.flows_on(piece)
-            return lambda t, y: [flow.rate for flow in flows(t, y)]
-
         end, size = self.start + periods * self.breakpoints.period, size + self.breakpoints.size
-        return resolved_mesh(rates_on, *stop_gradient((self.breakpoints, y, self.start, end)), size)
+        return resolved_mesh(self._rates_on, self.breakpoints, y, self.start, end, size)
+
+    def quadrature(self, y: State, size: int, nodes: int) -> tuple[Array, Array]:
+        """Times and weights for the mean of the flows over a period; see `resolved_quadrature`."""
+        return resolved_quadrature(self._rates_on, self.breakpoints, y, self.start, size, nodes)
+
+    def _rates_on(self, piece: Array) -> Field:
+        flows = self.flows_on(piece)
+        return lambda t, y: [flow.rate for flow in flows(t, y)]
 
     def incidence(self, flows: Iterable[Flow], y: State) -> State:
         """The new cases per unit of time, in each compartment of `cases`."""
@@ -165,6 +169,10 @@ class Dynamics:
 
     def nobody_infected(self) -> State:
         return {name: jnp.zeros(self.structure.shapes[name]) for name in self.structure.infected}
+
+
+def _may_rise_from_zero(season: Season) -> bool:
+    return isinstance(season, Table) or (isinstance(season, Spline) and not season.log)
 
 
 def _has_events(season: Season) -> bool:

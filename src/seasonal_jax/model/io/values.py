@@ -7,12 +7,18 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from seasonal_jax.errors import InputError, ModelWarning, error_prefix, suggest
 from seasonal_jax.model.io.expressions import constant
-from seasonal_jax.model.seasons import FILE_SEASONS, Cosine, Season, roles
+from seasonal_jax.model.seasons import FILE_SEASONS, Campaign, Cosine, Season, Spline, roles
 
-_FORMS = "{ mean, amplitude, peak }, { breaks, levels }, { phases, values } or { mean, cos, sin }"
+_FORMS = (
+    "{ mean, amplitude, peak }, { breaks, levels }, { phases, values }, { mean, cos, sin }, "
+    "{ spline, log } or { start, length, level, base }"
+)
+# The keys of a file that are not the names of their fields.
+_KEYS = {(Spline, "values"): "spline"}
 
 
 def check_keys(given: Iterable[str], known: Collection[str]) -> None:
@@ -49,9 +55,10 @@ def read_parameter(value: Any) -> float | Season:
 
 def warn_of_peak(name: str, value: Any) -> None:
     """A peak typed as a day or a month would wrap round unnoticed: day 30 would be 1 January."""
-    if isinstance(value, Cosine):
-        name, value = f"{name}.peak", value.peak
-    if name.endswith(".peak") and isinstance(value, float) and abs(value) > 1:
+    if isinstance(value, Cosine | Campaign):
+        field = "peak" if isinstance(value, Cosine) else "start"
+        name, value = f"{name}.{field}", getattr(value, field)
+    if name.endswith((".peak", ".start")) and isinstance(value, float) and abs(value) > 1:
         warnings.warn(
             f"{name} is a share of the period, so {value:g} means {value % 1:g}; if it is a time, "
             "divide it by the period",
@@ -60,27 +67,32 @@ def warn_of_peak(name: str, value: Any) -> None:
         )
 
 
-def _fields(kind: Any) -> dict[str, bool]:
-    """Each field's name, and whether it is required."""
-    return {field.name: field.default is dataclasses.MISSING for field in dataclasses.fields(kind)}
+def _fields(kind: Any) -> dict[str, dataclasses.Field[Any]]:
+    """Each field, by its key in a file."""
+    return {_KEYS.get((kind, field.name), field.name): field for field in dataclasses.fields(kind)}
 
 
 def _read_season(kind: Any, table: dict[str, Any]) -> Season:
     arguments = {}
-    for key, required in _fields(kind).items():
+    for key, field in _fields(kind).items():
         if key in table:
             with error_prefix(f"{key}: "):
                 item = table[key]
-                many = isinstance(item, list)
-                arguments[key] = [read_number(x) for x in item] if many else read_number(item)
-                if many and key in roles(Cosine):
+                if field.metadata.get("static"):
+                    arguments[field.name] = item
+                elif not isinstance(item, list):
+                    arguments[field.name] = read_number(item)
+                elif key in roles(Cosine) | roles(Campaign):
                     raise InputError("must be a number, not a list")
-        elif required:
+                else:
+                    arguments[field.name] = [read_number(x) for x in item]
+        elif field.default is dataclasses.MISSING:
             raise InputError(f"{key} is missing; write {{ {', '.join(_fields(kind))} }}")
     try:
         return kind(**arguments)
     except InputError as error:
-        raise InputError(str(error).removeprefix(f"{kind.__name__}: ")) from None
+        name, _, fault = str(error).removeprefix(f"{kind.__name__}: ").partition(" ")
+        raise InputError(f"{_KEYS.get((kind, name), name)} {fault}") from None
 
 
 def write_parameter(value: Any) -> Any:
@@ -89,4 +101,5 @@ def write_parameter(value: Any) -> Any:
         return value.tolist()
     if type(value) not in FILE_SEASONS:
         raise InputError(f"a {type(value).__name__} cannot be written in a model file")
-    return {key: getattr(value, key).tolist() for key in _fields(type(value))}
+    fields = _fields(type(value)).items()
+    return {key: np.asarray(getattr(value, field.name)).tolist() for key, field in fields}

@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from seasonal_jax.numerics.control_flow import if_any
 from seasonal_jax.numerics.enclosures import Bounds, Enclosure, switch_values
+from seasonal_jax.numerics.fourier import gauss_rule
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.jaxpr_analysis import without_dead_code
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
@@ -142,16 +143,54 @@ def resolved_mesh(
     begin: Array,
     end: Array,
     size: int,
+    longest: Array | float = jnp.inf,
 ) -> tuple[Array, Array]:
-    """The starts and lengths of the first `size` steps that hide nothing, with y held fixed."""
+    """The starts and lengths of the first `size` steps that hide nothing, with y held fixed.
+
+    Once `end` is reached, the steps have no length.
+    """
+    breakpoints, y, begin, end, longest = stop_gradient((breakpoints, y, begin, end, longest))
     still = jax.tree.map(jnp.zeros_like, y)
 
-    def advance(carry: tuple[Array, Array], _: None) -> tuple[Any, tuple[Array, Array]]:
-        t, piece = carry
+    def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        t, piece, count, steps = carry
         target = jnp.minimum(breakpoints.end_of(piece), end) if breakpoints.size else end
         field, shortest = TracedField.of(field_on(piece), t, y), shortest_step(breakpoints, t)
-        length = field.resolved_step(t, y, still, jnp.maximum(target - t, 0.0), shortest).length
-        lands = length >= target - t
-        return (jnp.where(lands, target, t + length), piece + (lands & (target < end))), (t, length)
+        length = field.resolved_step(t, y, still, jnp.clip(target - t, 0, longest), shortest).length
+        lands, steps = length >= target - t, steps.at[count].set(jnp.stack([t, length]))
+        after = jnp.where(lands, target, t + length), piece + (lands & (target < end))
+        return *stop_gradient(after), count + 1, lax.stop_gradient(steps)
 
-    return lax.scan(advance, (begin, breakpoints.piece_at(begin)), length=size)[1]
+    def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
+        return eqxi.unvmap_any(carry[0] < end) & (carry[2] < size)
+
+    unused = jnp.zeros((size, 2)).at[:, 0].set(end)
+    first = (begin, breakpoints.piece_at(begin), jnp.int32(0), unused)
+    steps = lax.while_loop(unfinished, advance, first)[3]
+    return steps[:, 0], steps[:, 1]
+
+
+def resolved_quadrature(
+    field_on: Callable[[Array], Any],
+    breakpoints: Breakpoints,
+    y: Any,
+    begin: Array | float,
+    size: int = 512,
+    nodes: int = 8,
+) -> tuple[Array, Array]:
+    """Times and weights for the mean over the period from `begin`, by Gauss's rule on each step.
+
+    The weights are NaN if `size` steps are too few. The rule moves with the breakpoints.
+    """
+    begin, period = jnp.asarray(begin, float), breakpoints.period
+    size += breakpoints.size
+    starts, lengths = resolved_mesh(
+        field_on, breakpoints, y, begin, begin + period, size, period / 16
+    )
+    starts = period * (starts / lax.stop_gradient(period))
+    if breakpoints.size:
+        breaks = breakpoints.end_of(breakpoints.piece_at(begin) + jnp.arange(breakpoints.size))
+        near = abs(starts[:, None] - breaks) <= breakpoints.slack(breaks)
+        starts = jnp.where(near.any(axis=1), breaks[jnp.argmax(near, axis=1)], starts)
+    times, weights = gauss_rule(jnp.append(starts, starts[0] + period), nodes)
+    return times.ravel(), weights.ravel() / period * jnp.where(lengths[-1] == 0, 1.0, jnp.nan)
