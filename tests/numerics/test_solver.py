@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
-from seasonal_jax.numerics.ode.integrate import System, init_state, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
+from seasonal_jax.numerics.ode.system import System, init_state
 from seasonal_jax.numerics.perron import perron
 from seasonal_jax.numerics.status import Status
 

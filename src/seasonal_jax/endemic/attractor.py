@@ -19,14 +19,15 @@ from seasonal_jax.endemic.newton import NewtonStep, search_tolerance
 from seasonal_jax.endemic.periodic_orbit import floquet_multipliers
 from seasonal_jax.endemic.shooting import MAX_CYCLE_PERIODS, Orbit, PeriodMap, Shooting, solve_orbit
 from seasonal_jax.model.arguments import vector, whole_number
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.solve_for_parameter import require_number
 from seasonal_jax.numerics.control_flow import coarse_and_fine, is_traced
 from seasonal_jax.numerics.estimate import Result, epsilon, in_order
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
-from seasonal_jax.numerics.ode.integrate import ODEState
 from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
+from seasonal_jax.numerics.ode.system import ODEState
 from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.progress import progress_bar
@@ -66,6 +67,7 @@ class Diagram(Attractor):
     parameter: str = eqx.field(static=True)
 
 
+@explicit_first
 def attractor(model: CompartmentModel, *, transient: int = 400, samples: int = 128) -> Attractor:
     """The attractor that the initial state leads to: a cycle, or chaos. Others may coexist with it.
 

@@ -23,7 +23,7 @@ from seasonal_jax.model.evaluate_seasons import at_time
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.eigen import eigenvalues
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.ode.integrate import Field, System
+from seasonal_jax.numerics.ode.system import Field, System
 from seasonal_jax.numerics.status import Status, raise_on_failure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 

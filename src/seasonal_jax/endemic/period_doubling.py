@@ -15,6 +15,7 @@ from seasonal_jax.endemic.periodic_orbit import REASONS
 from seasonal_jax.endemic.shooting import MAX_CYCLE_PERIODS, PeriodMap, Shooting
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import pair, whole_number
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.parameters import as_floats
@@ -34,6 +35,7 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 _INSET = 1e-7
 
 
+@explicit_first
 def period_doubling(
     model: CompartmentModel,
     parameter: str,

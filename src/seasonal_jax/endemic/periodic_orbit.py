@@ -21,6 +21,7 @@ from seasonal_jax.endemic.orbit_search import find_orbit
 from seasonal_jax.endemic.shooting import MAX_CYCLE_PERIODS, Orbit, PeriodMap
 from seasonal_jax.errors import ModelWarning
 from seasonal_jax.model.arguments import whole_number
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.numerics.control_flow import is_traced
@@ -73,6 +74,7 @@ class EndemicCycle(Result):
         return self._multipliers
 
 
+@explicit_first
 def endemic_cycle(
     model: CompartmentModel,
     periods: int = 1,
@@ -104,7 +106,7 @@ def endemic_cycle(
     require_found(result, model)
     if not is_traced(result) and result.periods < periods:
         message = f"no cycle of {periods} periods was found; this one repeats after"
-        warnings.warn(f"{message} {int(result.periods)}", ModelWarning, stacklevel=2)
+        warnings.warn(f"{message} {int(result.periods)}", ModelWarning, stacklevel=3)
     return result
 
 

@@ -12,7 +12,8 @@ from seasonal_jax.endemic.newton import search_tolerance
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.ode.integrate import ODEState, init_state, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
+from seasonal_jax.numerics.ode.system import ODEState, init_state
 from seasonal_jax.numerics.roots.continuation import ARRIVED, PathBounds, along_s, follow_curve
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled

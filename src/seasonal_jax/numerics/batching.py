@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from seasonal_jax.numerics.ode.solver_choice import with_present_solver
+
 T = TypeVar("T")
 
 # From this many points on, unrolled code repays its longer compilation.
@@ -37,6 +39,7 @@ def sized_to_batch(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments, mode)`, with a wide mode when a large `vmap` maps over it."""
     arrays, static = eqx.partition(arguments, eqx.is_array)
 
+    @with_present_solver
     def call(arrays: Any, mode: Mode) -> T:
         return function(*eqx.combine(arrays, static), mode)
 
@@ -60,6 +63,7 @@ def in_chunks(function: Callable[..., T], *arguments: Any, chunk: int) -> T:
     """
     arrays, static = eqx.partition(arguments, eqx.is_array)
 
+    @with_present_solver
     def call(arrays: Any) -> T:
         return function(*eqx.combine(arrays, static))
 

@@ -9,7 +9,7 @@ of a switching function, the difference that a `max`, a comparison or a `floor` 
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +19,13 @@ from jax import Array, lax
 
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.jaxpr_analysis import LINEAR, LOW_DEGREE, bind, interpret, operation_name
+from seasonal_jax.numerics.xla.barriers import materialise
+from seasonal_jax.numerics.xla.trig import bind_fast
 
-# A step stops this far towards a bound, so that the shortened step passes the same test.
-_TOWARDS_ZERO, _TOWARDS_LIMIT = 0.999, 0.8
+# A second derivative can be this much larger inside a step than at its ends.
+_MARGIN = 1.25
+# An operation with no rule is tried this far along the step.
+_NEAR_END = 0.999
 _STEPPED = ("floor", "ceil", "round", "sign", "eq", "ne", "is_finite")
 
 
@@ -76,13 +80,18 @@ def _product(a: Any, b: Any, times: Callable[[Array, Array], Array] = jnp.multip
 
 
 def _composed(function: Callable[[Array], Array], x: Enclosure) -> Enclosure:
-    """The distance from the tangent is greatest at an end, on a range within `_scale`."""
-    start, rate = jax.jvp(function, (x.start,), (jnp.ones_like(x.start),))
-    rate = jnp.where(jnp.isfinite(rate), rate, 0.0)
+    """On a range within `_scale`, the mean curvature from the start is greatest at an end."""
+    one = jnp.ones_like(x.start)
+    with_rate = functools.partial(jax.jvp, function, tangents=(one,))
+    (start, rate), (_, curvature) = jax.jvp(lambda x: with_rate((x,)), (x.start,), (one,))
+    rate, curvature = (jnp.where(jnp.isfinite(x), x, 0.0) for x in (rate, curvature))
     ends = jnp.minimum(x.slope - x.bend, 0.0), jnp.maximum(x.slope + x.bend, 0.0)
     low, high = (abs(function(x.start + end) - start - rate * end) for end in ends)
-    bend = abs(rate) * x.bend + jnp.maximum(low, high)
-    return Enclosure(start, rate * x.slope, bend, abs(rate) * x.rounding + epsilon() * abs(start))
+    own = jnp.maximum(jnp.maximum(low, high), abs(curvature) * x.radius**2 / 2)
+    bend, rounding = abs(rate) * x.bend + _MARGIN * own, abs(rate) * x.rounding
+    return Enclosure(
+        start, *materialise((rate * x.slope, bend), x.start), rounding + epsilon() * abs(start)
+    )
 
 
 def _scale(name: str, x: Enclosure, exponent: Any = -1) -> Array | float | None:
@@ -145,11 +154,24 @@ class _Varying(NamedTuple):
     start: Any
 
 
-def _joined(parts: Sequence[Any]) -> Array:
-    return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
+def _least(shares: Iterable[Array]) -> Array:
+    """NaN counts as 0. Joining the parts first would be far slower in a batch."""
+    least = functools.reduce(jnp.minimum, (jnp.min(x, initial=jnp.inf) for x in shares), jnp.inf)
+    return jnp.where(jnp.isnan(least), 0.0, least)
 
 
-def switch_values(program: Any, arguments: Sequence[Any]) -> Array:
+def _to_zero(x: Enclosure, least: Array) -> Array:
+    distance, away = abs(x.start), jnp.sign(x.start) * x.slope
+    root = jnp.sqrt(away**2 + 4 * x.bend * distance)
+    share = jnp.where(away > 0, away + root, 2 * distance) / jnp.where(
+        away > 0, 2 * x.bend, root - away
+    )
+    # No step could take a tied function out of its rounding error.
+    tied = jnp.maximum(distance, least * abs(x.slope)) <= 4 * x.rounding
+    return jnp.where(tied | (x.radius == 0) | ~jnp.isfinite(x.start), jnp.inf, share)
+
+
+def switch_values(program: Any, arguments: Sequence[Any]) -> list[Array]:
     """The starts of `Bounds.switches`, at a fraction of the cost, and with derivatives."""
     found = []
 
@@ -160,12 +182,12 @@ def switch_values(program: Any, arguments: Sequence[Any]) -> Array:
         )
         for branch in equation.params["branches"] if name == "cond" else ():
             interpret(branch, inputs[1:], _Varying, apply)
-        outputs = jax.tree.leaves(bind(equation, *starts))
+        outputs = jax.tree.leaves(bind_fast(equation, *starts))
         pairs = zip(outputs, equation.outvars, strict=True)
         return [_Varying(x) if _is_real(v) and name not in _STEPPED else x for x, v in pairs]
 
     interpret(program, list(map(_Varying, arguments)), _Varying, apply)
-    return _joined(found)
+    return found
 
 
 def _chosen(value: Array, candidates: Sequence[Any]) -> Enclosure:
@@ -187,38 +209,31 @@ def _linear(equation: Any, inputs: list[Any]) -> list[Enclosure]:
 
 
 class Bounds:
-    """A program's `outputs` and switching functions, given enclosures of its arguments."""
+    """A program's `outputs` and switching functions, given enclosures of its arguments.
 
-    def __init__(self, program: Any, arguments: Sequence[Any]) -> None:
-        self._switches: list[Enclosure] = []
+    With `roots`, steps also close in on each zero of a square root. That hides nothing from error
+    control, but derivatives and fixed rules of quadrature have none.
+    """
+
+    def __init__(self, program: Any, arguments: Sequence[Any], roots: bool = True) -> None:
+        self._roots = roots
+        self.switches: list[Enclosure] = []
         self._smooth_shares: list[Array] = []
         self.outputs = list(map(_enclosure, interpret(program, arguments, Enclosure, self._apply)))
-        self.switches = Enclosure(*(_joined([x[k] for x in self._switches]) for k in range(4)))
 
-    def share(self, least: Array, fineness: float) -> Array:
-        """The share of the step that hides nothing; 1 or more if all of it does.
+    def valid_share(self) -> Array:
+        """The share of the step that smooth functions allow. Below 1, the enclosures do not hold."""
+        return _least(self._smooth_shares)
 
-        No share below `least` will be taken. Smooth functions must change `fineness` times less
-        than a solver needs.
-        """
-        smooth, x = _joined(self._smooth_shares) / fineness, self.switches
-        distance, away = abs(x.start), jnp.sign(x.start) * x.slope
-        root = jnp.sqrt(away**2 + 4 * x.bend * distance)
-        to_zero = jnp.where(away > 0, (away + root) / (2 * x.bend), 2 * distance / (root - away))
-        # No step could take a tied function out of its rounding error.
-        tied = jnp.maximum(distance, least * abs(x.slope)) <= 4 * x.rounding
-        to_zero = jnp.where(tied | (x.radius == 0) | ~jnp.isfinite(x.start), jnp.inf, to_zero)
-        shares = jnp.append(
-            jnp.where(smooth < 1, _TOWARDS_LIMIT * smooth, smooth),
-            jnp.where(to_zero <= 1, _TOWARDS_ZERO * to_zero, to_zero),
-        )
-        return jnp.min(jnp.where(jnp.isnan(shares), 0.0, shares), initial=jnp.inf)
+    def share_to_switch(self, least: Array) -> Array:
+        """The share before any switching function can be 0. None below `least` will be taken."""
+        return _least(_to_zero(x, least) for x in self.switches)
 
     def _apply(self, equation: Any, inputs: list[Any]) -> Any:
-        name, plain = operation_name(equation), functools.partial(bind, equation)
+        name, plain = operation_name(equation), functools.partial(bind_fast, equation)
         first, last, starts = inputs[0], inputs[-1], list(map(_start, inputs))
         switches = _switching_functions(equation, inputs, _enclosed_difference)
-        self._switches += switches
+        self.switches += switches
         if name in _STEPPED or (switches and not _is_real(equation.outvars[0])):
             return plain(*starts)
         if name in ("add", "add_any", "sub"):
@@ -250,9 +265,7 @@ class Bounds:
             return [x if _is_real(v) else x.start.astype(v.aval.dtype) for x, v in pairs]
         if len(inputs) == 1 and _scale(name, first) is not None:
             return self._smooth(name, lambda x: jax.tree.leaves(plain(x))[0], first)
-        ends = [
-            x.start + _TOWARDS_ZERO * x.slope if isinstance(x, Enclosure) else x for x in inputs
-        ]
+        ends = [x.start + _NEAR_END * x.slope if isinstance(x, Enclosure) else x for x in inputs]
         return jax.tree.map(self._between, plain(*starts), plain(*ends))
 
     def _between(self, start: Array, end: Array) -> Any:
@@ -265,6 +278,8 @@ class Bounds:
     def _smooth(self, name: str, function: Any, x: Any, exponent: Any = -1) -> Any:
         if not isinstance(x, Enclosure):
             return function(x)
+        if name == "sqrt" and not self._roots:
+            return _composed(lambda x: function(jnp.maximum(x, 0.0)), x)
         share = jnp.divide(_scale(name, x, exponent), x.radius)  # pyright: ignore
         # A start that is not finite is left to the solver, which reports it.
         self._smooth_shares.append(

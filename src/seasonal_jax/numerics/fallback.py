@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import if_any, is_traced
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
+from seasonal_jax.numerics.ode.solver_choice import with_present_solver
 from seasonal_jax.numerics.xla.barriers import guarded_while_loop
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
@@ -43,6 +44,7 @@ def with_fallback(
 def _redo(failed: Array, quick: T, robust: Callable[..., T], arguments: Any, group: int) -> T:
     arrays, static = eqx.partition(stop_gradient(arguments), eqx.is_array)
 
+    @with_present_solver
     def redo(arrays: Any) -> T:
         return robust(*eqx.combine(arrays, static))
 

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.numerics.batching import PLAIN, Mode, in_chunks, sized_to_batch
+from seasonal_jax.numerics.ode.solver_choice import with_present_solver
 
 T = TypeVar("T")
 
@@ -146,5 +147,5 @@ def _attach(
 
         return carry(*primals), jax.tree.map(along_direction, value, slopes)
 
-    carry.defjvp(rule, symbolic_zeros=True)
+    carry.defjvp(with_present_solver(rule), symbolic_zeros=True)
     return carry(stop_gradient(value), floats, constants)

@@ -80,10 +80,13 @@ def bind(equation: Any, *inputs: Any) -> Any:
     return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params))
 
 
-def interpret(
-    program: Any, arguments: Sequence[Any], special: type, rule: Callable[[Any, list[Any]], Any]
+def evaluate(
+    program: Any,
+    arguments: Sequence[Any],
+    apply: Callable[..., Any],
+    is_leaf: Callable[[Any], bool] | None = None,
 ) -> list[Any]:
-    """Evaluate a closed jaxpr, by `rule(equation, inputs)` wherever an input is `special`."""
+    """Evaluate a closed jaxpr by `apply(equation, *inputs)`."""
     jaxpr = program.jaxpr
     values = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True)
@@ -93,13 +96,21 @@ def interpret(
         return variable.val if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
-        inputs = list(map(read, equation.invars))
-        if not any(isinstance(x, special) for x in inputs):
-            outputs = bind(equation, *inputs)
-        elif inner := called_program(equation):
-            outputs = interpret(inner, inputs, special, rule)
-        else:
-            outputs = rule(equation, inputs)
-        outputs = jax.tree.leaves(outputs, lambda x: isinstance(x, special))
+        outputs = jax.tree.leaves(apply(equation, *map(read, equation.invars)), is_leaf)
         values.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def interpret(
+    program: Any, arguments: Sequence[Any], special: type, rule: Callable[[Any, list[Any]], Any]
+) -> list[Any]:
+    """Evaluate a closed jaxpr, by `rule(equation, inputs)` wherever an input is `special`."""
+
+    def apply(equation: Any, *inputs: Any) -> Any:
+        if not any(isinstance(x, special) for x in inputs):
+            return bind(equation, *inputs)
+        if inner := called_program(equation):
+            return interpret(inner, inputs, special, rule)
+        return rule(equation, list(inputs))
+
+    return evaluate(program, arguments, apply, lambda x: isinstance(x, special))

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.errors import ComputationError
 from seasonal_jax.numerics.control_flow import is_traced
+from seasonal_jax.numerics.ode.solver_choice import Explicit, chosen_solver
 
 
 class Status(enum.IntEnum):
@@ -47,8 +48,8 @@ _REASONS = {
     Status.INVALID_MODEL: "the model is not valid at these values; a plain call names the fault",
     Status.NOT_FINITE: "the solution blows up or is not a number; check the flows for a division "
     "by zero or growth without limit",
-    Status.TOO_MANY_STEPS: "the solver reached its step limit: the model is stiff (some rate is "
-    "very fast for the time span); check the units, or leave out the fastest stage",
+    Status.TOO_MANY_STEPS: "the solver reached its step limit; check the units and the time span, "
+    "smooth any jump that holds the state at its threshold, and leave out any `solver`",
     Status.NOT_CONVERGED: "the tolerance was not reached; pass a larger rtol",
     Status.NO_CYCLE: "without infection the model converges to no periodic solution; check that "
     "deaths balance births",
@@ -67,6 +68,14 @@ _REASONS = {
     "R0 is above 1 and that susceptible hosts are replenished",
     Status.UNUSED: "padding: fewer solutions were found than `most`",
 }
+
+
+# How a stiff system may fail with the explicit method alone.
+SIGNS_OF_STIFFNESS = (Status.TOO_MANY_STEPS, Status.NOT_FINITE, Status.NOT_CONVERGED)
+
+
+class PossiblyStiffError(ComputationError):
+    """The explicit method has failed, and the implicit one has yet to be tried."""
 
 
 def first_failure(*statuses: ArrayLike) -> Array:
@@ -103,6 +112,8 @@ def raise_on_failure(
     take the place of the statuses' own.
     """
     if not is_traced(result) and (status := first_status(result.status)):
+        if status in SIGNS_OF_STIFFNESS and chosen_solver() is Explicit.UNTIL_STIFF:
+            raise PossiblyStiffError(f"cannot compute {what}: {status.reason}")
         if diagnose is not None:
             diagnose(status)
         reason = (reasons or {}).get(status, status.reason)

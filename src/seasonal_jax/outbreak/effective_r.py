@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.disease_free import without_infection
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Flow, Infection, State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
@@ -60,6 +61,7 @@ class _FixedHosts(CompartmentModel):
         return kept
 
 
+@explicit_first
 def effective_r(
     model: CompartmentModel, times: ArrayLike, *, rtol: float | None = None
 ) -> Estimate:

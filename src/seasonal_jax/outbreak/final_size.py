@@ -6,23 +6,27 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import end_time, positive, whole_number
+from seasonal_jax.model.compartments.explicit_first import explicit_first, users_solver
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.parameters import as_floats, require
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.model.solve_for_parameter import parameter_values
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, estimate, tolerance
+from seasonal_jax.numerics.ode.solver_choice import using
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.outbreak_end import NO_HOSTS
 from seasonal_jax.outbreak.simulate import simulate
 
 
+@explicit_first
 def final_size(
     model: CompartmentModel | RenewalEpidemicModel,
     *,
     until: ArrayLike | None = None,
     rtol: float | None = None,
+    solver: Any = None,
 ) -> Estimate:
     """The final size, or attack rate: the initially infected and all later cases, over the hosts.
 
@@ -34,6 +38,7 @@ def final_size(
         until: Count only the cases up to this time. The model then need not be periodic, and the
             error is that of `simulate`, so it can exceed `rtol`.
         rtol: The relative tolerance, 1e-8 by default.
+        solver: An adaptive Diffrax solver, as for `simulate`.
 
     Returns:
         A share of the host population at `start`.
@@ -43,10 +48,11 @@ def final_size(
     """
     simulator, until = simulator_of(model, "final_size"), end_time(until, model)
     if until is None:
-        return simulator.final_size(tolerance(rtol))
+        with using(users_solver(model, solver)):
+            return simulator.final_size(tolerance(rtol))
     population, infected = simulator.hosts()
     require([(population > 0, NO_HOSTS)], model.where)
-    run = simulate(model, as_floats([model.start, until]), rtol=rtol)
+    run = simulate(model, as_floats([model.start, until]), rtol=rtol, solver=solver)
     status = first_failure(run.status, status_unless(population > 0, Status.INVALID_MODEL))
     name = "size by time" + ("" if is_traced(until) else f" {until:g}")
     cases = run.cases[0] / population

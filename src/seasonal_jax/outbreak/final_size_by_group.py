@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from seasonal_jax.errors import InputError
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
@@ -33,6 +34,7 @@ class Group(NamedTuple):
     shape: tuple[int, ...]
 
 
+@explicit_first
 def final_size_by_group(
     model: CompartmentModel, *, rtol: float | None = None
 ) -> dict[str, Estimate]:

@@ -8,12 +8,14 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError, ModelWarning
 from seasonal_jax.model.arguments import vector
+from seasonal_jax.model.compartments.explicit_first import explicit_first, users_solver
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import in_order, tolerance
+from seasonal_jax.numerics.ode.solver_choice import using
 from seasonal_jax.numerics.status import raise_on_failure
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.ode.simulator import disease_free_run
@@ -37,12 +39,14 @@ def checked_times(times: ArrayLike, start: Any = -np.inf) -> Any:
     return values
 
 
+@explicit_first
 def simulate(
     model: CompartmentModel | RenewalEpidemicModel,
     times: ArrayLike,
     *,
     on_cycle: bool = False,
     rtol: float | None = None,
+    solver: Any = None,
 ) -> Run:
     """Solve the model's equations from its `start`.
 
@@ -52,6 +56,8 @@ def simulate(
         on_cycle: Introduce the initially infected into a population on its disease-free cycle.
         rtol: The relative tolerance, 1e-8 by default. Errors grow along a run, and fast in a
             chaotic one, so read `error`: a plain call warns when it passes the square root of this.
+        solver: An adaptive Diffrax solver, such as `diffrax.Kvaerno5()`. By default the library
+            chooses, and changes to an implicit method wherever the model is stiff.
 
     Returns:
         The compartments at `times`, and the incidence between them.
@@ -61,18 +67,21 @@ def simulate(
     ((54,), (53,))
     """
     target = tolerance(rtol)
-    run = simulator_of(model, "simulate").run(checked_times(times, model.start), target, on_cycle)
+    simulator, times = simulator_of(model, "simulate"), checked_times(times, model.start)
+    with using(users_solver(model, solver)):
+        run = simulator.run(times, target, on_cycle)
     if not is_traced(run) and (unsure := np.asarray(run.error) > np.sqrt(target)).any():
         warnings.warn(
             f"from t = {float(run.times[unsure.argmax()]):g} the run is sensitive to tiny errors, "
             f"as a chaotic one is, and they reach {float(run.error.max()):.0e} of a compartment; "
             "a smaller rtol delays this",
             ModelWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return run
 
 
+@explicit_first
 def disease_free(
     model: CompartmentModel, times: ArrayLike | None = None, *, rtol: float | None = None
 ) -> Run:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
 from seasonal_jax.model.arguments import end_time, number, positive, whole_number
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit
@@ -63,6 +64,7 @@ class Waves(Result):
         return "\n".join(map(str.rstrip, [header, *lines])) if lines else "no wave"
 
 
+@explicit_first
 def waves(
     model: CompartmentModel,
     until: ArrayLike | None = None,
@@ -149,7 +151,7 @@ def _warn_of_troughs(result: Waves, hosts: float, first: float) -> None:
 
 def _warn(fact: str) -> None:
     message = f"{fact}; the infection may well be gone by then, and what follows an artefact"
-    warnings.warn(message, ModelWarning, stacklevel=4)
+    warnings.warn(message, ModelWarning, stacklevel=5)
 
 
 def _measured(arguments: Any, found: Any, mode: Mode) -> tuple[tuple[Array, Array], Array, Array]:

@@ -28,7 +28,8 @@ from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.chebyshev import interpolation, series_at
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
-from seasonal_jax.numerics.ode.integrate import Field, init_state, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
+from seasonal_jax.numerics.ode.system import Field, init_state
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 # At R0 = 1 exactly, Newton's method gains only one bit an iteration.

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.arguments import number, vector
 from seasonal_jax.model.compartments.disease_free import find_cycle
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
@@ -64,6 +65,7 @@ class _ExtinctionProblem(NamedTuple):
         return counts, counts.sum() if self.has_counts else self.introduced
 
 
+@explicit_first
 def extinction(
     model: CompartmentModel,
     introduced: ArrayLike | Mapping[str, ArrayLike] | None = None,

@@ -1,10 +1,12 @@
-"""The one compiled program of a sweep: a loop over vectorised batches of points.
+"""The compiled program of a sweep: a loop over vectorised batches of points.
 
 The values of the points and the number of batches are its arguments, so other grids and other
-parameter values reuse it.
+parameter values reuse it. It holds the explicit method alone. Points that turn out to be stiff are
+redone by a second program, which is compiled when the first of them is met.
 """
 
 import collections
+import functools
 import math
 import threading
 import time
@@ -48,7 +50,7 @@ _lock = threading.RLock()
 class CompiledBatch:
     """Traced when made, and compiled at its first use."""
 
-    def __init__(self, job: Job, batch: int, devices: tuple[Any, ...]) -> None:
+    def __init__(self, job: Job, batch: int, devices: tuple[Any, ...], deferring: bool) -> None:
         self.devices = devices
         self.width = batch * len(devices)
         self.variables: list[Variable] = []
@@ -60,13 +62,15 @@ class CompiledBatch:
         def point(leaves: list[Array], values: list[Array]) -> list[Array]:
             model = eqx.combine(jax.tree.unflatten(structure, leaves), static)
             changes = dict(zip(names, values, strict=True))
-            self.variables, arrays = evaluate_point(functions, model, gradient, changes)
-            return arrays
+            given = (functions, model, gradient, changes, deferring)
+            self.variables, arrays, stiff = evaluate_point(*given)
+            return arrays if stiff is None else [*arrays, stiff]
 
         self._float = jnp.result_type(float)
         self._shapes = [values.shape[1:] for values in columns.values()]
         self._leaves = [jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in leaves]
         traced = jax.jit(jax.vmap(point, (None, 0))).trace(self._leaves, self._inputs(batch))
+        self._results = [(x.shape[1:], x.dtype) for x in traced.jaxpr.out_avals]
         self._wide = batch > _SMALL_BATCH
         marked = self._wide and devices[0].platform == "cpu"
         self._batch = jaxpr_as_fun(with_whole_loops(traced.jaxpr) if marked else traced.jaxpr)
@@ -86,7 +90,7 @@ class CompiledBatch:
             pairs = zip(results, found, strict=True)
             return [lax.dynamic_update_index_in_dim(all_, new, index, 0) for all_, new in pairs]
 
-        empty = [jnp.zeros((*values[0].shape[:2], *v.shape), v.dtype) for v in self.variables]
+        empty = [jnp.zeros((*values[0].shape[:2], *shape), kind) for shape, kind in self._results]
         return lax.fori_loop(0, steps, step, empty)
 
     def compile(self) -> Callable[..., list[Array]]:
@@ -107,16 +111,16 @@ class CompiledBatch:
                 self._compiled = lowered.compile(compiler_options(self._wide))
             return self._compiled
 
-    def call(self, job: Job, leaves: list[Any], span: Span) -> list[np.ndarray]:
-        """The variables at up to `capacity` points."""
-        steps = -(-span.size // self.width)
-        inputs = []
-        for values, shape in zip(job.points.at(span).values(), self._shapes, strict=True):
+    def call(self, leaves: list[Any], columns: list[np.ndarray]) -> list[np.ndarray]:
+        """The variables at up to `capacity` points, and then any flags of stiff ones."""
+        size, inputs = len(columns[0]), []
+        steps = -(-size // self.width)
+        for values, shape in zip(columns, self._shapes, strict=True):
             buffer = np.empty((self.capacity, *shape), self._float)
-            buffer[: span.size], buffer[span.size : steps * self.width] = values, values[-1]
+            buffer[:size], buffer[size : steps * self.width] = values, values[-1]
             inputs.append(buffer.reshape(self._steps, self.width, *shape))
         results = (self._compiled or self.compile())(leaves, inputs, np.int32(steps))
-        return [np.asarray(x).reshape(-1, *x.shape[2:])[: span.size] for x in results]
+        return [np.asarray(x).reshape(-1, *x.shape[2:])[:size] for x in results]
 
 
 class Runner:
@@ -126,22 +130,43 @@ class Runner:
         self.job = job
         leaves, static = eqx.partition(job.model, eqx.is_array)
         self._leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(leaves)]
-        self.program = _cached_program(job, static, self._leaves)
+        devices = _devices()
+        self._program_for = functools.partial(_cached_program, job, static, self._leaves, devices)
+        self.program = self._program_for(_batch_size(job, devices), deferring=True)
         self._batches = 1
+
+    @functools.cached_property
+    def _stiff_program(self) -> CompiledBatch:
+        on_cpu = self.program.devices[0].platform == "cpu"
+        batch = self.program.width // len(self.program.devices)
+        return self._program_for(min(batch, _SMALL_BATCH) if on_cpu else batch, deferring=False)
+
+    def _solve(self, span: Span, advance: Advance) -> list[np.ndarray]:
+        columns = list(self.job.points.at(span).values())
+        arrays, count = self.program.call(self._leaves, columns), len(self.program.variables)
+        stiff = np.flatnonzero(arrays.pop()) if len(arrays) > count else np.zeros(0, int)
+        advance(span.size - stiff.size)
+        if stiff.size:
+            arrays, program = [array.copy() for array in arrays], self._stiff_program
+            for rows in np.split(stiff, range(program.width, stiff.size, program.width)):
+                redone = program.call(self._leaves, [values[rows] for values in columns])
+                for array, new in zip(arrays, redone, strict=True):
+                    array[rows] = new
+                advance(rows.size)
+        return arrays
 
     def evaluate(self, span: Span, advance: Advance = lambda _: None) -> list[np.ndarray]:
         program, pieces, start = self.program, [], span.start
         while start < span.stop:
             size = min(self._batches * program.width, program.capacity, span.stop - start)
             began = time.perf_counter()
-            pieces.append(program.call(self.job, self._leaves, Span(start, start + size)))
+            pieces.append(self._solve(Span(start, start + size), advance))
             rate = size / max(time.perf_counter() - began, 1e-6)
             self._batches = max(1, int(rate * _CALL_SECONDS / program.width))
             if start + size < span.stop and 2 * size < program.capacity:
                 # A view would keep the whole of a nearly empty buffer alive.
                 pieces[-1] = [array.copy() for array in pieces[-1]]
             start += size
-            advance(size)
         if len(pieces) == 1:
             return pieces[0]
         return [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
@@ -164,15 +189,20 @@ def _batch_size(job: Job, devices: tuple[Any, ...]) -> int:
     return min(_ACCELERATOR_BATCH, 1 << (job.points.size // len(devices)).bit_length())
 
 
-def _cached_program(job: Job, static: Any, leaves: list[np.ndarray]) -> CompiledBatch:
-    devices = _devices()
-    batch = _batch_size(job, devices)
+def _cached_program(
+    job: Job,
+    static: Any,
+    leaves: list[np.ndarray],
+    devices: tuple[Any, ...],
+    batch: int,
+    deferring: bool,
+) -> CompiledBatch:
     others, structure = jax.tree.flatten(static)
     layout = (
         structure,
         tuple((leaf.shape, leaf.dtype) for leaf in leaves),
         tuple((name, values.shape[1:]) for name, values in job.points.columns.items()),
-        (job.gradient, batch, devices, jnp.result_type(float)),
+        (job.gradient, batch, devices, deferring, jnp.result_type(float)),
     )
 
     def key() -> Hashable:
@@ -182,7 +212,7 @@ def _cached_program(job: Job, static: Any, leaves: list[np.ndarray]) -> Compiled
     with _lock:
         program = _programs.pop(found := key(), None)
         if program is None:
-            program = CompiledBatch(job, batch, devices)
+            program = CompiledBatch(job, batch, devices, deferring)
             found = key()  # tracing may have filled a cache that the functions reach
         _programs[found] = program
         if len(_programs) > _MAX_CACHED:

@@ -1,5 +1,6 @@
 """One point of a sweep: from what the functions return to named arrays with a status."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ from jax import Array
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.explicit_first import deferring_stiffness
 from seasonal_jax.model.parameters import all_hold
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
@@ -43,14 +45,23 @@ class _Output(NamedTuple):
 
 
 def evaluate_point(
-    functions: Iterable[NamedFunction], model: Model, gradient: Sequence[str], point: dict[str, Any]
-) -> tuple[list[Variable], list[Array]]:
-    """Every variable at one point, and what each is."""
+    functions: Iterable[NamedFunction],
+    model: Model,
+    gradient: Sequence[str],
+    point: dict[str, Any],
+    deferring: bool,
+) -> tuple[list[Variable], list[Array], Array | None]:
+    """Every variable at one point, what each is, and whether the point may be stiff.
+
+    If `deferring`, such a point is not solved. The flag is None where none can be.
+    """
     model = model.replace(point)
     validity = status_unless(all_hold(model.all_conditions()), Status.INVALID_MODEL)
-    variables, arrays = [], []
+    variables, arrays, flags = [], [], []
     for named in functions:
-        for output, partials in _with_derivatives(named, model, gradient):
+        outputs, stiff = _with_derivatives(named, model, gradient, deferring)
+        flags += stiff
+        for output, partials in outputs:
             # A function's own status says why; a NaN that it leaves unexplained is a failure too.
             # With two uses, this keeps derivatives out of the stacking, which is not vectorised.
             partials = materialise(partials, output.value)
@@ -58,6 +69,8 @@ def evaluate_point(
             gradients = jnp.stack(partials, axis=-1) if partials else None
             finite = status_unless(~jnp.any(missing & output.used), Status.NOT_FINITE)
             status = first_failure(validity, output.status, finite)
+            if stiff and partials:
+                flags.append(status == int(Status.NOT_FINITE))
             dims = inner_dims(output.name, output.value.ndim)
             for role, array, own_dims in (
                 ("value", nan_if_failed(output.value, validity), dims),
@@ -70,32 +83,40 @@ def evaluate_point(
                     kind = array.dtype.name
                     variables.append(Variable(name, output.name, role, own_dims, array.shape, kind))
                     arrays.append(array)
-    return variables, arrays
+    return variables, arrays, functools.reduce(jnp.logical_or, flags) if flags else None
 
 
 def _with_derivatives(
-    named: NamedFunction, model: Model, gradient: Sequence[str]
-) -> list[tuple[_Output, list[Array]]]:
+    named: NamedFunction, model: Model, gradient: Sequence[str], deferring: bool
+) -> tuple[list[tuple[_Output, list[Array]]], list[Array]]:
+    """Each output with its derivatives, and the flags of `deferring_stiffness`."""
+
+    def flagged(model: Model) -> tuple[list[_Output], list[Array]]:
+        with deferring_stiffness() if deferring else contextlib.nullcontext([]) as flags:
+            return _outputs(named, model), flags
+
     if not gradient:
-        return [(output, []) for output in _outputs(named, model)]
+        outputs, flags = flagged(model)
+        return [(output, []) for output in outputs], flags
     names: list[str] = []
 
     def values(shifts: list[Array]) -> tuple[list[Array], Any]:
         moved = model
         for name, shift in zip(gradient, shifts, strict=True):
             moved = moved.replace({name: moved.get(name) + shift})
-        outputs = _outputs(named, moved)
+        outputs, flags = flagged(moved)
         names[:] = [output.name for output in outputs]
-        return [output.value for output in outputs], [output[1:] for output in outputs]
+        return [output.value for output in outputs], ([output[1:] for output in outputs], flags)
 
     zeros = [jnp.zeros(())] * len(gradient)
     # These give one number, whose whole gradient is one reverse pass.
     single = any(getattr(named.function, "func", named.function) is f for f in (r0, growth_rate))
+    jacobian = jax.jacrev if single else jax.jacfwd
     try:
-        gradients, rest = (jax.jacrev if single else jax.jacfwd)(values, has_aux=True)(zeros)
+        gradients, (rest, flags) = jacobian(values, has_aux=True)(zeros)
     except (TypeError, NotImplementedError):  # it has reverse mode alone, as Diffrax by default
-        gradients, rest = jax.jacrev(values, has_aux=True)(zeros)
-    return [(_Output(n, *r), s) for n, r, s in zip(names, rest, gradients, strict=True)]
+        gradients, (rest, flags) = jax.jacrev(values, has_aux=True)(zeros)
+    return [(_Output(n, *r), s) for n, r, s in zip(names, rest, gradients, strict=True)], flags
 
 
 def _outputs(named: NamedFunction, model: Model) -> list[_Output]:

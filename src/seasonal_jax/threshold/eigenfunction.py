@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import vector
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, Result, epsilon, tolerance
 from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
@@ -49,6 +50,7 @@ class Profile(Result):
     name: str = eqx.field(static=True)
 
 
+@explicit_first
 def eigenfunction(
     model: Model, times: ArrayLike | None = None, *, of: Answer = r0, rtol: float | None = None
 ) -> Profile:
@@ -71,6 +73,7 @@ def eigenfunction(
     return _profile(model, times, of, rtol, adjoint=False)
 
 
+@explicit_first
 def reproductive_value(
     model: Model, times: ArrayLike | None = None, *, of: Answer = r0, rtol: float | None = None
 ) -> Profile:

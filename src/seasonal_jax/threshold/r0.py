@@ -4,6 +4,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, tolerance
 from seasonal_jax.numerics.status import raise_on_failure
@@ -12,6 +13,7 @@ from seasonal_jax.threshold.methods.registry import require_applicable
 from seasonal_jax.threshold.model_kinds import threshold_solver
 
 
+@explicit_first
 def r0(model: Model, *, method: Method | None = None, rtol: ArrayLike | None = None) -> Estimate:
     """The basic reproduction number R0: the spectral radius of u ↦ ∫ K(t, x) u(t − x) dx.
 
@@ -32,6 +34,7 @@ def r0(model: Model, *, method: Method | None = None, rtol: ArrayLike | None = N
     return _answer(model, Quantity.R0, method, rtol)
 
 
+@explicit_first
 def growth_rate(
     model: Model, *, method: Method | None = None, rtol: ArrayLike | None = None
 ) -> Estimate:

@@ -9,6 +9,7 @@ from seasonal_jax.clock import Clock
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import number
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, estimate, tolerance
 from seasonal_jax.numerics.status import Status, first_failure, raise_on_failure, status_unless
@@ -19,6 +20,7 @@ from seasonal_jax.threshold.r0 import r0
 _R0_SHARE, _CYCLE_SHARE = 0.5, 0.1
 
 
+@explicit_first
 def r0_from_growth(model: Model, rate: Any, time: Any, *, rtol: float | None = None) -> Estimate:
     """R0 from the early exponential growth of an outbreak, allowing for the season.
 

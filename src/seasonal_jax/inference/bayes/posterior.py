@@ -27,6 +27,7 @@ from seasonal_jax.inference.mle.derived_quantities import DERIVED
 from seasonal_jax.inference.mle.diagnostics import listed
 from seasonal_jax.inference.mle.result import Fit, details_of, recorded
 from seasonal_jax.model.arguments import MAX_SEED, whole_number
+from seasonal_jax.numerics.ode.solver_choice import using
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.progress import Announce, stages
 
@@ -118,7 +119,8 @@ def _dataset(arrays: dict[str, Any]) -> xr.Dataset:
 def _derived_at(problem: Problem, wanted: tuple[tuple[str, int], ...], points: Any) -> Any:
     def at(values: Array) -> list[Array]:
         series = problem.series_at(values)
-        return [DERIVED[key].compute(series[index].model).value for key, index in wanted]
+        with using(series[0].solver):
+            return [DERIVED[key].compute(series[index].model).value for key, index in wanted]
 
     return lax.map(at, points)
 

@@ -29,7 +29,9 @@ from seasonal_jax.inference.likelihood.specification import (
     require_series,
 )
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.explicit_first import solver_for_derivatives
 from seasonal_jax.numerics.control_flow import is_traced
+from seasonal_jax.numerics.ode.solver_choice import Explicit
 from seasonal_jax.outbreak.model_kinds import simulator_of
 
 MAX_FREE = 500
@@ -53,6 +55,10 @@ def build_problem(spec: Specification) -> Problem:
     separate_models = len(series) > 1 and any(name.of_model and name.series for name in named)
     groups = [(i,) if separate_models else tuple(range(len(series))) for i in range(len(series))]
     series = _with_common_form(series, named)
+    solver = spec.solver
+    if solver is None and all(solver_for_derivatives(one.model) for one in series):
+        solver = Explicit.ALWAYS
+    series = [dataclasses.replace(one, solver=solver) for one in series]
     owners = [one.name for one in series]
     for survey in spec.serosurveys:
         owner = _owner(spec, survey, separate_models)

@@ -18,6 +18,7 @@ from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.flow_graph import initial_state
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import is_traced
+from seasonal_jax.numerics.ode.solver_choice import using
 from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.simulator import Observations, Observed
@@ -34,6 +35,7 @@ class ObservedSeries(eqx.Module):
     edges: Floats  # the ascending times at which rows begin or end
     first_edge: Any  # for each row, where it begins among `edges`
     counts: Floats  # NaN where missing
+    solver: Any = eqx.field(static=True, default=None)  # see `solver_choice`
 
     @property
     def is_survey(self) -> bool:
@@ -184,7 +186,8 @@ def predict(
 
     def observe(model: Any, times: Array) -> Observations:
         simulator = model if changed else simulator_of(model)
-        return simulator.observe(observed, times, tolerance, mode)
+        with using(series[0].solver):
+            return simulator.observe(observed, times, tolerance, mode)
 
     # All runs go through one copy of the solver, which is what takes time to compile.
     runs = [(changed[i] if changed else x.model, times_of(i, x)) for i, x in enumerate(series)]

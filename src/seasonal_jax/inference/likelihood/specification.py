@@ -59,6 +59,7 @@ class Specification:
     likelihood: dict[str, str]  # by series
     start: Any
     serosurveys: tuple[Serosurvey, ...]
+    solver: Any = None
 
     @classmethod
     def of(

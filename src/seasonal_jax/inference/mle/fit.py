@@ -1,5 +1,6 @@
 """Fitting a model to counts by maximum likelihood."""
 
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -30,6 +31,7 @@ from seasonal_jax.inference.mle.result import Fit, FitDetails
 from seasonal_jax.inference.mle.trust_region import LocalOptimum, check_optimiser
 from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.explicit_first import users_solver
 from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon
@@ -57,6 +59,7 @@ def fit(
     starts: int | None = None,
     seed: int = 0,
     optimiser: Literal["lbfgs", "adam"] | optax.GradientTransformation = "lbfgs",
+    solver: Any = None,
     progress: bool | None = None,
 ) -> Fit:
     """Maximum-likelihood estimates of parameters, R0 and final size, with confidence intervals.
@@ -86,6 +89,7 @@ def fit(
         seed: The random seed of the starting points.
         optimiser: `"lbfgs"`, `"adam"` or any Optax `GradientTransformation`. It steers each
             search, and the trust region sets the scale of its steps.
+        solver: An adaptive Diffrax solver for the runs, as for `simulate`.
         progress: Whether to show a bar on standard error; by default in a terminal or notebook.
 
     Returns:
@@ -103,6 +107,7 @@ def fit(
     spec = Specification.of(
         model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
     )
+    spec = dataclasses.replace(spec, solver=users_solver(model, solver))
     _check_observed(spec)
     problem = build_problem(spec)
     if starts is not None:

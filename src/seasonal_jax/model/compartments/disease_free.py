@@ -23,14 +23,8 @@ from seasonal_jax.numerics.implicit_diff import (
     stop_gradient,
     with_derivatives_of,
 )
-from seasonal_jax.numerics.ode.integrate import (
-    Field,
-    ODEState,
-    System,
-    checkpoints_between,
-    init_state,
-    integrate_to,
-)
+from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
+from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state
 from seasonal_jax.numerics.roots.fixed_point import FixedPoint, attracting_fixed_point
 
 # A compartment below this share of its population is held to an absolute error.

@@ -20,8 +20,8 @@ from seasonal_jax.model.compartments.vector_field import (
     total,
     without_importations,
 )
-from seasonal_jax.numerics.ode.integrate import Field, System
 from seasonal_jax.numerics.ode.rescaling import within_range
+from seasonal_jax.numerics.ode.system import Field, System
 
 
 class Rates(NamedTuple):

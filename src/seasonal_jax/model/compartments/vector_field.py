@@ -40,7 +40,7 @@ from seasonal_jax.numerics.jaxpr_analysis import (
 )
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.events import resolved_mesh, resolved_quadrature
-from seasonal_jax.numerics.ode.integrate import Field, System
+from seasonal_jax.numerics.ode.system import Field, System
 
 FlowsAt = Callable[[Array, State], list[Flow]]
 

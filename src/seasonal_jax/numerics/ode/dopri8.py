@@ -1,5 +1,6 @@
 """One step of Dormand and Prince's method of order 8, as a Diffrax solver in two layouts."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from seasonal_jax.numerics.ode.stages import split_field
 from seasonal_jax.numerics.xla.barriers import materialise
 
 # Diffrax's fourteenth stage serves only its interpolation.
@@ -34,28 +36,26 @@ def _combine(weights: np.ndarray, slopes: Sequence[Any]) -> Any:
     return jax.tree.map(total, *slopes)
 
 
-def _unrolled(field: Callable[[Array, Any], Any], t: Array, y: Any, h: Array) -> tuple[Any, Any]:
+def _unrolled(field: Callable[[Any, Any], Any], at: list[Any], y: Any, h: Array) -> tuple[Any, Any]:
     def moved(weights: np.ndarray) -> Any:
         return materialise(jax.tree.map(lambda a, b: a + h * b, y, _combine(weights, slopes)), h)
 
-    slopes = [materialise(field(t, y), h)]
-    for node, weights in zip(_NODES[1:], _WEIGHTS[1:], strict=True):
-        slopes.append(materialise(field(t + float(node) * h, moved(weights)), h))
+    slopes = [materialise(field(at[0], y), h)]
+    for row, weights in zip(at[1:], _WEIGHTS[1:], strict=True):
+        slopes.append(materialise(field(row, moved(weights)), h))
     return moved(_SOLUTION), jax.tree.map(lambda error: h * error, _combine(_ERROR, slopes))
 
 
-def _looped(
-    field: Callable[[Array, Array], Array], t: Array, y: Array, h: Array
-) -> tuple[Any, Any]:
+def _looped(field: Callable[[Any, Array], Array], at: Any, y: Array, h: Array) -> tuple[Any, Any]:
     def change(weights: Any, slopes: Array) -> Array:
         return h * jnp.sum(jnp.asarray(weights, y.dtype)[:, None] * slopes, axis=0)
 
     def stage(slopes: Array, row: tuple[Any, Any, Any]) -> tuple[Array, None]:
-        index, node, weights = row
-        slope = field(t + node * h, y + change(weights, slopes))
+        index, when, weights = row
+        slope = field(when, y + change(weights, slopes))
         return lax.dynamic_update_index_in_dim(slopes, slope, index, 0), None
 
-    rows = (np.arange(_STAGES, dtype=np.uint32), _NODES, _WEIGHTS)
+    rows = (np.arange(_STAGES, dtype=np.uint32), at, _WEIGHTS)
     slopes, _ = lax.scan(stage, jnp.zeros((_STAGES, y.size), y.dtype), rows)
     return y + change(_SOLUTION, slopes), change(_ERROR, slopes)
 
@@ -63,9 +63,11 @@ def _looped(
 class DormandPrince(diffrax.AbstractAdaptiveSolver):
     """Unrolled, the state is any tree and the zeros of the tableau are skipped: under `vmap` each
     scalar becomes one contiguous array. Looped, it is one vector, and the field compiles once.
+    `split` is for a field that is costly in time: see `stages`.
     """
 
     unrolled: bool = eqx.field(static=True)
+    split: bool = eqx.field(static=True, default=False)
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -82,6 +84,16 @@ class DormandPrince(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[Any, Any, dict[str, Any], None, Any]:
-        layout = _unrolled if self.unrolled else _looped
-        y1, error = layout(lambda t, y: terms.vf(t, y, args), t0, y0, jnp.asarray(t1 - t0))
+        field, h = functools.partial(terms.vf, args=args), jnp.asarray(t1 - t0)
+        if self.split and self.unrolled:
+            # The last two stages share their time, and twelve times fill whole vector registers.
+            stage, at = split_field(field, t0 + _NODES[:-1] * h, y0)
+            rows = [[x[k] for x in at] for k in range(_STAGES - 1)]
+            y1, error = _unrolled(jax.jit(stage), [*rows, rows[-1]], y0, h)
+        elif self.split:
+            y1, error = _looped(*split_field(field, t0 + _NODES * h, y0), y0, h)
+        elif self.unrolled:
+            y1, error = _unrolled(field, [t0, *(t0 + float(x) * h for x in _NODES[1:])], y0, h)
+        else:
+            y1, error = _looped(lambda node, y: field(t0 + node * h, y), _NODES, y0, h)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

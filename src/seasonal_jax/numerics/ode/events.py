@@ -3,6 +3,7 @@
 Steps close in on each zero of a switching function, and cross it in one step too short to matter.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,25 +12,28 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr
 
 from seasonal_jax.numerics.control_flow import if_any
 from seasonal_jax.numerics.enclosures import Bounds, Enclosure, switch_values
 from seasonal_jax.numerics.fourier import gauss_rule
 from seasonal_jax.numerics.implicit_diff import stop_gradient
-from seasonal_jax.numerics.jaxpr_analysis import without_dead_code
+from seasonal_jax.numerics.jaxpr_analysis import evaluate, without_dead_code
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
+from seasonal_jax.numerics.xla.barriers import materialise
+from seasonal_jax.numerics.xla.trig import bind_fast
 
 # A bound over too long a step is far too wide, so the step is cut by at most this factor at a time.
 _DEEPEST_CUT = 1 / 32
-_MAX_CUTS = 64
+# The next step goes this far towards what the bounds allow, so that it is likely to pass them.
+_SAFETY = 0.7
 
 
 class ResolvedStep(NamedTuple):
-    length: Array
+    length: Array  # that hides nothing; 0 if the step was too long for the bounds to tell
+    longest: Array  # to try next
     rounding: Any  # of the field at the start of the step, like the state
-    switches: Array  # the switching functions there
-    switch_rounding: Array
+    switches: list[Enclosure]
 
 
 def shortest_step(breakpoints: Breakpoints, t: Array) -> Array:
@@ -60,49 +64,54 @@ class TracedField(eqx.Module):
         return ClosedJaxpr(self.jaxpr, self.constants)
 
     def __call__(self, t: Array, y: Any) -> Any:
-        return self.structure.unflatten(jaxpr_as_fun(self._program)(t, *jax.tree.leaves(y)))
+        return self.structure.unflatten(evaluate(self._program, jax.tree.leaves((t, y)), bind_fast))
 
-    def switches(self, t: Array, y: Any) -> Array:
+    def switches(self, t: Array, y: Any) -> list[Array]:
         return switch_values(self._program, jax.tree.leaves((t, y)))
 
     def resolved_step(
-        self, t: Array, y: Any, rate: Any, step: Array, shortest: Array, fineness: float = 1.0
+        self, t: Array, y: Any, rate: Any, step: Array, shortest: Array, roots: bool = True
     ) -> ResolvedStep:
-        """A step of at most `step` that hides nothing, while y changes at about `rate`."""
+        """As much of `step` as hides nothing, while y changes at about `rate`.
+
+        See `Bounds` for `roots`.
+        """
         field, t, y, rate, step = stop_gradient((self, t, y, rate, step))
-
         starts, rates = jax.tree.leaves((t, y)), jax.tree.leaves((jnp.ones_like(t), rate))
+        lines = [Enclosure.line(x, step * speed) for x, speed in zip(starts, rates, strict=True)]
+        bounds = Bounds(field._program, lines, roots)
+        valid, clear = bounds.valid_share(), bounds.share_to_switch(shortest / step)
+        # Half of the shortest step is left before a switch, or rounding could carry past it.
+        length = jnp.where(clear > 1, step, jnp.maximum(clear * step - shortest / 2, shortest))
+        length = jnp.where(step <= shortest, step, jnp.where(valid >= 1, length, 0.0))
+        longest = jnp.maximum(jnp.maximum(_SAFETY * valid, _DEEPEST_CUT) * step, shortest)
+        rounding = field.structure.unflatten([x.rounding for x in bounds.outputs])
+        longest = jnp.where(step > shortest, longest, jnp.inf)
+        return ResolvedStep(*materialise((length, longest), step), rounding, bounds.switches)
 
-        def cut(carry: tuple[ResolvedStep, Array, Array]) -> tuple[ResolvedStep, Array, Array]:
-            (h, *_), _, count = carry
-            lines = [Enclosure.line(x, h * speed) for x, speed in zip(starts, rates, strict=True)]
-            bounds = Bounds(field._program, lines)
-            share = bounds.share(shortest / h, fineness)
-            again = (share < 1) & (h > shortest)
-            h = jnp.where(again, jnp.maximum(h * jnp.maximum(share, _DEEPEST_CUT), shortest), h)
-            rounding = field.structure.unflatten([x.rounding for x in bounds.outputs])
-            found = ResolvedStep(h, rounding, bounds.switches.start, bounds.switches.rounding)
-            return found, again, count + 1
 
-        def unresolved(carry: tuple[ResolvedStep, Array, Array]) -> Array:
-            return eqxi.unvmap_any(carry[1] & (carry[2] < _MAX_CUTS))
+def any_of(flags: list[Array]) -> Array:
+    return functools.reduce(jnp.logical_or, map(jnp.any, flags), jnp.bool_(False))
 
-        outputs = [jnp.zeros(x.aval.shape) for x in field.jaxpr.outvars]
-        switches = jnp.zeros_like(jax.eval_shape(field.switches, t, y))
-        first = ResolvedStep(step, field.structure.unflatten(outputs), switches, switches)
-        return lax.while_loop(unresolved, cut, (first, jnp.bool_(True), jnp.int32(0)))[0]
+
+def _joined(parts: list[Array]) -> Array:
+    return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
 @eqx.filter_custom_jvp
-def with_saltation(y: Any, field: TracedField, t: Array, crossed: Array, length: Array) -> Any:
+def with_saltation(y: Any, field: TracedField, t: Array, crossed: Any, length: Array) -> Any:
     """`y` at the end of a step, with the derivatives due to the times of the switches `crossed`."""
     return y
 
 
 @with_saltation.def_jvp
 def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    def moved(y: Any, field: TracedField, t: Array, crossed: Array, length: Array) -> Any:
-        return if_any(crossed.any(), lambda: _switched_late(y, field, t, crossed, length), y)
+    def moved(y: Any, field: TracedField, t: Array, crossed: Any, length: Array) -> Any:
+        if not crossed:
+            return y
+        return if_any(
+            any_of(crossed), lambda: _switched_late(y, field, t, _joined(crossed), length), y
+        )
 
     return eqx.filter_jvp(moved, primals, tangents)
 
@@ -119,14 +128,14 @@ def _switched_late(y: Any, field: TracedField, t: Array, crossed: Array, length:
 
     before = branch(-1, 0.0, y)
     fixed, point, direction = stop_gradient((field, (t, y), (jnp.ones_like(t), before)))
-    values, rates = jax.jvp(fixed.switches, point, direction)
+    values, rates = map(_joined, jax.jvp(fixed.switches, point, direction))
     # A function that changed sign only because another switch made it jump has no time of its own.
     own = crossed & (rates != 0) & (abs(values) <= 2 * margin * abs(rates))
     weights = own / jnp.where(own, rates, 1.0) / jnp.maximum(own.sum(), 1)
 
     def newton(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
         delay, slope = carry
-        found = field.switches(t + delay, _along(y, delay, slope))
+        found = _joined(field.switches(t + delay, _along(y, delay, slope)))
         delay -= jnp.sum(weights * jnp.where(own, found - lax.stop_gradient(found), 0.0))
         return (delay, branch(-1, delay / 2, _along(y, delay / 2, before))), None
 
@@ -152,21 +161,25 @@ def resolved_mesh(
     breakpoints, y, begin, end, longest = stop_gradient((breakpoints, y, begin, end, longest))
     still = jax.tree.map(jnp.zeros_like, y)
 
-    def advance(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        t, piece, count, steps = carry
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, piece, step, count, steps = carry
         target = jnp.minimum(breakpoints.end_of(piece), end) if breakpoints.size else end
         field, shortest = TracedField.of(field_on(piece), t, y), shortest_step(breakpoints, t)
-        length = field.resolved_step(t, y, still, jnp.clip(target - t, 0, longest), shortest).length
-        lands, steps = length >= target - t, steps.at[count].set(jnp.stack([t, length]))
-        after = jnp.where(lands, target, t + length), piece + (lands & (target < end))
-        return *stop_gradient(after), count + 1, lax.stop_gradient(steps)
+        wanted = jnp.clip(target - t, 0, jnp.minimum(step, longest))
+        length, step, *_ = field.resolved_step(t, y, still, wanted, shortest)
+        lands, steps = (
+            length >= target - t,
+            steps.at[count].set(jnp.stack([t, length]), mode="drop"),
+        )
+        after = jnp.where(lands, target, t + length), piece + (lands & (target < end)), step
+        return stop_gradient((*after, count + (lands | (length > 0)), steps))
 
-    def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
-        return eqxi.unvmap_any(carry[0] < end) & (carry[2] < size)
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return eqxi.unvmap_any((carry[0] < end) & (carry[3] < size))
 
     unused = jnp.zeros((size, 2)).at[:, 0].set(end)
-    first = (begin, breakpoints.piece_at(begin), jnp.int32(0), unused)
-    steps = lax.while_loop(unfinished, advance, first)[3]
+    first = (begin, breakpoints.piece_at(begin), end - begin, jnp.int32(0), unused)
+    steps = lax.while_loop(unfinished, advance, first)[4]
     return steps[:, 0], steps[:, 1]
 
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,7 +24,7 @@ def materialise(tree: Any, per_point: Array) -> Any:
     if not WORKAROUNDS:
         return tree
     one = ((per_point > 0).astype(jnp.int32) | 1).astype(per_point.dtype)
-    return jax.tree.map(lambda leaf: leaf / one, tree)
+    return jax.tree.map(lambda leaf: leaf / one if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 def guarded_while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:

@@ -5,13 +5,16 @@ model. Counted in turns, an angle is reduced exactly by one `round`, and a polyn
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from seasonal_jax.numerics.jaxpr_analysis import bind
 from seasonal_jax.numerics.xla import WORKAROUNDS
+from seasonal_jax.numerics.xla.barriers import materialise
 
 # Chebyshev's interpolant of sin(2πx)/x in x², up to a quarter turn. The sine errs by 4e-16.
 _COEFFICIENTS = (
@@ -53,3 +56,11 @@ def cos_turns(turns: ArrayLike) -> Array:
 
 sin_turns.defjvps(lambda tangent, _, turns: math.tau * cos_turns(turns) * tangent)
 cos_turns.defjvps(lambda tangent, _, turns: -math.tau * sin_turns(turns) * tangent)
+
+
+def bind_fast(equation: Any, *inputs: Any) -> Any:
+    """`bind`, with the polynomial for a sine, computed once: XLA would repeat it at each use."""
+    wave = {"sin": sin_turns, "cos": cos_turns}.get(equation.primitive.name)
+    if not (WORKAROUNDS and wave and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)):
+        return bind(equation, *inputs)
+    return materialise(wave(inputs[0] * (1 / math.tau)), jnp.asarray(inputs[0]))

@@ -13,7 +13,8 @@ from seasonal_jax.model.compartments.flows import Flow, State
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.batching import PLAIN
-from seasonal_jax.numerics.ode.integrate import ODEState, init_state, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
+from seasonal_jax.numerics.ode.system import ODEState, init_state
 from seasonal_jax.numerics.status import Status, first_failure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.ode.trajectory import run_system, stays_positive

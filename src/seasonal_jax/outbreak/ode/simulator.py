@@ -151,18 +151,20 @@ def _rerun(arguments: Any, target: Array, mode: Mode) -> tuple[State, Array]:
 def _twice(arguments: Any, target: Array, status: Array, mode: Mode) -> tuple[Any, Array, Array]:
     model, times, initial = arguments
     dynamics = Dynamics(model)
-    coarse, fine = coarse_and_fine(
-        lambda share: trajectory(dynamics, times, share * target, mode, None, initial, status),
-        _COARSE,
-        _FINE,
-    )
+
+    def run(share: Array) -> Trajectory:
+        given = (dynamics, times, share * target, mode, None, initial, status)
+        return trajectory(*given, differentiated=False)
+
+    coarse, fine = coarse_and_fine(run, _COARSE, _FINE)
 
     def difference(a: Array, b: Array) -> Array:
         relative = abs(a - b) / (jnp.maximum(abs(a), abs(b)) + jnp.finfo(a.dtype).tiny ** 0.3)
         return relative.reshape(len(times), -1).max(axis=1)
 
     differences = jax.tree.leaves(jax.tree.map(difference, _outputs(coarse), _outputs(fine)))
-    return _outputs(fine), jnp.stack(differences).max(axis=0) + fine.error, fine.status
+    status = first_failure(fine.status, coarse.status)
+    return _outputs(fine), jnp.stack(differences).max(axis=0) + fine.error, status
 
 
 @compiled

@@ -26,8 +26,9 @@ from seasonal_jax.model.compartments.vector_field import (
 from seasonal_jax.numerics.batching import Mode, sized_to_batch
 from seasonal_jax.numerics.estimate import Estimate, estimate
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
-from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
+from seasonal_jax.numerics.ode.system import ODEState, System, init_state
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.ode.diagnosis import locate_failure

@@ -12,15 +12,9 @@ from seasonal_jax.model.compartments.flows import Flow, State, net_change
 from seasonal_jax.model.compartments.vector_field import Dynamics, total, with_stability_limit
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.ode.integrate import (
-    Field,
-    ODEState,
-    System,
-    checkpoints_between,
-    init_state,
-    integrate_to,
-)
+from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
 from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
+from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state, negligible
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 # (flows, state) -> a tree of rates to integrate
@@ -69,7 +63,7 @@ def stays_positive(dynamics: Dynamics, y: State, tolerance: ArrayLike) -> Array:
     holds = jnp.bool_(True)
     for name, size in y.items():
         scale = total(jax.tree.map(abs, y), sorted(dynamics.structure.joined_to([name])))
-        holds &= ~jnp.any(size < -(tolerance + 16 * epsilon()) * scale)
+        holds &= ~jnp.any(size < -(tolerance + 16 * epsilon()) * scale - negligible())
     return status_unless(holds, Status.NEGATIVE)
 
 
@@ -81,6 +75,7 @@ def trajectory(
     integrand: Integrand | None = None,
     initial: State | None = None,
     status: ArrayLike = 0,
+    differentiated: bool = True,
 ) -> Trajectory:
     """The run from `start` at ascending times; any before `start` hold the initial state.
 
@@ -91,7 +86,8 @@ def trajectory(
     nothing = jax.tree.map(
         jnp.zeros_like, integrand(dynamics.flows_at(dynamics.start, initial), initial)
     )
-    system = with_stability_limit(run_system(dynamics, integrand), (initial, nothing))
+    system = run_system(dynamics, integrand)
+    system = with_stability_limit(system, (initial, nothing)) if differentiated else system
     checkpoints = checkpoints_between(times)
 
     def reach(position: ODEState, time: Array) -> tuple[ODEState, tuple[State, Any, Array]]:

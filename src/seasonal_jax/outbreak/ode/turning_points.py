@@ -13,8 +13,9 @@ from seasonal_jax.model.compartments.vector_field import Dynamics, with_stabilit
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
-from seasonal_jax.numerics.ode.integrate import MAX_STEPS, ODEState, init_state, integrate_to
+from seasonal_jax.numerics.ode.integrate import MAX_STEPS, integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
+from seasonal_jax.numerics.ode.system import ODEState, init_state
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.outbreak.ode.trajectory import prevalence, run_system, stays_positive, trajectory
 

@@ -20,7 +20,8 @@ from seasonal_jax.model.compartments.vector_field import Dynamics, total
 from seasonal_jax.model.seasons import Cosine, Harmonics, seasons_in
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import select
-from seasonal_jax.numerics.ode.integrate import ODEState, System, init_state, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
+from seasonal_jax.numerics.ode.system import ODEState, System, init_state
 from seasonal_jax.threshold.monodromy.multiplier import FloquetVectors
 
 # A pass takes two times in each of these cells of the period, after a burn-in of this share of it.

@@ -21,7 +21,8 @@ from seasonal_jax.model.compartments.vector_field import Dynamics, subset, with_
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.ode.integrate import Field, ODEState, System, init_state, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
+from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state
 from seasonal_jax.numerics.perron import perron
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled

@@ -18,8 +18,9 @@ from seasonal_jax.model.compartments.vector_field import Dynamics, fastest_rate,
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.ode.integrate import ODEState, init_state, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
+from seasonal_jax.numerics.ode.system import ODEState, init_state
 from seasonal_jax.numerics.perron import perron
 from seasonal_jax.numerics.roots.secant import Evaluation
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
@@ -56,7 +57,7 @@ class Linearised(NamedTuple):
     dynamics: Dynamics
     state: State
     mode: Mode
-    fastest_rate: Array | float = 0.0
+    fastest_rate: Array | None = None
 
     def _at(self, x: Array) -> Linear:
         unravel = ravel_pytree(self.dynamics.nobody_infected())[1]

@@ -1,0 +1,156 @@
+"""One step towards a time, by any of the methods, and its relative error."""
+
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.ode.diffrax_solvers import diffrax_step, error_order, is_implicit
+from seasonal_jax.numerics.ode.dopri8 import DormandPrince
+from seasonal_jax.numerics.ode.events import TracedField
+from seasonal_jax.numerics.ode.integrating_factor import Decay
+from seasonal_jax.numerics.ode.radau import radau_step
+from seasonal_jax.numerics.ode.solver_choice import Explicit, chosen_solver
+from seasonal_jax.numerics.ode.stiffness import MAX_IMPLICIT, Account
+from seasonal_jax.numerics.ode.system import Field, ODEState, System, negligible
+from seasonal_jax.numerics.xla.reciprocals import with_reciprocals
+
+# Beyond this many scalars, unrolled code takes too long to compile.
+_MAX_UNROLLED = 16
+
+
+class StepResult(NamedTuple):
+    y: Any
+    error: Any
+    decay: Any  # of each component, as far as an integrating factor took it out; or None
+    fastest_rate: Any = None  # known to the implicit method alone
+
+    def decayed(self, tree: Any) -> Any:
+        return tree if self.decay is None else jax.tree.map(jnp.multiply, self.decay, tree)
+
+
+class Stepper:
+    """Steps towards one time. Unless they are unrolled, `ODEState.y` is one vector."""
+
+    def __init__(
+        self, system: System, y: Any, until: ArrayLike, tolerance: ArrayLike, wide: bool
+    ) -> None:
+        leaves, choice = jax.tree.leaves(y), chosen_solver()
+        self.system, self.until = system, until
+        self.tolerance = jnp.maximum(lax.stop_gradient(tolerance), 2 * epsilon())
+        self.solver = None if isinstance(choice, Explicit) else choice
+        size, period = sum(map(jnp.size, leaves)), lax.stop_gradient(system.breakpoints.period)
+        self.switches = choice is None and size <= MAX_IMPLICIT
+        counts = self.switches or (choice is Explicit.UNTIL_STIFF and size <= MAX_IMPLICIT)
+        self.account = Account(size, period, self.switches) if counts else None
+        scalars = len(leaves) <= _MAX_UNROLLED and not any(x.ndim for x in leaves)
+        self.unrolled = wide and scalars and self.solver is None
+        self.unravel = (lambda y: y) if self.unrolled else ravel_pytree(y)[1]
+        self.ravel = (lambda y: y) if self.unrolled else (lambda y: ravel_pytree(y)[0])
+
+    def longest(self, implicit: bool) -> Array:
+        system = self.system
+        longest = system.longest_step * system.breakpoints.period
+        if system.fastest_rate is not None and not (implicit or is_implicit(self.solver)):
+            longest = 1 / jnp.maximum(1 / longest, system.fastest_rate / 2)
+        return lax.stop_gradient(longest)
+
+    def growth(self, error: Array) -> Array:
+        """The next step over the last. An estimate can be near 0 by chance, so it grows warily."""
+        if self.solver is None:
+            spare = jnp.sqrt(jnp.sqrt(jnp.sqrt(self.tolerance / error)))
+        else:
+            spare = (self.tolerance / error) ** (1 / error_order(self.solver))
+        return jnp.clip(0.85 * spare, 0.2, jnp.clip(spare / 3, 1.5, 5.0))
+
+    def target(self, now: ODEState) -> tuple[ArrayLike, ArrayLike]:
+        """The next time to land on, and whether it is a break."""
+        breakpoints = self.system.breakpoints
+        if not breakpoints.size:
+            return self.until, False
+        at_break = breakpoints.end_of(now.piece) <= self.until + breakpoints.slack(self.until)
+        return jnp.where(at_break, breakpoints.end_of(now.piece), self.until), at_break
+
+    def field(self, now: ODEState) -> Field:
+        field = self.system.field_on(now.piece)
+        return lambda t, y: self.ravel(field(t, self.unravel(y)))
+
+    def traced(self, now: ODEState) -> TracedField:
+        return TracedField.of(self.field(now), now.t, now.y)
+
+    def solve(self, now: ODEState, t: Array, implicit: bool, slope: Any = None) -> StepResult:
+        """The step to `t`. Given the `slope` at its start, fast decay is taken out of it."""
+        field, h = self.field(now), t - now.t
+        if self.unrolled and not implicit:
+            field = with_reciprocals(field, now.t, now.y)
+        # Derivatives need not decay with the state, and would be wrong after so long a step.
+        if self.system.differentiated or (slope is None and not implicit):
+            return self._step(field, now, t, implicit)
+        slope = field(now.t, now.y) if slope is None else slope
+        decay = Decay.of(now.y, slope, h, self.system.breakpoints.period)
+        z = self._step(decay.removed_from(field, now.t), now, t, implicit)
+        z = z._replace(decay=decay.over(h))
+        if implicit:
+            z = z._replace(fastest_rate=jnp.maximum(z.fastest_rate, -decay.rate))
+        return z._replace(y=z.decayed(z.y), error=z.decayed(z.error))
+
+    def _step(self, field: Field, now: ODEState, t: Array, implicit: bool) -> StepResult:
+        if implicit:
+            flat, unravel = ravel_pytree(now.y)
+            y, error, rate = radau_step(
+                lambda t, y: ravel_pytree(field(t, unravel(y)))[0], now.t, flat, t - now.t
+            )
+            if self.system.fastest_rate is not None:
+                rate = jnp.maximum(rate, 2 * self.system.fastest_rate)
+            return StepResult(unravel(y), unravel(error), None, lax.stop_gradient(rate))
+        if self.solver is not None:
+            step = diffrax_step(self.solver, field, now.t, now.y, t - now.t, self.tolerance)
+            return StepResult(*step, None)
+        term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
+        solver = DormandPrince(self.unrolled, self.system.has_events)
+        step = solver.step(term, now.t, t, now.y, None, None, False)
+        return StepResult(*step[:2], None)
+
+    def moved(self, now: ODEState, t: Array, y: Any, onto_break: Array) -> ODEState:
+        if self.system.has_events or self.switches:
+            # Left to linger at the edge of underflow, a fast component would keep steps short.
+            y = jax.tree.map(_without_remnant, now.y, y)
+        scale_exponent = now.scale_exponent
+        if self.system.rescale is not None:
+            y, scale_exponent = self.system.rescale(self.unravel(y), scale_exponent)
+            y = self.ravel(y)
+        return now._replace(t=t, y=y, piece=now.piece + onto_break, scale_exponent=scale_exponent)
+
+    def shown(self, now: ODEState) -> ODEState:
+        return now._replace(y=self.unravel(now.y))
+
+
+def _without_remnant(before: Array, after: Array) -> Array:
+    return jnp.where((abs(after) < negligible()) & (after < before), 0.0, after)
+
+
+def relative_error(before: Any, after: Any, error: Any, excused: Array) -> Array:
+    """The largest relative error in a component; infinite if one is not finite.
+
+    No step is short enough to give relative accuracy to a component that starts from nothing, as at
+    the end of a chain. So an error below `excused` is left out, if the step doubles the component.
+    """
+
+    def largest(before: Array, after: Array, error: Array) -> Array:
+        before, after = jnp.abs(before), jnp.abs(after)
+        inverse = 1 / (jnp.maximum(before, after) + negligible())
+        # The method's estimate is too low, and even changes sign, where a step multiplies a
+        # component by about 5. Dividing by the square of this share makes up for it.
+        share = jnp.where(before > 0, jnp.maximum(before * inverse, 1 / 8), 1.0)
+        error = jnp.maximum(jnp.abs(error) - jnp.where(after > 2 * before, excused, 0.0), 0.0)
+        relative = error * inverse / share**2
+        return jnp.max(jnp.where(relative + after < jnp.inf, relative, jnp.inf), initial=0.0)
+
+    errors = jax.tree.leaves(jax.tree.map(largest, before, after, error))
+    return functools.reduce(jnp.maximum, errors)

@@ -1,0 +1,63 @@
+"""A system of differential equations, and the state of its integration."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.ode.breakpoints import Breakpoints
+
+Field = Callable[[Array, Any], Any]
+
+
+class System(NamedTuple):
+    """y′ = field_on(piece)(t, y), for any tree `y` of arrays."""
+
+    field_on: Callable[[Array], Field]
+    breakpoints: Breakpoints
+    # Maps (y, scale_exponent) after each step, to keep a state within the range of floats.
+    rescale: Callable[[Any, Array], tuple[Any, Array]] | None = None
+    # A bound on the fastest rate of decay, which a run that is differentiated must have. At rest
+    # the error estimate sees nothing, and lets explicit steps grow until derivatives are unstable.
+    fastest_rate: ArrayLike | None = None
+    # No step is longer than this share of a period, so that none jumps over a season.
+    longest_step: float = 1 / 8
+    # Whether the field may have kinks, jumps or pulses that are not breakpoints: see `events`.
+    has_events: bool = False
+    knots: Array | None = None  # ascending times that do not repeat, at which steps end
+
+    @property
+    def differentiated(self) -> bool:
+        return self.fastest_rate is not None
+
+
+class ODEState(NamedTuple):
+    """The state of an integration, which stops once `status` is a failure."""
+
+    t: Array
+    y: Any
+    step: Array  # the length to try next
+    piece: Array
+    scale_exponent: Array  # see `rescaling`
+    error: Array  # the sum over steps of the largest relative error in a component
+    steps: Array
+    status: Array
+    implicit: Array  # whether the implicit method has taken over
+    waste: Array  # how much the present method has lately cost beyond the other; see `stiffness`
+
+
+def init_state(breakpoints: Breakpoints, t: ArrayLike, y: Any) -> ODEState:
+    t = jnp.asarray(t, float)
+    y = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), y)
+    step, piece = lax.stop_gradient(breakpoints.period) / 64, breakpoints.piece_at(t)
+    zero, nothing = jnp.int32(0), jnp.zeros_like(t)
+    return ODEState(t, y, step, piece, zero, nothing, zero, zero, jnp.bool_(False), nothing)
+
+
+def negligible() -> float:
+    """The least size that keeps its precision through a step. Decay below it ends at 0."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) / epsilon()
