@@ -15,8 +15,8 @@ import seasonal_jax as sj
 
 PACKAGE = Path(sj.__file__).parent
 LAYERS = [
-    *("cli", "plot", "inference", "sweeps", "data", "stochastic", "endemic", "outbreak"),
-    *("threshold", "catalog", "model", "numerics"),
+    *("cli", "plot", "inference", "sweeps", "stochastic", "endemic", "outbreak"),
+    *("threshold", "catalog", "model", "data", "numerics"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

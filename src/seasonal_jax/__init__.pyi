@@ -1,8 +1,6 @@
 from . import plot as plot
 from .catalog.load import load as load
 from .data.cases import read_cases as read_cases
-from .data.covariates import read_covariate as read_covariate
-from .data.covariates import read_season as read_season
 from .endemic.attractor import Attractor as Attractor
 from .endemic.attractor import Diagram as Diagram
 from .endemic.attractor import attractor as attractor
@@ -37,6 +35,8 @@ from .model.compartments.flows import Infection as Infection
 from .model.compartments.flows import Transition as Transition
 from .model.compartments.for_diffrax import vector_field as vector_field
 from .model.compartments.model import CompartmentModel as CompartmentModel
+from .model.io.covariates import read_covariate as read_covariate
+from .model.io.covariates import read_season as read_season
 from .model.io.from_ode import from_ode as from_ode
 from .model.renewal.delay_system import DelaySystem as DelaySystem
 from .model.renewal.delay_system import Link as Link

@@ -1,13 +1,17 @@
 """A model by its catalog name, or from a file."""
 
 import importlib
+import logging
 import os
 import warnings
 from pathlib import Path
 from typing import Any
 
 from seasonal_jax.errors import InputError, ModelWarning, suggest
+from seasonal_jax.model.io.groups.notes import notes_on
 from seasonal_jax.model.io.model_file import read_model
+
+_log = logging.getLogger("seasonal_jax")
 
 # Each name's module in this package, and its class.
 CATALOG = {
@@ -44,6 +48,9 @@ def load(model: str | os.PathLike[str]) -> Any:
     """
     found = find_model(model)
     if model not in CATALOG:
+        if _log.isEnabledFor(logging.INFO):
+            for note in notes_on(found):
+                _log.info(note)
         for caution in found.cautions():
             warnings.warn(caution, ModelWarning, stacklevel=2)
     return found

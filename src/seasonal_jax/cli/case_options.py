@@ -83,8 +83,8 @@ def load_drivers(
     """
     if not drivers:
         return {}
-    from seasonal_jax.data.covariates import as_covariate, as_season, read_samples
     from seasonal_jax.data.tables.sources import name_in_errors
+    from seasonal_jax.model.io.covariates import as_covariate, as_season, read_samples
 
     period = float(year if period is None else period)
     changes = {}
@@ -118,7 +118,7 @@ def _parse_driver(kind: str, text: str) -> tuple[str, str, ReadOptions]:
     path, *settings = re.split(r",\s*(?=[a-z_-]+=)", rest)
     if not name.strip() or not path:
         raise InputError(f"--{kind} takes {_DRIVER_FORM}, not {text!r}")
-    from seasonal_jax.data.covariates import OPTIONS
+    from seasonal_jax.model.io.covariates import OPTIONS
 
     known = {flag(option).removeprefix("--"): option for option in OPTIONS}
     options: dict[str, Any] = {"where": []}

@@ -97,6 +97,18 @@ def model_command(check: Callable[..., Any] | None = None, rtol: str | None = "1
     return decorate
 
 
+def note_reading(model: Any) -> None:
+    """Print how the model's tables were read, and refuse to write over one."""
+    from seasonal_jax.model.io.groups.notes import files_of, notes_on
+
+    given = click.get_current_context().params
+    for name in _OUTPUT_FILES:
+        if given.get(name) and any(_same_file(given[name], path) for path in files_of(model)):
+            raise InputError(f"--{name} {given[name]}: the model reads that file; name another")
+    for message in notes_on(model):
+        note(message)
+
+
 def load_model(name: str, changes: tuple[str, ...], drivers: list[tuple[str, str]]) -> Any:
     """The model with its drivers, then its changes. Prints its cautions."""
     from seasonal_jax.catalog.load import CATALOG
@@ -109,6 +121,7 @@ def load_model(name: str, changes: tuple[str, ...], drivers: list[tuple[str, str
     elif name in CATALOG and not values:
         return model  # as published it needs no caution, and looking for one takes a compilation
     model = model.replace(values)
+    note_reading(model)
     for caution in model.cautions():
         note(caution, label="warning")
     return model

@@ -24,7 +24,7 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.solve_for_parameter import require_number
 from seasonal_jax.numerics.control_flow import coarse_and_fine, is_traced
-from seasonal_jax.numerics.estimate import Result, epsilon, in_order
+from seasonal_jax.numerics.estimate import Result, epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
 from seasonal_jax.numerics.ode.system import ODEState
@@ -85,7 +85,7 @@ def attractor(model: CompartmentModel, *, transient: int = 400, samples: int = 1
     require_compartments(model, "attractor")
     result = _attractor(model, *_lengths(transient, samples))
     raise_if_failed(result, "the attractor", model)
-    return in_order(result, Structure.of(model).shapes)
+    return Structure.of(model).layout.shown(result)
 
 
 def bifurcation_diagram(
@@ -135,7 +135,7 @@ def bifurcation_diagram(
                 bar.update()
         rows = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *found)
     fields = (rows.states, rows.periods, rows.lyapunov, rows.error, rows.status)
-    return in_order(Diagram(*fields, jnp.asarray(values), parameter), Structure.of(model).shapes)
+    return Structure.of(model).layout.shown(Diagram(*fields, jnp.asarray(values), parameter))
 
 
 def _lengths(transient: int, samples: int) -> tuple[int, int]:

@@ -14,11 +14,16 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from seasonal_jax.errors import error_prefix
 from seasonal_jax.model.compartments.flow_graph import flows_of
 from seasonal_jax.model.compartments.flows import Flow, Infection, State, net_change
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import diagnose, repeats_every_period, validity
-from seasonal_jax.model.compartments.vector_field import Dynamics, total, with_stability_limit
+from seasonal_jax.model.compartments.vector_field import (
+    Dynamics,
+    fastest_rate,
+    total,
+)
 from seasonal_jax.model.evaluate_seasons import at_time
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.eigen import eigenvalues
@@ -58,7 +63,7 @@ class FlatSystem:
         """The flows with each season at its mean, and any formula in t averaged over a period."""
 
         def at(t: Array) -> list[Flow]:
-            return flows_of(at_time(self._averaged, t), t, y)
+            return flows_of(at_time(self._averaged, t), t, y, self.structure.layout)
 
         if not any(self.dynamics.depends_on_t):
             return at(self.dynamics.start)
@@ -87,7 +92,8 @@ class FlatSystem:
 
     def fastest_rate(self, y: Array) -> Any:
         """The fastest rate of decay near `y`, which bounds the stable step size."""
-        return with_stability_limit(self.ode(), lax.stop_gradient(y)).fastest_rate
+        state = self.unravel(lax.stop_gradient(y))
+        return fastest_rate(self.dynamics.field_on, self.dynamics.breakpoints, state)
 
     def gains_and_losses(self, vector: Array, theta: Array | float = 1.0) -> tuple[Array, Array]:
         """The averaged inflow and outflow of each component, with infections times `theta`."""
@@ -97,7 +103,7 @@ class FlatSystem:
             rate = theta * flow.rate if isinstance(flow, Infection) else flow.rate
             # A negative flow runs backwards.
             for sign, into, out_of in ((1, gains, losses), (-1, losses, gains)):
-                part = type(flow)(flow.arrow, jnp.maximum(sign * rate, 0.0))
+                part = flow.with_rate(jnp.maximum(sign * rate, 0.0))
                 if flow.target:
                     into[flow.target] += part.arriving(y)
                 if flow.source:
@@ -168,12 +174,13 @@ class ConservationLaws(NamedTuple):
 
 
 def _population_sizes(system: FlatSystem) -> Array:
-    y, sizes = system.dynamics.initial, {}
+    y, layout, sizes = system.dynamics.initial, system.structure.layout, {}
     for name in y:
         joined = sorted(system.structure.joined_to([name]))
         whole = total(y, joined)
-        alike = all(y[other].shape == y[name].shape for other in joined)
-        own = sum(y[other] for other in joined) if alike else jnp.full(y[name].shape, whole)
+        dims = layout.shared_dims(joined)
+        own = layout.spread(layout.pooled(y, joined, dims), dims, name)
+        own = jnp.broadcast_to(own, y[name].shape)
         sizes[name] = jnp.where(own > 0, own, jnp.where(whole > 0, whole, 1.0))
     return flatten(sizes)
 
@@ -214,6 +221,8 @@ def _periodicity(dynamics: Dynamics) -> list[Condition]:
 def prepare(model: CompartmentModel) -> tuple[ConservationLaws, Array]:
     """The model's conservation laws, and whether it is valid, as a status."""
     system = FlatSystem(model)
+    with error_prefix(model.where):
+        system.structure.layout.require_dense(system.structure.shapes, "an endemic state")
     periodic = all_hold(_periodicity(system.dynamics))
     status = jnp.where(periodic, validity(model), int(Status.INVALID_MODEL))
     return _find_laws(system), status

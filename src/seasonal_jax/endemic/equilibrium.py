@@ -21,9 +21,8 @@ from seasonal_jax.endemic.conservation_laws import (
 from seasonal_jax.endemic.newton import NewtonStep, checked_guess, search_tolerance
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.flows import Flow, Transition, inflow, net_change
+from seasonal_jax.model.compartments.flows import Transition, inflow, net_change
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
-from seasonal_jax.model.compartments.vector_field import subset
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Result, epsilon, tolerance
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
@@ -156,7 +155,7 @@ def _result(
 ) -> Equilibrium:
     """The equilibrium that a search left near `y`, with its compartments in the model's order."""
     result = _describe(model, laws, y, jnp.asarray(status, jnp.int32), target)
-    return dataclasses.replace(result, state=subset(result.state, Structure.of(model).shapes))
+    return dataclasses.replace(result, state=Structure.of(model).layout.totals(result.state))
 
 
 def _properties(system: FlatSystem, laws: ConservationLaws, y: Array) -> tuple[Any, ...]:
@@ -231,13 +230,8 @@ def _age_at_infection(system: FlatSystem, laws: ConservationLaws, y: Array) -> t
 
     def cohort_change(cohort: Array) -> Array:
         shares = system.unravel(jnp.where(y > 0, cohort / jnp.where(y > 0, y, 1.0), 0.0))
-
-        def of_cohort(flow: Flow) -> Flow:
-            share = shares[flow.source]
-            extra = flow.rate.ndim - share.ndim if flow.is_pairwise(state) else 0
-            return type(flow)(flow.arrow, flow.rate * share.reshape(share.shape + (1,) * extra))
-
-        return flatten(net_change(map(of_cohort, moves), state))
+        own = (flow.scaled_by_source(shares[flow.source], state) for flow in moves)
+        return flatten(net_change(own, state))
 
     rates = jax.jacfwd(cohort_change)(y)
     hazards = jnp.where(counted, laws.infected @ rates, 0.0)

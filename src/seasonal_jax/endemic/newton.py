@@ -70,11 +70,15 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 
 def checked_guess(model: CompartmentModel, guess: Mapping[str, Any], initial: Array) -> Array:
-    """A guess as a vector. Compartments that it leaves out have their initial sizes."""
-    shapes = Structure.of(model).shapes
+    """A guess as a vector. Compartments that it leaves out have their initial sizes.
+
+    The stages of a compartment share its guess equally.
+    """
+    layout = Structure.of(model).layout
+    shapes = layout.shapes
     if not isinstance(guess, Mapping):
         raise InputError(f'guess must be a dict such as {{"S": 0.1, "I": 1e-4}}, not {guess!r:.40}')
-    state = ravel_pytree({k: jnp.zeros(s) for k, s in shapes.items()})[1](initial)
+    state = ravel_pytree({k: jnp.zeros(s) for k, s in layout.state_shapes.items()})[1](initial)
     for name, given in guess.items():
         if name not in shapes:
             raise InputError(f"guess: {name!r} is not a compartment; {suggest(str(name), shapes)}")
@@ -85,4 +89,6 @@ def checked_guess(model: CompartmentModel, guess: Mapping[str, Any], initial: Ar
             raise InputError(f"guess: {name} must be {kind}, not {given!r:.40}") from None
         if not is_traced(state[name]) and not np.all(np.asarray(state[name]) >= 0):
             raise InputError(f"guess: {name} must be 0 or more, not {given!r:.40}")
+        if stages := layout.stages.get(name):
+            state[name] = jnp.broadcast_to(state[name] / stages, layout.state_shapes[name])
     return jax.lax.stop_gradient(flatten(state))

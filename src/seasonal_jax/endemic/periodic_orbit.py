@@ -25,7 +25,7 @@ from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.numerics.control_flow import is_traced
-from seasonal_jax.numerics.estimate import Result, in_order, tolerance
+from seasonal_jax.numerics.estimate import Result, tolerance
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
 from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -116,7 +116,7 @@ def attempt_cycle(
     """`endemic_cycle`, with a status in place of an error."""
     periods, target = whole_number(periods, "periods", MAX_CYCLE_PERIODS), tolerance(rtol)
     laws, orbit = find_orbit(stop_gradient(model), periods, guess)
-    return in_order(_describe(model, laws, orbit, periods, target), Structure.of(model).shapes)
+    return Structure.of(model).layout.shown(_describe(model, laws, orbit, periods, target))
 
 
 def require_found(cycle: EndemicCycle, model: CompartmentModel) -> None:

@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import inspect
-import re
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -11,7 +10,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.errors import InputError, error_prefix, suggest
+from seasonal_jax.model.groups.axes import Axes
+from seasonal_jax.model.groups.dotted_names import by_position, entry_names_of, head_of, positions
 from seasonal_jax.model.parameters import Condition, Parameterised, as_floats, children_of, require
 from seasonal_jax.model.seasons import Cosine, Covariate, Season, map_seasons, roles
 from seasonal_jax.numerics.control_flow import is_traced
@@ -72,7 +73,7 @@ class Model(Parameterised):
     def get(self, name: str) -> Any:
         """The number, array or season under a dotted name such as `beta.levels.3`."""
         node = self
-        for part in _parts(name):
+        for part in path_of(self, name):
             node = _child(node, part, name, self)
         return node
 
@@ -80,7 +81,7 @@ class Model(Parameterised):
         """A copy with other values under dotted names. It works under `jit`, `grad` and `vmap`.
 
         A value is a number, an array or a season. Giving a constant parameter an `amplitude` makes
-        it a `Cosine`.
+        it a `Cosine`. A parameter by group takes labels, as in `contact.5-19.20+`.
 
         >>> model = sj.load("sir").replace({"beta.amplitude": 0.3, "gamma.amplitude": 0.1})
         >>> float(model.gamma.mean), float(model.gamma.amplitude)
@@ -90,7 +91,7 @@ class Model(Parameterised):
             raise InputError(f'replace takes a dict, such as {{"gamma": 2}}, not {changes!r:.40}')
         changed = self
         for name, value in changes.items():
-            changed = _replaced(changed, _parts(name), as_floats(value), name, self)
+            changed = _replaced(changed, path_of(changed, name), as_floats(value), name, self)
         with np.errstate(all="ignore"):
             require(changed.all_conditions(), self.where)
         return changed
@@ -102,6 +103,14 @@ class Model(Parameterised):
     def cautions(self) -> list[str]:
         """Warnings about parameter values that are valid, but may not be what was meant."""
         return []
+
+    def _axes(self) -> Axes:
+        """The named axes of its groups."""
+        return ()
+
+    def _axes_of(self, parameter: str) -> Axes:
+        """Those of a parameter's value, in the order of its dimensions."""
+        return ()
 
 
 def require_model(model: Any) -> None:
@@ -118,9 +127,27 @@ def _numbers(node: Any, prefix: str) -> dict[str, Any]:
     return found
 
 
-def _parts(name: str) -> list[str]:
-    """`levels[3]` is another spelling of `levels.3`."""
-    return re.sub(r"\[(\d+)\]", r".\1", str(name)).split(".")
+def path_of(model: Model, name: str) -> list[str]:
+    """The parts of a dotted name, with positions in place of labels."""
+    head = head_of(name)
+    if not (axes := model._axes_of(head)):
+        return by_position(name)
+    with error_prefix(model.where):
+        return positions(str(name), model.children()[head], axes)
+
+
+def entries_of(model: Model, name: str) -> list[str]:
+    """The dotted name of each number in the array that a name reaches, by label if it has them."""
+    path = path_of(model, name)
+    node, axes, depth = (
+        _seasonal(model.get(path[0]), "".join(path[1:2])),
+        model._axes_of(path[0]),
+        1,
+    )
+    while depth < len(path) and not eqx.is_array(node):
+        node, depth = _child(node, path[depth], name, model), depth + 1
+    names = np.array(entry_names_of(path[:depth], node.shape, axes), object).reshape(node.shape)
+    return np.ravel(names[tuple(map(int, path[depth:]))]).tolist()
 
 
 def _seasonal(node: Any, part: str) -> Any:
@@ -150,7 +177,10 @@ def _with_attribute(module: Any, name: str, value: Any) -> Any:
 
 def _replaced(node: Any, parts: list[str], value: Any, name: str, model: Model) -> Any:
     if not parts:
-        return _checked(value, node, f"{model.where}{name}")
+        axes, where = model._axes_of(head_of(name)), f"{model.where}{name}"
+        if axes and eqx.is_inexact_array(value):
+            return _by_group(value, node, tuple(axis.size for axis in axes), where)
+        return _checked(value, node, where)
     part, node = parts[0], _seasonal(node, parts[0])
     child = _replaced(_child(node, part, name, model), parts[1:], value, name, model)
     if isinstance(node, Model):
@@ -169,6 +199,16 @@ def _replaced(node: Any, parts: list[str], value: Any, name: str, model: Model) 
     changed = np.array(node)
     changed[int(part)] = child
     return changed
+
+
+def _by_group(value: Any, old: Any, shape: tuple[int, ...], where: str) -> Any:
+    """One number holds for every group. A season's field that is one may take one for each."""
+    is_field = eqx.is_array(old) and not old.ndim and where.rpartition(".")[2] in roles(Cosine)
+    wanted = old.shape if eqx.is_array(old) and not (is_field and value.ndim) else shape
+    if value.ndim and value.shape != wanted:
+        kind = f"one number or have the shape {wanted}" if wanted else "one number"
+        raise InputError(f"{where} has shape {value.shape}, but must be {kind}")
+    return value + np.zeros(wanted)
 
 
 def _checked(value: Any, old: Any, where: str) -> Any:

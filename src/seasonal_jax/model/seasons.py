@@ -22,6 +22,8 @@ from seasonal_jax.numerics.xla.trig import cos_turns, sin_turns
 # What a field is to its season: a "level" that the value is proportional to, or a "log" of one, a
 # relative "variation" about the mean, a "phase" in the period, a "duration" in it, or a "time".
 Role = Literal["level", "log", "variation", "phase", "duration", "time"]
+# The fields that are lists. Where a season differs by group, each of their items is an array.
+LIST_FIELDS = ("breaks", "levels", "phases", "times", "values", "cos", "sin")
 _MAX_KNOTS = 366
 
 
@@ -66,7 +68,10 @@ def _numbers(owner: Parameterised, *names: str, lists: bool = False) -> None:
     """Refuse fields of the wrong kind, which no condition could be asked of."""
     for name in names:
         value = getattr(owner, name)
-        if not eqx.is_inexact_array(value) or (lists and value.ndim != 1):
+        by_group = isinstance(owner, Season) and roles(owner).get(name) != "phase"
+        if not eqx.is_inexact_array(value) or (
+            lists and not (value.ndim == 1 or (value.ndim and by_group))
+        ):
             kind = "a list of numbers" if lists else "a number"
             raise InputError(f"{owner.where}{name} must be {kind}, not {value!r:.40}")
 
@@ -77,8 +82,8 @@ def _points(owner: Parameterised, positions: str, heights: str) -> list[Conditio
     return [
         (x.size > 0, f"{positions} is empty; give at least one"),
         (
-            x.size == y.size,
-            f"{heights} has {y.size} values for {x.size} {positions}; give one each",
+            x.size == len(y),
+            f"{heights} has {len(y)} values for {x.size} {positions}; give one each",
         ),
         ((x[1:] > x[:-1]).all(), f"{positions} are out of order; each must exceed the one before"),
     ]
@@ -96,6 +101,10 @@ def _ends(knots: Array, index: Array) -> tuple[Array, Array]:
 
 def _lengths(knots: Array) -> Array:
     return jnp.diff(knots, append=knots[:1] + 1)
+
+
+def _weighted(weights: Array, rows: Any) -> Array:
+    return jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
 
 
 class Cosine(Season):
@@ -138,7 +147,7 @@ class Steps(Season):
         return jnp.asarray(self.levels)[jnp.searchsorted(self.breaks, phase % 1, "right") - 1]
 
     def average(self) -> Array:
-        return jnp.sum(self.levels * _lengths(self.breaks))
+        return _weighted(_lengths(self.breaks), self.levels)
 
     def extremes(self) -> Array:
         return self.breaks + _lengths(self.breaks) / 2
@@ -168,7 +177,7 @@ class Table(Season):
         return self.piece(jnp.searchsorted(self.phases, phase % 1, "right") - 1)(phase % 1)
 
     def average(self) -> Array:
-        return jnp.sum((self.values + jnp.roll(self.values, -1)) * _lengths(self.phases)) / 2
+        return _weighted(_lengths(self.phases), self.values + jnp.roll(self.values, -1, 0)) / 2
 
     def extremes(self) -> Array:
         return self.knots()
@@ -178,7 +187,7 @@ class Table(Season):
 
     def piece(self, index: Array) -> Callable[[Array], Array]:
         begin, end = _ends(self.knots(), index)
-        first, last = jnp.asarray(self.values)[index], jnp.roll(self.values, -1)[index]
+        first, last = jnp.asarray(self.values)[index], jnp.roll(self.values, -1, 0)[index]
 
         def line(phase: Array) -> Array:
             share = (phase - begin) / (end - begin)
@@ -205,22 +214,22 @@ class Harmonics(Season):
         phase = jnp.asarray(phase, float)
         total = jnp.ones_like(phase)
         for wave, weights in ((cos_turns, self.cos), (sin_turns, self.sin)):
-            for k in range(weights.size):
-                total += weights[k] * wave((k + 1) * phase)
+            for k in range(len(weights)):
+                total = total + weights[k] * wave((k + 1) * phase)
         return self.mean * total
 
     def average(self) -> Array:
-        return jnp.asarray(self.mean)
+        return self.mean * jnp.ones(np.broadcast_shapes(self.cos.shape[1:], self.sin.shape[1:]))
 
     def extremes(self) -> Array:
-        points = 64 * max(self.cos.size, self.sin.size, 1)
+        points = 64 * max(len(self.cos), len(self.sin), 1)
         return jnp.arange(points) / points
 
     def conditions(self) -> list[Condition]:
         _numbers(self, "mean")
         _numbers(self, "cos", "sin", lists=True)
         return [
-            (getattr(self, name).size <= 64, f"{name} has more than 64 harmonics; use a table")
+            (len(getattr(self, name)) <= 64, f"{name} has more than 64 harmonics; use a table")
             for name in ("cos", "sin")
         ]
 
@@ -240,22 +249,22 @@ class Spline(Season):
 
     def __call__(self, phase: Any) -> Array:
         phase = jnp.asarray(phase, float) % 1
-        return self.piece(jnp.floor(phase * self.values.size).astype(int))(phase)
+        return self.piece(jnp.floor(phase * len(self.values)).astype(int))(phase)
 
     def average(self) -> Array:
         if not self.log:
-            return jnp.mean(self.values)
-        phases, weights = Breakpoints(jnp.ones(()), self.knots()).quadrature(32 * self.values.size)
-        return weights @ self(phases)
+            return jnp.mean(self.values, axis=0)
+        phases, weights = Breakpoints(jnp.ones(()), self.knots()).quadrature(32 * len(self.values))
+        return _weighted(weights, jax.vmap(self)(phases))
 
     def extremes(self) -> Array:
-        return jnp.arange(16 * self.values.size) / (16 * self.values.size)
+        return jnp.arange(16 * len(self.values)) / (16 * len(self.values))
 
     def knots(self) -> Array:
-        return jnp.asarray(np.arange(self.values.size) / self.values.size)
+        return jnp.asarray(np.arange(len(self.values)) / len(self.values))
 
     def piece(self, index: Array) -> Callable[[Array], Array]:
-        size = self.values.size
+        size = len(self.values)
         a, b, c, d = (jnp.asarray(self.values)[(index + k) % size] for k in (-1, 0, 1, 2))
 
         def cubic(phase: Array) -> Array:
@@ -270,7 +279,7 @@ class Spline(Season):
     def conditions(self) -> list[Condition]:
         _numbers(self, "values", lists=True)
         return [
-            (3 <= self.values.size <= _MAX_KNOTS, f"values must hold 3 to {_MAX_KNOTS} numbers"),
+            (3 <= len(self.values) <= _MAX_KNOTS, f"values must hold 3 to {_MAX_KNOTS} numbers"),
             (isinstance(self.log, bool), "log must be true or false"),
         ]
 
@@ -311,8 +320,8 @@ class Campaign(Season):
 
     def conditions(self) -> list[Condition]:
         _numbers(self, "start", "length", "level", "base")
-        if any(getattr(self, name).ndim for name in roles(self)):
-            raise InputError(f"{self.where}start, length, level and base must be single numbers")
+        if self.start.ndim or self.length.ndim:
+            raise InputError(f"{self.where}start and length must be single numbers")
         message = "length must be from 0 to 1: it is a share of the period, as in 30/365"
         return [((self.length >= 0) & (self.length <= 1), message)]
 

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.explicit_first import explicit_first
-from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flow_graph import Structure, flows_of
 from seasonal_jax.model.compartments.flows import Flow, Infection, State
+from seasonal_jax.model.compartments.layout import Layout
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
@@ -19,7 +20,8 @@ from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.numerics.estimate import Estimate, estimate, tolerance
 from seasonal_jax.numerics.status import Status, first_failure, raise_on_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.outbreak.simulate import simulate
+from seasonal_jax.outbreak.ode.simulator import CompartmentSimulator
+from seasonal_jax.outbreak.simulate import checked_times
 from seasonal_jax.outbreak.simulator import Run
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.monodromy.solver import solve_by_monodromy
@@ -37,6 +39,7 @@ class _FixedHosts(CompartmentModel):
     present: State
     held: tuple[str, ...] = eqx.field(static=True)
     counted: tuple[str, ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
     @property
     def infected(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -51,11 +54,9 @@ class _FixedHosts(CompartmentModel):
 
     def flows(self, t: Any, y: State) -> list[Flow]:
         kept = []
-        for flow in self.model.flows(t, y):
+        for flow in flows_of(self.model, t, y, self.layout):
             if isinstance(flow, Infection) and flow.source in self.held:
-                share = self.present[flow.source]
-                share = share.reshape(share.shape + (1,) * (jnp.ndim(flow.rate) - share.ndim))
-                kept.append(Infection(flow.arrow, share * flow.rate))
+                kept.append(flow.scaled_by_source(self.present[flow.source], y))
             elif {flow.source, flow.target} - {*self.held, None}:
                 kept.append(flow)
         return kept
@@ -91,7 +92,8 @@ def effective_r(
                 'hosts; add one, as in "S -> I"'
             )
     target = tolerance(rtol)
-    result = _effective(model, simulate(model, times, rtol=target / 30), target)  # pyright: ignore
+    run = CompartmentSimulator(model).by_stage(checked_times(times, model.start), target / 30)
+    result = _effective(model, run, target)
     raise_on_failure(result, "the effective reproduction number", lambda _: diagnose(model))
     return result
 
@@ -108,7 +110,7 @@ def _effective(model: CompartmentModel, run: Run, rtol: Array) -> Estimate:
         state = without_infection(dynamics) | hosts
         times = {"period": model.period, "start": model.start}
         return solve_by_monodromy(
-            _FixedHosts(model, state, present, held, structure.cases, **times),
+            _FixedHosts(model, state, present, held, structure.cases, structure.layout, **times),
             Quantity.R0,
             rtol / 2,
         )

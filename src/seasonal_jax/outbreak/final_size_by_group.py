@@ -13,6 +13,7 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.groups.axes import Dims
 from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.batching import PLAIN, Mode
@@ -32,6 +33,7 @@ class Group(NamedTuple):
     cases: tuple[str, ...]
     members: tuple[str, ...]
     shape: tuple[int, ...]
+    dims: Dims | None  # None without named axes, where `shape` is how the members' shapes begin
 
 
 @explicit_first
@@ -75,16 +77,29 @@ def groups_of(structure: Structure) -> dict[str, Group]:
         cases = tuple(name for name in structure.cases if name in region)
         shared = set().union(*(other for other in regions if other is not region))
         members = tuple(name for name in structure.shapes if name in region - shared)
-        axes = zip(*(structure.shapes[name] for name in members), strict=False)
-        shape = [sizes[0] for sizes in itertools.takewhile(lambda s: len(set(s)) == 1, axes)]
-        groups["_".join(cases)] = Group(cases, members, tuple(shape))
+        groups["_".join(cases)] = _group(structure, cases, members)
     return dict(sorted(groups.items(), key=lambda item: structure.cases.index(item[1].cases[0])))
 
 
-def _sum(y: State, names: Any, group: Group) -> Array:
-    return sum(
-        (y[name].reshape(*group.shape, -1).sum(-1) for name in names), jnp.zeros(group.shape)
-    )
+def _group(structure: Structure, cases: tuple[str, ...], members: tuple[str, ...]) -> Group:
+    layout = structure.layout
+    if not layout.axes:
+        axes = zip(*(layout.shapes[name] for name in members), strict=False)
+        shape = [sizes[0] for sizes in itertools.takewhile(lambda s: len(set(s)) == 1, axes)]
+        return Group(cases, members, tuple(shape), None)
+    # A total over the groups, such as one of deaths, belongs to none of them.
+    dims = layout.shared_dims([*cases, *(x for name in cases for x in structure.origins(name))])
+    members = tuple(name for name in members if set(dims) <= set(layout.dims(name)))
+    return Group(cases, members, tuple(x.size for x in layout.axes if x.name in dims), dims)
+
+
+def _sum(structure: Structure, y: State, names: Any, group: Group) -> Array:
+    layout, totals = structure.layout, structure.layout.totals(y)
+    if group.dims is None:
+        parts = (totals[name].reshape(*group.shape, -1).sum(-1) for name in names)
+    else:
+        parts = (layout.pooled(y, [name], group.dims) for name in names)
+    return sum(parts, jnp.zeros(group.shape))
 
 
 def in_one_unit(dynamics: Dynamics) -> Condition:
@@ -93,7 +108,9 @@ def in_one_unit(dynamics: Dynamics) -> Condition:
     groups = [g for g in groups_of(structure).values() if set(g.members) - set(structure.infected)]
     mixed = jnp.bool_(False)
     if groups:
-        sizes = jnp.concatenate([_sum(y, group.members, group).ravel() for group in groups])
+        sizes = jnp.concatenate(
+            [_sum(structure, y, group.members, group).ravel() for group in groups]
+        )
         mixed = jnp.all(abs(sizes - 1) < 0.01) & (sizes.size > 1)
     if set(structure.infected) - set(structure.hosts):
         # Where the susceptible hosts are left out, only part of a person shows fractions.
@@ -109,7 +126,10 @@ def _populations(dynamics: Dynamics) -> State:
     groups, model = groups_of(dynamics.structure), dynamics.model
     stated = dynamics.stated_population()
     if stated is None:
-        return {name: _sum(dynamics.initial, g.members, g) for name, g in groups.items()}
+        return {
+            name: _sum(dynamics.structure, dynamics.initial, g.members, g)
+            for name, g in groups.items()
+        }
     if [group.shape for group in groups.values()] != [jnp.shape(stated)]:
         raise InputError(
             f"{model.where}`population` does not say how many hosts each group has; leave it out "
@@ -145,8 +165,9 @@ def _run(
     )
     cases, sizes = {name: rows[0] for name, rows in run.integrals.items()}, {}
     for name, group in groups_of(structure).items():
-        first = _sum(dynamics.initial, [n for n in group.members if n in structure.infected], group)
-        sizes[name] = (first + _sum(cases, group.cases, group)) / hosts[name]
+        infected = [name for name in group.members if name in structure.infected]
+        first = _sum(structure, dynamics.initial, infected, group)
+        sizes[name] = (first + _sum(structure, cases, group.cases, group)) / hosts[name]
     return sizes, run.status
 
 

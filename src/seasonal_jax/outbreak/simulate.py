@@ -14,7 +14,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.numerics.control_flow import is_traced
-from seasonal_jax.numerics.estimate import in_order, tolerance
+from seasonal_jax.numerics.estimate import tolerance
 from seasonal_jax.numerics.ode.solver_choice import using
 from seasonal_jax.numerics.status import raise_on_failure
 from seasonal_jax.outbreak.model_kinds import simulator_of
@@ -104,4 +104,4 @@ def disease_free(
     wanted = model.start + model.period * np.linspace(0, 1, 101) if times is None else times
     run = disease_free_run(model, checked_times(wanted), tolerance(rtol))
     raise_on_failure(run, "the disease-free cycle", lambda _: diagnose(model))
-    return in_order(run, Structure.of(model).shapes)
+    return Structure.of(model).layout.shown(run)

@@ -9,11 +9,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.model.arguments import number, vector
 from seasonal_jax.model.compartments.disease_free import find_cycle
 from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.layout import FlowEnd
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
@@ -60,7 +61,7 @@ class _ExtinctionProblem(NamedTuple):
         """The count of each type (or its weight, if one number is `introduced`), and the total."""
         state = subset(dynamics.initial, dynamics.structure.infected)
         if isinstance(self.introduced, dict):
-            state = dynamics.nobody_infected() | self.introduced
+            state = dynamics.nobody_infected() | dynamics.structure.layout.entering(self.introduced)
         counts = ravel_pytree(state)[0]
         return counts, counts.sum() if self.has_counts else self.introduced
 
@@ -82,7 +83,8 @@ def extinction(
     Args:
         model: A compartment model.
         introduced: A dict of counts by compartment, or a number of people, each in a compartment
-            drawn in the proportions of the initial state. By default, the initially infected.
+            drawn in the proportions of the initial state. By default, the initially infected. A
+            key may name one group, as in `{"I[5-19]": 1}`.
         at: The time of the introduction, by default `start`. A list of times gives a curve.
         by: The time by which the infection must be gone. By default there is no limit.
         rtol: The relative tolerance, 1e-8 by default.
@@ -95,6 +97,9 @@ def extinction(
     """
     require_compartments(model, "extinction")
     require_flows(model, "extinction")
+    structure = Structure.of(model)
+    with error_prefix(model.where):
+        structure.layout.require_dense(structure.infected, "extinction")
     at = model.start if at is None else vector(at, "at", MAX_DATES, scalar=True)
     by = number(by, "by, if given,")
     problem = _ExtinctionProblem(model, _checked_introduction(model, introduced), at, by)
@@ -109,22 +114,30 @@ def _checked_introduction(model: CompartmentModel, introduced: Any) -> Any:
         return None
     if not isinstance(introduced, Mapping):
         return _with_shape(introduced, (), 'introduced, unless it is a dict such as {"I": 3},')
-    structure = Structure.of(model)
-    for name in introduced:
-        if name not in structure.infected:
-            hint = suggest(str(name), structure.infected)
-            raise InputError(f"introduced: {name!r} is not an infected compartment; {hint}")
-    return {
-        name: _with_shape(count, structure.shapes[name], f"introduced {name}")
-        for name, count in introduced.items()
-    }
+    structure, counts = Structure.of(model), {}
+    layout = structure.layout
+    for text, count in introduced.items():
+        with error_prefix("introduced: "):
+            end = FlowEnd.of(str(text), layout.shapes, layout.axes)
+        if end.name not in structure.infected:
+            hint = suggest(end.name, structure.infected)
+            raise InputError(f"introduced: {text!r} is not an infected compartment; {hint}")
+        shape = tuple(n for k, n in enumerate(layout.shapes[end.name]) if k not in end.picked)
+        count = _with_shape(count, shape, f"introduced {text}", end)
+        placed = end.placement(end.dims).place(jnp.asarray(count)) if end.picked else count
+        counts[end.name] = counts.get(end.name, 0.0) + placed
+    return counts
 
 
-def _with_shape(value: Any, shape: tuple[int, ...], what: str) -> Any:
+def _with_shape(value: Any, shape: tuple[int, ...], what: str, end: FlowEnd | None = None) -> Any:
     found = as_floats(value)
     if getattr(found, "shape", None) != shape or not jnp.issubdtype(found.dtype, jnp.floating):
         kind = f"a number for each group, in shape {shape}" if shape else "one number"
-        raise InputError(f"{what} must be {kind}, not {value!r:.40}")
+        advice = ""
+        if end and end.dims:
+            example = ", ".join(axis.labels[0] for axis in end.axes)
+            advice = f"; or name one group, as in {end.name}[{example}]"
+        raise InputError(f"{what} must be {kind}, not {value!r:.40}{advice}")
     return found
 
 

@@ -21,7 +21,7 @@ from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_un
 from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.control_flow import is_traced
-from seasonal_jax.numerics.estimate import epsilon, in_order, tolerance
+from seasonal_jax.numerics.estimate import epsilon, tolerance
 from seasonal_jax.numerics.implicit_diff import refusing_derivatives, stop_gradient
 from seasonal_jax.numerics.status import (
     Status,
@@ -87,8 +87,11 @@ def simulate_stochastic(
     if epsilon() > 1e-10:
         raise InputError("float32 cannot tell the times of events apart; unset JAX_ENABLE_X64")
     times, runs = checked_times(times, model.start), whole_number(runs, "runs", MAX_RUNS)
-    shapes = Structure.of(model).shapes
-    if runs * jnp.size(times) * (1 + sum(map(math.prod, shapes.values()))) > MAX_NUMBERS:
+    layout = Structure.of(model).layout
+    if (
+        runs * jnp.size(times) * (1 + sum(map(math.prod, layout.state_shapes.values())))
+        > MAX_NUMBERS
+    ):
         raise InputError(f"the runs would exceed {MAX_NUMBERS:,} numbers; use fewer runs or times")
     population, takeoff = positive(population, "population"), positive(takeoff, "takeoff")
     full_runs = np.asarray(0.0 if stop_at_takeoff else runs, float)
@@ -97,7 +100,7 @@ def simulate_stochastic(
         model, times, _key(seed), population, takeoff, np.asarray(stop_at_takeoff), runs, on_cycle
     )
     raise_on_failure(result, "the runs", lambda _: diagnose(model, on_cycle), _REASONS)
-    return in_order(result, shapes)
+    return layout.shown(result)
 
 
 def _key(seed: Any) -> Array:

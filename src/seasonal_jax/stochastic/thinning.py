@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.flows import Flow, Importation, State
+from seasonal_jax.model.compartments.flows import Importation, State
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.ode.events import TracedField, shortest_step
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
@@ -50,12 +50,6 @@ class ChainState(NamedTuple):
         return jnp.isfinite(settings.stop_at) & (extinct | (self.cases >= settings.stop_at))
 
 
-def _event_shape(structure: Structure, flow: Flow) -> tuple[int, ...]:
-    state = {name: np.broadcast_to(0.0, shape) for name, shape in structure.shapes.items()}
-    own = structure.shapes[str(flow.source or flow.target)]
-    return jnp.shape(flow.rate) if flow.is_pairwise(state) else own
-
-
 def _event_table(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each event's source and target in the flat state (−1 for none), and whether it is a case.
 
@@ -67,12 +61,11 @@ def _event_table(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarr
         used += math.prod(shape)
     rows = []
     for flow in structure.flows:
-        ends = (flow.source, flow.target)
-        source, target = (indices[end] if end else np.array(-1) for end in ends)
-        if flow.is_pairwise(indices):
-            source = source.reshape(source.shape + (1,) * target.ndim)
-        columns = np.broadcast_arrays(source, target, structure.is_case(flow))
-        rows.append([column.ravel() for column in columns])
+        source, target = (
+            np.where(own < 0, -1, indices[end].ravel()[own]) if end else own
+            for end, own in zip((flow.source, flow.target), flow.entries(indices), strict=True)
+        )
+        rows.append([source.ravel(), target.ravel(), np.full(source.size, structure.is_case(flow))])
     infected = np.isin(np.arange(used), np.hstack([indices[n].ravel() for n in structure.infected]))
     sources, targets, cases = (np.concatenate(column) for column in zip(*rows, strict=True))
     return sources, targets, cases, infected
@@ -80,9 +73,8 @@ def _event_table(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 def _event_rates(dynamics: Dynamics, scale: Array, piece: Array, t: Array, counts: Array) -> Array:
     y = ravel_pytree(dynamics.initial)[1](counts / scale)
-    shapes = (_event_shape(dynamics.structure, flow) for flow in dynamics.structure.flows)
-    flows = zip(dynamics.flows_on(piece)(t, y), shapes, strict=True)
-    return scale * jnp.concatenate([jnp.broadcast_to(f.rate, shape).ravel() for f, shape in flows])
+    rates = (jnp.broadcast_to(f.rate, f.route_in(y).shape) for f in dynamics.flows_on(piece)(t, y))
+    return scale * jnp.concatenate([rate.ravel() for rate in rates])
 
 
 def initial_chain(

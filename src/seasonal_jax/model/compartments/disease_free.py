@@ -17,6 +17,7 @@ from seasonal_jax.model.compartments.vector_field import (
     total,
     with_stability_limit,
 )
+from seasonal_jax.model.groups.krylov import newton_krylov
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
 from seasonal_jax.numerics.implicit_diff import (
     implicit_newton_steps,
@@ -31,6 +32,7 @@ from seasonal_jax.numerics.roots.fixed_point import FixedPoint, attracting_fixed
 _SMALL_SHARE = 1e-3
 # Slow demography magnifies the error of one period, so each is integrated this much more closely.
 _MARGIN = 1e-4
+_MAX_DENSE = 256  # entries of the compartments that vary
 
 
 class Cycle(NamedTuple):
@@ -42,14 +44,18 @@ class Cycle(NamedTuple):
 def _shared_out(structure: Structure, infected: State, y: State) -> State:
     """What each uninfected compartment of `y` gave to the infected, in proportion to its size."""
     given = {name: jnp.zeros_like(y[name]) for name in structure.uninfected}
-    for name, people in infected.items():
+    layout = structure.layout
+    for name in infected:
         origins = structure.origins(name)
-        by_group = all(structure.shapes[other] == people.shape for other in origins)
-        pool = sum(y[other] for other in origins) if by_group else total(y, origins)
-        places = len(origins) if by_group else sum(y[other].size for other in origins)
+        if not origins:
+            continue
+        dims = layout.shared_dims([name, *origins])
+        pool, taken = layout.pooled(y, origins, dims), layout.pooled(infected, [name], dims)
+        places = sum(y[other].size for other in origins) // pool.size
         for other in origins:
-            share = jnp.where(pool > 0, y[other] / jnp.where(pool > 0, pool, 1.0), 1 / places)
-            given[other] += share * (people if by_group else people.sum())
+            whole = layout.spread(pool, dims, other)
+            share = jnp.where(whole > 0, y[other] / jnp.where(whole > 0, whole, 1.0), 1 / places)
+            given[other] += share * layout.spread(taken, dims, other)
     return given
 
 
@@ -93,9 +99,17 @@ def _one_period(
 
 
 def find_periodic_orbit(
-    dynamics: Dynamics, y: State, t: Array, tolerance: Array, status: ArrayLike = 0
+    dynamics: Dynamics,
+    y: State,
+    t: Array,
+    tolerance: Array,
+    status: ArrayLike = 0,
+    dense: bool = False,
 ) -> tuple[State, FixedPoint]:
-    """The state at `t` on the cycle that the disease-free state `y` leads to. No derivatives."""
+    """The state at `t` on the cycle that the disease-free state `y` leads to. No derivatives.
+
+    A large one is found without its Jacobian, unless `dense` asks for that.
+    """
     structure = dynamics.structure
     origin, unravel = ravel_pytree(subset(y, structure.varying_uninfected))
 
@@ -107,7 +121,8 @@ def find_periodic_orbit(
         }
         return point + _SMALL_SHARE * ravel_pytree(floors)[0] + jnp.finfo(point.dtype).tiny
 
-    found = attracting_fixed_point(
+    search = attracting_fixed_point if dense or origin.size <= _MAX_DENSE else newton_krylov
+    found = search(
         lambda point: _one_period(dynamics, y, t, point, tolerance, PLAIN),
         origin,
         scale_of,
@@ -120,7 +135,11 @@ def find_periodic_orbit(
 def _refined(model: CompartmentModel, found: Any, mode: Mode) -> Array:
     (fixed, tolerance), dynamics = found, Dynamics(model)
     y = without_infection(dynamics)
-    origin = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))[0]
+    origin, unravel = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))
+    if origin.size > _MAX_DENSE:
+        still = Dynamics(stop_gradient(model), dynamics.structure)
+        reached = stop_gradient(y) | unravel(fixed.point)
+        fixed = find_periodic_orbit(still, reached, still.start, tolerance, fixed.status, True)[1]
 
     def correct(point: Array) -> Array:
         image, _ = _one_period(dynamics, y, dynamics.start, point, tolerance, mode)

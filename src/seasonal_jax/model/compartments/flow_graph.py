@@ -1,21 +1,24 @@
 """The flow graph of a model: what follows from its arrows alone, whatever its numbers."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.model.compartments.flows import Flow, FlowModel, Importation, Infection, State
+from seasonal_jax.model.compartments.layout import Layout
 from seasonal_jax.model.evaluate_seasons import at_time
+from seasonal_jax.model.groups.axes import Axes
 from seasonal_jax.model.tracing_errors import explain_tracing_errors
 
 
-def initial_state(model: FlowModel) -> State:
+def _stated_initial(model: FlowModel) -> State:
     current = at_time(model, model.start)
     with explain_tracing_errors(model.where, "initial"):
         values = current.initial()
@@ -24,13 +27,23 @@ def initial_state(model: FlowModel) -> State:
     return {name: jnp.asarray(value, float) for name, value in values.items()}
 
 
-def flows_of(current: FlowModel, t: jax.Array, y: State) -> list[Flow]:
-    """The flows of a model whose seasons are already values, each rate a float array."""
+def _stated_flows(current: FlowModel, t: jax.Array, axes: Axes, totals: State) -> list[Flow]:
     with explain_tracing_errors(current.where, "flows"):
-        flows = current.flows(t, y)
+        flows = current.flows(t, totals)
     if not isinstance(flows, list | tuple) or not all(isinstance(flow, Flow) for flow in flows):
         raise InputError(f"{current.where}flows must return a list of Infection and Transition")
-    return [type(flow)(flow.arrow, jnp.asarray(flow.rate, float)) for flow in flows]
+    flows = [*flows, *current._moves(axes, totals)]
+    return [flow.changed(rate=jnp.asarray(flow.rate, float)) for flow in flows]
+
+
+def initial_state(model: FlowModel, layout: Layout | None = None) -> State:
+    """Every compartment at `start`, by stage and group."""
+    return (layout or Structure.of(model).layout).entering(_stated_initial(model))
+
+
+def flows_of(current: FlowModel, t: jax.Array, y: State, layout: Layout) -> list[Flow]:
+    """The flows of a model whose seasons are already values, with labels and stages resolved."""
+    return layout.resolve(functools.partial(_stated_flows, current, t, layout.axes), y)
 
 
 def reachable(seeds: Iterable[str], edges: Iterable[tuple[str | None, str | None]]) -> set[str]:
@@ -43,38 +56,48 @@ def reachable(seeds: Iterable[str], edges: Iterable[tuple[str | None, str | None
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    shapes: dict[str, tuple[int, ...]]  # in the model's own order
+    layout: Layout
     flows: list[Flow]  # with shapes for rates
     infected: tuple[str, ...]
     cases: tuple[str, ...]
 
     @classmethod
     def of(cls, model: FlowModel) -> "Structure":
-        shapes: dict[str, tuple[int, ...]] = {}
+        layouts: list[Layout] = []
 
         def trace(model: FlowModel) -> list[Flow]:
-            state = initial_state(model)
-            shapes.update({name: value.shape for name, value in state.items()})
+            initial, axes = _stated_initial(model), model._axes()
+            with error_prefix(model.where):
+                layout = Layout.of(axes, initial)
+            totals = layout.entering(initial)
+            current = at_time(model, model.start)
+            stated = functools.partial(_stated_flows, current, model.start, axes)
             try:
-                return flows_of(at_time(model, model.start), model.start, state)
+                flows = stated(totals)
             except KeyError as error:
                 name = str(error.args[0])
                 raise InputError(
                     f"{model.where}flows use {name!r}, which is no compartment; "
-                    f"{suggest(name, state)}"
+                    f"{suggest(name, totals)}"
                 ) from error
+            with error_prefix(model.where):
+                _check_ends(layout, flows, as_names(model.infected))
+                layouts.append(layout := layout.with_stages(flows))
+                return layout.routed(flows, stated, layout.entering(totals))
 
         flows = eqx.filter_eval_shape(trace, model)
         targets = [flow.target for flow in flows if isinstance(flow, Infection) and flow.target]
-        try:
+        with error_prefix(model.where):
             cases = as_names(targets if model.cases is None else model.cases)
-            structure = cls(shapes, flows, as_names(model.infected), cases)
+            structure = cls(layouts[0], flows, as_names(model.infected), cases)
             structure._check_names()
-            structure._check_shapes()
             structure._check_cases(stated=model.cases is not None)
-        except InputError as error:
-            raise InputError(f"{model.where}{error}") from None
         return structure
+
+    @functools.cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the state, with stages, in the model's own order."""
+        return self.layout.state_shapes
 
     @property
     def uninfected(self) -> tuple[str, ...]:
@@ -115,35 +138,13 @@ class Structure:
         return [other for other in self.uninfected if other in upstream]
 
     def _check_names(self) -> None:
-        if not self.infected:
-            raise InputError('infected is empty; name the infected compartments, as in ["E", "I"]')
-        named = [("infected", name) for name in self.infected]
-        named += [(f.label, end) for f in self.flows for end in (f.source, f.target) if end]
-        named += [("cases", name) for name in self.cases]
-        for where, name in named:
-            if name not in self.shapes:
-                raise InputError(
-                    f"{where}: {name!r} is not a compartment of [initial]; declare it there, or "
-                    + suggest(name, self.shapes)
-                )
+        for name in self.cases:
+            _require_compartment("cases", name, self.shapes)
         for flow in self.flows:
             if isinstance(flow, Infection | Importation) and flow.target not in self.infected:
                 raise InputError(
                     f"{flow.label} must lead into an infected compartment; add its target to "
                     "`infected`, or list the flow under [transitions]"
-                )
-
-    def _check_shapes(self) -> None:
-        state = {name: np.broadcast_to(0.0, shape) for name, shape in self.shapes.items()}
-        for flow in self.flows:
-            ends = {self.shapes[end] for end in (flow.source, flow.target) if end}
-            if not flow.is_pairwise(state) and (
-                len(ends) > 1 or flow.rate.shape not in {(), *ends}
-            ):
-                raise InputError(
-                    f"{flow.label}: the rate has shape {flow.rate.shape}, but its compartments "
-                    f"have {' and '.join(map(str, ends))}; give it their shape, or the source's "
-                    "and then the target's"
                 )
 
     def _check_cases(self, stated: bool) -> None:
@@ -160,6 +161,36 @@ class Structure:
                 f"cases is required, because no flow joins {self.cases[0]!r} and {apart[0]!r}; "
                 f'list the infections to count, such as cases = ["{self.cases[0]}"] for one kind '
                 "of host"
+            )
+
+
+def _require_compartment(where: str, name: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise InputError(
+            f"{where}: {name!r} is not a compartment of [initial]; declare it there, or "
+            + suggest(name, known)
+        )
+
+
+def _check_ends(layout: Layout, flows: list[Flow], infected: tuple[str, ...]) -> None:
+    """Of the flows as the model states them. A `Layout` checks those among named groups."""
+    if not infected:
+        raise InputError('infected is empty; name the infected compartments, as in ["E", "I"]')
+    for name in infected:
+        _require_compartment("infected", name, layout.shapes)
+    state = {name: np.broadcast_to(0.0, shape) for name, shape in layout.shapes.items()}
+    for flow in flows:
+        names = [layout.end(flow, end).name for end in (flow.source, flow.target) if end]
+        for name in names:
+            _require_compartment(flow.label, name, layout.shapes)
+        if layout.axes or flow.route or flow.is_pairwise(state):
+            continue
+        ends = {layout.shapes[name] for name in names}
+        if len(ends) > 1 or flow.rate.shape not in {(), *ends}:
+            raise InputError(
+                f"{flow.label}: the rate has shape {flow.rate.shape}, but its compartments "
+                f"have {' and '.join(map(str, ends))}; give it their shape, or the source's "
+                "and then the target's"
             )
 
 

@@ -35,6 +35,7 @@ def vector_field(
         where `args` is None or a dict of changes as for `model.replace`. `y0` is the state at
         `model.start`. `jump_ts` holds the ascending times at which a season or a covariate jumps
         or kinks, or is None if none does. The kinks of a formula in `t` are not among them.
+        A compartment with stages has a row for each, before the axes of its groups.
 
     >>> model = sj.load("sir").replace({"beta": sj.Steps([0.25, 0.5], [150, 50]), "start": 0})
     >>> f, y0, jump_ts = sj.vector_field(model, until=2)
@@ -44,14 +45,14 @@ def vector_field(
     -18.75
     """
     require_compartments(model, "vector_field")
-    Structure.of(model)  # refuses flows that do not fit the compartments
+    layout = Structure.of(model).layout
 
     def f(t: Any, y: State, args: Mapping[str, Any] | None = None) -> State:
         current, t = model.replace(args) if args else model, jnp.asarray(t, float)
         y = {name: jnp.asarray(size, float) for name, size in y.items()}
-        return net_change(flows_of(at_time(current, t), t, y), y)
+        return net_change(flows_of(at_time(current, t), t, y, layout), y)
 
-    return f, initial_state(model), _jump_times(model, end_time(until, model))
+    return f, initial_state(model, layout), _jump_times(model, end_time(until, model))
 
 
 def _jump_times(model: CompartmentModel, until: Any) -> Array | None:

@@ -1,5 +1,6 @@
 """The next-generation matrix of constant rates, and F and V sampled over a period."""
 
+import functools
 from collections.abc import Iterable
 
 import jax
@@ -11,10 +12,10 @@ from jax.flatten_util import ravel_pytree
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.disease_free import cycle_at, find_cycle
 from seasonal_jax.model.compartments.flows import State
-from seasonal_jax.model.compartments.linearisation import matrices
+from seasonal_jax.model.compartments.linearisation import linear_rates, matrices
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import probe_state, probe_times, validity
-from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.compartments.vector_field import Dynamics, jacobian_diagonal
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.perron import closure, perron, rough_perron
 from seasonal_jax.numerics.status import first_failure
@@ -24,9 +25,14 @@ from seasonal_jax.numerics.xla.small_matrices import inverse_without_pivots, pro
 _MODE_SQUARINGS = 22
 
 
+def sample_times(dynamics: Dynamics) -> Array:
+    """Times at one of which every flow that ever runs does."""
+    return jnp.concatenate([dynamics.breakpoints.quadrature(16)[0], probe_times(dynamics)])
+
+
 def mean_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
     """Rough means of F and V over a period, in which no entry that is ever positive is 0."""
-    times = jnp.concatenate([dynamics.breakpoints.quadrature(16)[0], probe_times(dynamics)])
+    times = sample_times(dynamics)
 
     def add(sums: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
         now = matrices(dynamics.structure, dynamics.flows_at, t, state)
@@ -61,8 +67,13 @@ def cases_lead_to_cases(cases: Array, others: Array) -> Array:
 @compiled
 def _without_exit(model: CompartmentModel) -> State:
     dynamics = Dynamics(model)
-    _, others = mean_matrices(dynamics, probe_state(dynamics))
-    return ravel_pytree(dynamics.nobody_infected())[1](1.0 * (jnp.diagonal(others) <= 0))
+    y, nobody = probe_state(dynamics), dynamics.nobody_infected()
+
+    def exits(t: Array) -> Array:
+        rates = functools.partial(linear_rates, dynamics.structure, dynamics.flows_at, t, y)
+        return -jacobian_diagonal(lambda x: rates(x).others, nobody)
+
+    return ravel_pytree(nobody)[1](1.0 * (lax.map(exits, sample_times(dynamics)).sum(axis=0) <= 0))
 
 
 def diagnose_persistence(model: CompartmentModel) -> None:

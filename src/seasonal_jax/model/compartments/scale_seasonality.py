@@ -1,6 +1,6 @@
 """A model with weaker seasonal forcing, down to none: the time-averaged model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +11,11 @@ from jax import Array
 
 from seasonal_jax.errors import ComputationError
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.flows import Flow, State, stated_population
+from seasonal_jax.model.compartments.flows import Flow, Move, State, stated_population
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import probe_state
 from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.groups.axes import Axes
 from seasonal_jax.model.season_transforms import scale_variation
 from seasonal_jax.model.seasons import map_seasons, seasons_in
 from seasonal_jax.numerics.estimate import epsilon
@@ -80,6 +81,12 @@ class _ScaledFormulas(CompartmentModel):
     def where(self) -> str:
         return self.model.where
 
+    def _axes(self) -> Axes:
+        return self.model._axes()
+
+    def _moves(self, axes: Axes, compartments: Iterable[str]) -> list[Move]:
+        return self.model._moves(axes, compartments)
+
     def initial(self) -> Mapping[str, Any]:
         return self.model.initial()
 
@@ -90,6 +97,6 @@ class _ScaledFormulas(CompartmentModel):
         rates = jax.vmap(lambda t: [jnp.asarray(f.rate, float) for f in self.model.flows(t, y)])
         means = [jnp.tensordot(self.weights, rows, 1) for rows in rates(self.times)]
         return [
-            type(flow)(flow.arrow, self.strength * flow.rate + (1 - self.strength) * mean)
+            flow.with_rate(self.strength * flow.rate + (1 - self.strength) * mean)
             for flow, mean in zip(self.model.flows(t, y), means, strict=True)
         ]

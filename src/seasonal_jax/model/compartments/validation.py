@@ -3,20 +3,23 @@
 One list of conditions gives both a status under a transformation and a message in a plain call.
 """
 
+import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.disease_free import without_infection
-from seasonal_jax.model.compartments.flows import Flow, Importation, State
+from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import Flow, Importation, Move, State
 from seasonal_jax.model.compartments.linearisation import linear_flows
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics, total, without_importations
+from seasonal_jax.model.groups.axes import LAST_GROUP_AGES
 from seasonal_jax.model.parameters import Condition, all_hold, finite
 from seasonal_jax.model.seasons import seasons_in
 from seasonal_jax.numerics.control_flow import is_traced
@@ -28,6 +31,7 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 # A formula in t is sampled this often in a period, and compared this many periods later.
 _SAMPLES = 256
 _SHIFTS = np.array([*range(1, 21), 100, 1000])
+_PROBED_AT_ONCE = 2**19  # entries of the infected, over all probes
 
 
 def event_times(dynamics: Dynamics) -> Array:
@@ -66,6 +70,27 @@ def probe_state(dynamics: Dynamics, infected: float = 0.0) -> State:
     return probe
 
 
+def _probes_of(structure: Structure, name: str) -> int:
+    return sum(structure.layout.shapes[name]) or 1
+
+
+def _probe(structure: Structure, index: Array) -> State:
+    """Somebody in one infected compartment, in every group that has one label.
+
+    Any two entries differ in some probe, and so do any two columns of a matrix by one axis. A probe
+    for each entry would cost the square of the state.
+    """
+    x, first = {}, 0
+    for name in structure.infected:
+        groups = structure.layout.shapes[name]
+        starts = first + np.cumsum([0, *groups])
+        marks = [a + k for a, k in zip(starts, np.indices(groups, sparse=True), strict=False)]
+        hit = functools.reduce(jnp.logical_or, [index == mark for mark in marks or [first]])
+        x[name] = jnp.broadcast_to(hit, structure.shapes[name]).astype(float)
+        first += _probes_of(structure, name)
+    return x
+
+
 class _Check(NamedTuple):
     message: str
     holds: Array
@@ -93,27 +118,40 @@ def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
     # In a nearly empty population, so that a net logistic growth may be written as one flow.
     sparse = {name: 1e-6 * size for name, size in y.items()}
     for flow in dynamics.flows_at(t, sparse):
-        if structure.runs_uninfected(flow) or isinstance(flow, Importation):
+        moves = isinstance(flow, Move)
+        if (structure.runs_uninfected(flow) and not moves) or isinstance(flow, Importation):
             note_rate(flow, sparse)
 
-    flat, unravel = ravel_pytree(dynamics.nobody_infected())
+    def others(flows: Iterable[Flow]) -> list[Flow]:
+        return [flow for flow in without_importations(flows) if not isinstance(flow, Move)]
 
-    def along(direction: Array) -> list[tuple[Flow, Array]]:
-        x, found = unravel(direction), []
-        for flow in linear_flows(dynamics.flows_at, t, y, x)[1]:
+    # A move is a multiple of its source, so its rate with somebody everywhere says all.
+    if any(isinstance(flow, Move) for flow in structure.flows):
+        everyone = probe_state(dynamics, infected=1.0)
+        for flow in dynamics.flows_at(t, everyone):
+            if isinstance(flow, Move) and flow.axis:
+                note_rate(flow, everyone)
+                if not flow.sums:
+                    note(flow, LAST_GROUP_AGES, (flow.rate == 0) | (flow.entries(y)[1] >= 0), "")
+
+    def along(direction: Array) -> list[tuple[Array, Array, Array]]:
+        x, found = _probe(structure, direction), []
+        for flow in others(linear_flows(dynamics.flows_at, t, y, x)[1]):
             drained = flow.leaving(y) * (x[flow.source] == 0) if flow.source in x else 0.0
-            found.append((flow, ~jnp.any(abs(drained) > 0)))
+            least = jnp.min(jnp.where(jnp.isnan(flow.rate), jnp.inf, flow.rate))
+            found.append((least, jnp.sum(flow.rate), ~jnp.any(abs(drained) > 0)))
         return found
 
-    flows, slopes = (
-        without_importations(dynamics.flows_at(t, y)),
-        jax.vmap(along)(jnp.eye(flat.size)),
-    )
-    for flow, (slope, own) in zip(flows, slopes, strict=True):
+    directions = np.arange(sum(_probes_of(structure, name) for name in structure.infected))
+    if (batch := _PROBED_AT_ONCE // structure.infected_size) < len(directions):
+        slopes = lax.map(along, directions, batch_size=max(batch, 1))
+    else:
+        slopes = jax.vmap(along)(directions)
+    for flow, (least, whole, own) in zip(others(dynamics.flows_at(t, y)), slopes, strict=True):
         if structure.runs_uninfected(flow):
             continue
         note_rate(flow, y)
-        note(slope, negative, ~(slope.rate < -rounding), "rate per infected")
+        note(flow.with_rate(least), negative, ~(least < -rounding), "rate per infected")
         if periodic:
             unprompted = (
                 "runs while nobody is infected; multiply it by an infected compartment, or list "
@@ -121,7 +159,7 @@ def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
             )
             steep = "has no finite slope where nobody is infected; avoid roots of them"
             note(flow, unprompted, flow.rate == 0)
-            note(slope, steep, jnp.isfinite(slope.rate), "rate per infected")
+            note(flow.with_rate(whole), steep, jnp.isfinite(whole), "rate per infected")
             note(flow, "runs while its source is empty; multiply it by its source", own.all(), "")
     return checks
 

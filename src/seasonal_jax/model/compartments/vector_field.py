@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -44,6 +45,7 @@ from seasonal_jax.numerics.ode.system import Field, System
 
 FlowsAt = Callable[[Array, State], list[Flow]]
 
+_COLOURS = 61  # a prime, which the sizes of few axes share
 # Polynomials of low degree are as smooth as their arguments, and so can hide nothing from a solver.
 _POLYNOMIAL = {
     *LINEAR,
@@ -66,7 +68,7 @@ class Dynamics:
         self.structure = structure or Structure.of(model)
         self.breakpoints = breakpoints_of(model)
         self.start = jnp.asarray(model.start)
-        self.initial = initial_state(model)
+        self.initial = initial_state(model, self.structure.layout)
         self._on_piece, self._covariates = on_pieces(model), covariates_in(model)
 
     def flows_at(self, t: Array, y: State) -> list[Flow]:
@@ -82,11 +84,11 @@ class Dynamics:
         return lambda t, y: net_change(flows(t, y), y)
 
     def _flows_of(self, current: FlowModel, t: Array, y: State) -> list[Flow]:
-        operations = self._program_operations
+        operations, layout = self._program_operations, self.structure.layout
         if not ({"sqrt", "pow"} & operations and CLIPPING & operations):
-            return flows_of(current, t, y)
+            return flows_of(current, t, y, layout)
         infected = subset(y, self.structure.infected)
-        return with_flat_roots(lambda x: flows_of(current, t, y | x), infected)
+        return with_flat_roots(lambda x: flows_of(current, t, y | x, layout), infected)
 
     @functools.cached_property
     def _program(self) -> Any:
@@ -96,7 +98,7 @@ class Dynamics:
             covariates, seasons = iter(covariates), iter(seasons)
             current = map_seasons(lambda _: next(seasons), self.model)
             current = map_covariates(lambda _: next(covariates), current)
-            return [flow.rate for flow in flows_of(current, t, y)]
+            return [flow.rate for flow in flows_of(current, t, y, self.structure.layout)]
 
         seasons = [eqx.filter_eval_shape(season, 0.0) for season in seasons_in(self.model)]
         covariates = [self.start] * len(self._covariates)
@@ -160,7 +162,8 @@ class Dynamics:
         return {name: inflow(counted, y, name) for name in self.structure.cases}
 
     def stated_population(self) -> Any:
-        return stated_population(at_time(self.model, self.start), self.initial)
+        totals = self.structure.layout.totals(self.initial)
+        return stated_population(at_time(self.model, self.start), totals)
 
     def population(self) -> Array:
         """The number of hosts at `start`."""
@@ -196,13 +199,29 @@ def total(y: State, names: Iterable[str] | None = None) -> Array:
     return functools.reduce(jnp.add, sums) if sums else jnp.zeros(())
 
 
+def jacobian_diagonal(function: Callable[[Any], Any], y: Any) -> Array:
+    """Flattened. In a large array, each entry also takes in its row's in every 61st column.
+
+    Those are in its own unit and mostly 0, so the sum still shows how fast the entry changes.
+    """
+    flat, unravel = ravel_pytree(y)
+    colours, count = [np.zeros(0, int)], 0
+    for leaf in jax.tree.leaves(y):
+        colours.append(count + np.arange(jnp.size(leaf)) % _COLOURS)
+        count += min(jnp.size(leaf), _COLOURS)
+    seeds = (jnp.arange(count)[:, None] == np.concatenate(colours)[None]).astype(flat.dtype)
+
+    def along(seed: Array) -> Array:
+        return jax.jvp(lambda x: ravel_pytree(function(unravel(x)))[0], (flat,), (seed,))[1]
+
+    return jnp.sum(jnp.where(seeds > 0, jax.vmap(along)(seeds), 0.0), axis=0)
+
+
 def fastest_rate(field_on: Callable[[Array], Field], breakpoints: Breakpoints, y: Any) -> Array:
     """The fastest rate of decay of any component near `y`, over a period: see `System`."""
-    flat, unravel = ravel_pytree(y)
 
     def at(t: Array) -> Array:
-        field = field_on(breakpoints.piece_at(t))
-        rates = -jnp.diagonal(jax.jacfwd(lambda x: ravel_pytree(field(t, unravel(x)))[0])(flat))
+        rates = -jacobian_diagonal(functools.partial(field_on(breakpoints.piece_at(t)), t), y)
         return jnp.max(jnp.where(jnp.isfinite(rates), rates, 0.0), initial=0.0)
 
     return jax.lax.stop_gradient(jnp.max(jax.lax.map(at, breakpoints.quadrature(4)[0])))

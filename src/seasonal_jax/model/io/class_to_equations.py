@@ -1,6 +1,7 @@
 """The equations of a model that is a class, by symbolic evaluation of its methods."""
 
 import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -62,7 +63,7 @@ def equations_of(model: Model) -> Equations | None:
     """None unless the model is plain arithmetic on single numbers and seasons."""
     if isinstance(model, FileModel):
         return model._equations
-    if not isinstance(model, CompartmentModel):
+    if not isinstance(model, CompartmentModel) or model._axes():
         return None
     names = tuple(name for name in model.children() if name not in TIMES)
     if any(eqx.is_array(value) and value.ndim for value in map(model.get, names)):
@@ -73,7 +74,8 @@ def equations_of(model: Model) -> Equations | None:
     try:
         initial = symbolic.initial()
         y: Any = {name: _Formula(name) for name in initial}
-        flows = [(type(f), f.arrow, _expression(f.rate)) for f in symbolic.flows(_Formula("t"), y)]
+        stated = symbolic.flows(_Formula("t"), y)
+        flows = [(type(flow), flow.arrow, _expression(flow.rate)) for flow in stated]
         population = stated_population(symbolic, y)
         equations = Equations(
             names,
@@ -87,6 +89,8 @@ def equations_of(model: Model) -> Equations | None:
         )
     except (TypeError, AttributeError, ValueError):
         return None
+    if any(options := tuple((("stages", x.stages),) * (x.stages > 1) for x in stated)):
+        equations = dataclasses.replace(equations.extended, options=options)
     # A file lists each arrow and each name once.
     distinct = len({flow[:2] for flow in flows}) == len(flows) and not {*names, "t"} & set(initial)
     return equations if distinct and "t" not in names else None

@@ -2,30 +2,41 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from seasonal_jax.errors import suggest
+from seasonal_jax.errors import error_prefix, suggest
 from seasonal_jax.model.base import TIMES, Model
 from seasonal_jax.model.compartments.flows import (
     Flow,
     Importation,
     Infection,
+    Move,
     State,
     Transition,
     parse_arrow,
 )
 from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.groups.axes import Axes, Dims, GroupAxis, require_fit, split_labels
 from seasonal_jax.model.io.expressions import Expression
 from seasonal_jax.model.io.functions import Maximum, step
 
 KINDS = (Infection, Transition, Importation)
 Named = tuple[tuple[str, Expression], ...]
 _Functions = dict[str, Callable[..., Any]]
+
+
+class StatedMove(NamedTuple):
+    """The `moves` of one compartment along one axis. The rate has the dimensions `by`."""
+
+    axis: GroupAxis
+    compartment: str
+    by: Dims
+    rate: Expression
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +51,10 @@ class Equations:
     cases: tuple[str, ...] | None
     population: Expression | None
     source: str = dataclasses.field(compare=False)
+
+    @property
+    def extended(self) -> "ExtendedEquations":
+        return self if isinstance(self, ExtendedEquations) else ExtendedEquations(**vars(self))
 
     @property
     def dynamic(self) -> list[Expression]:
@@ -61,10 +76,31 @@ class Equations:
                 varying.add(name)
         return [
             kind is not Importation
-            and any(end in self.infected for end in parse_arrow(arrow))
+            and any(split_labels(end or "")[0] in self.infected for end in parse_arrow(arrow))
             and switches(rate)
             for kind, arrow, rate in self.flows
         ]
+
+
+@dataclasses.dataclass(frozen=True)
+class ExtendedEquations(Equations):
+    """With what release 0.1.0 lacks. Other files keep `Equations`, whose digest stores hold."""
+
+    options: tuple[tuple[tuple[str, Any], ...], ...] = ()  # for each flow, its keyword arguments
+    axes: Axes = ()
+    by: tuple[tuple[str, tuple[str, ...]], ...] = ()  # the axes of each parameter that has some
+    moves: tuple[StatedMove, ...] = ()
+    # Each name in a matrix that infections apply, and whether to shares of the groups.
+    contacts: tuple[tuple[str, bool], ...] = ()
+    files: tuple[str, ...] = dataclasses.field(compare=False, default=())  # that numbers came from
+    notes: tuple[str, ...] = dataclasses.field(compare=False, default=())  # on how those were read
+
+    @property
+    def dynamic(self) -> list[Expression]:
+        return [*super().dynamic, *(move.rate for move in self.moves)]
+
+    def options_of(self, index: int) -> dict[str, Any]:
+        return dict(self.options[index]) if self.options else {}
 
 
 class FromFile(Model):
@@ -126,29 +162,56 @@ class FileModel(FromFile, CompartmentModel):
         return None if stated is None else stated(self._scope(self.start, y))
 
     def flows(self, t: Any, y: State) -> list[Flow]:
-        flows, rates = self._equations.flows, self._rates(t, y)
-        return [kind(arrow, rate) for (kind, arrow, _), rate in zip(flows, rates, strict=True)]
+        equations, rates = self._equations.extended, iter(self._rates(t, y))
+        flows = [
+            kind(arrow, next(rates), **equations.options_of(index))
+            for index, (kind, arrow, _) in enumerate(equations.flows)
+        ]
+        return flows + [
+            Move.along(x.axis, x.compartment, next(rates), x.by) for x in equations.moves
+        ]
+
+    def _axes(self) -> Axes:
+        return self._equations.extended.axes
+
+    def _axes_of(self, parameter: str) -> Axes:
+        known = {axis.name: axis for axis in self._axes()}
+        return tuple(known[name] for name in dict(self._equations.extended.by).get(parameter, ()))
+
+    def _moves(self, axes: Axes, compartments: Iterable[str]) -> list[Move]:
+        return []
+
+    def _by_group(self, name: str, value: Any) -> Any:
+        """A parameter in the shape of its axes, which a season put in its place may not have."""
+        wanted, shape = tuple(axis.size for axis in self._axes_of(name)), jnp.shape(value)
+        if shape == wanted:
+            return value
+        with error_prefix(self.where):
+            require_fit(shape, self._axes_of(name), name)
+        return jnp.broadcast_to(value, wanted)
 
     def _scope(
         self, t: Any, y: State, maximum: Maximum = jnp.maximum, functions: _Functions | None = None
     ) -> dict[str, Any]:
         """The value of every name; without compartments, of those that need none."""
         scope = {"pi": math.pi, "t": t, "period": self.period, **self._parameters, **y}
+        if self._axes():
+            scope |= {name: self._by_group(name, x) for name, x in self._parameters.items()}
         for name, expression in self._equations.definitions:
             if all(used in scope for used in expression.names):
                 scope[name] = expression(scope, maximum, functions)
         return scope
 
     def _rates(self, t: Any, y: State) -> list[Any]:
-        equations = self._equations
+        equations = self._equations.extended
 
         def rates(y: State, maximum: Maximum, functions: _Functions | None = None) -> list[Any]:
             scope = self._scope(t, y, maximum, functions)
-            return [rate(scope, maximum, functions) for _, _, rate in equations.flows]
+            return [x[-1](scope, maximum, functions) for x in (*equations.flows, *equations.moves)]
 
         kinked = any(expression.has_kinks for expression in equations.dynamic)
         found = _one_sided(rates, y, self.infected) if kinked else rates(y, jnp.maximum)
-        switched = equations.switched_by_infected
+        switched = equations.switched_by_infected + [False] * len(equations.moves)
         if not any(switched):
             return found
         limits = _one_sided(rates, y, self.infected, steps=True)
@@ -178,7 +241,7 @@ def _one_sided(
         return jnp.where(jnp.where(a == b, next(slopes) >= 0, (a > b) | jnp.isnan(a)), a, b)
 
     def limit_of_step(x: Any) -> Any:
-        nobody = sum(size for name, size in y.items() if name in infected) == 0
+        nobody = sum(size.sum() for name, size in y.items() if name in infected) == 0
         return jnp.where((next(slopes) < 0) & (x == 0) & nobody, 0.0, step(x))
 
     return rates(y, maximum, {"step": limit_of_step} if steps else None)

@@ -8,8 +8,10 @@ from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.model.groups.axes import aligned_to, contracted, split_labels, summed_to
 from seasonal_jax.model.io.functions import own_functions
 
 MAX_LENGTH = 4000
@@ -23,15 +25,36 @@ _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
 _THERMAL = ("briere", "quadratic")
 # Release 0.1.0 lacks these, so a model's own names hide them, and a saved fit marks their use.
 _ADDED = ("expm1", "log1p", "logistic", "step", *_THERMAL)
+_LABELS = re.compile(r"(\[[^\[\]]*\])")
 _ADDED_CALL = re.compile(rf"\b(?:{'|'.join(_ADDED)})\s*\(")
 _FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "min", "max", *_ADDED)
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
-_BINARY = (*_OPERATORS.values(), "power", "minimum", "maximum")
+_BINARY = (*_OPERATORS.values(), "contract", "power", "minimum", "maximum")
 _ARGUMENTS = dict.fromkeys(_BINARY, 2) | dict.fromkeys(_THERMAL, 4)  # the others take one
 
 # ("number", value), ("name", name), ("integer_power", exponent), ("call", (name, count of
-# arguments)), ("list", count), or (the name of a function of NumPy or `own_functions`, None)
+# arguments)), ("list", count), or (the name of a function of NumPy or `own_functions`, None).
+# With groups, the parser also gives ("matmul", None), ("sum", axes) and ("pick", labels). They
+# become the steps of `_ON_AXES` once the axes of each value are known.
 Step = tuple[str, Any]
+
+
+def _take(values: Any, places: tuple[tuple[int, int], ...]) -> Any:
+    for axis, index in reversed(places):
+        values = lax.index_in_dim(jnp.asarray(values), index, axis, keepdims=False)
+    return values
+
+
+_ON_AXES: dict[str, Callable[..., Any]] = {
+    "align": lambda x, dims: aligned_to(x, *dims),
+    "total": lambda x, dims: summed_to(x, *dims),
+    "take": _take,
+    "contract": lambda a, b, dims: contracted(a, b, *dims),
+}
+
+
+def argument_count(function: str) -> int:
+    return _ARGUMENTS.get(function, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,17 +66,19 @@ class Expression:
 
     @classmethod
     def parse(
-        cls, text: str, calls: tuple[str, ...] = (), own: Collection[str] = ()
+        cls, text: str, calls: tuple[str, ...] = (), own: Collection[str] = (), groups: bool = False
     ) -> "Expression":
         """`calls` names further functions, whose arguments may be lists; see `__call__`.
 
-        `own` holds the model's names.
+        `own` holds the model's names. With `groups`, it may hold `@`, `sum` and labels.
         """
         if len(text) > MAX_LENGTH:
             raise InputError(
                 f"the expression is longer than {MAX_LENGTH} characters; split it in [definitions]"
             )
-        return cls(" ".join(text.split()), _Parser(text, calls=calls, own=own).parse())
+        return cls(
+            " ".join(text.split()), _Parser(text, calls=calls, own=own, groups=groups).parse()
+        )
 
     @property
     def names(self) -> list[str]:
@@ -88,8 +113,11 @@ class Expression:
                 stack.append(jnp.asarray(stack.pop()) ** operand)
             elif kind == "list":
                 stack[-operand:] = [stack[-operand:]]
+            elif kind in _ON_AXES:
+                count = argument_count(kind)
+                stack[-count:] = [_ON_AXES[kind](*stack[-count:], operand)]
             else:
-                name, count = operand if kind == "call" else (kind, _ARGUMENTS.get(kind, 1))
+                name, count = operand if kind == "call" else (kind, argument_count(kind))
                 stack[-count:] = [(functions.get(name) or getattr(jnp, name))(*stack[-count:])]
         return stack[0]
 
@@ -120,10 +148,13 @@ class _Parser:
         constants: Mapping[str, float] | None = None,
         calls: tuple[str, ...] = (),
         own: Collection[str] = (),
+        groups: bool = False,
     ) -> None:
-        self.text, self.calls, self.own = text, calls, own
+        self.text, self.calls, self.own, self.groups = text, calls, own, groups
         self.constants = constants or {}
-        self.tokens = ["", *reversed(_TOKEN.findall(re.sub("[−–]", "-", text)))]
+        self.tokens = [""]
+        for k, part in reversed(list(enumerate(_LABELS.split(text) if groups else [text]))):
+            self.tokens += [part] if k % 2 else reversed(_TOKEN.findall(re.sub("[−–]", "-", part)))
         self.steps: list[Step] = []
         self.depth = 0
 
@@ -142,7 +173,11 @@ class _Parser:
 
     def _unexpected(self, wanted: str) -> NoReturn:
         token = self.tokens[-1]
-        if token and not re.match(r"[\w()*/+^-]", token):
+        if token == "@" and not self.groups:
+            self._fail("'@' is not allowed without groups; add an axis such as [groups.age]")
+        if self.groups and token in ("[", "]"):
+            self._fail("a bracket has no partner; pick a group as in S[label]")
+        if token and not (self.groups and token[0] in "[@") and not re.match(r"[\w()*/+^-]", token):
             self._fail(
                 f"{token!r} is not allowed; use numbers, names, + - * / ^ and "
                 + " ".join(_FUNCTIONS)
@@ -157,9 +192,12 @@ class _Parser:
 
     def _product(self) -> None:
         self._unary()
-        while sign := self._take("*", "/"):
+        while sign := self._take("*", "/", *["@"] * self.groups):
             self._unary()
-            self._apply(_OPERATORS[sign])
+            if sign == "@":
+                self.steps.append(("matmul", None))
+            else:
+                self._apply(_OPERATORS[sign])
 
     def _unary(self) -> None:
         if self.depth > MAX_NESTING:
@@ -171,6 +209,8 @@ class _Parser:
                 self._apply("negative")
         else:
             self._atom()
+            while _LABELS.fullmatch(self.tokens[-1]):
+                self.steps.append(("pick", split_labels(self.tokens.pop())[1]))
             if self._take("**", "^"):
                 self._unary()
                 self._apply("power")
@@ -212,16 +252,19 @@ class _Parser:
         if name.lower() in self.calls:
             self.steps.append(("call", (name.lower(), self._arguments(")"))))
             return
-        if name not in _FUNCTIONS:
+        if name not in _FUNCTIONS and not (name == "sum" and self.groups):
             self._fail(
                 f"{name!r:.30} is not a function; put * before ( to multiply, or "
                 + suggest(name, (*self.calls, *_FUNCTIONS))
             )
-        if name in _ADDED and name in self.own:
+        if name in (*_ADDED, "sum") and name in self.own:
             self._fail(
                 f"{name!r} is a name in this model, which hides the function; put * before ( to "
                 "multiply, or rename it"
             )
+        if name == "sum":
+            self._sum_over_axes()
+            return
         if name in _THERMAL:
             if self._arguments(")") != _ARGUMENTS[name]:
                 self._fail(f"{name} takes four values; write {name}(T, c, low, high)")
@@ -238,13 +281,23 @@ class _Parser:
         if not variadic:
             self._apply(name)
 
+    def _sum_over_axes(self) -> None:
+        self._sum()
+        axes = []
+        while self._take(","):
+            if not NAME.fullmatch(self.tokens[-1]):
+                self._fail("sum takes a value and then axes; write sum(x) or sum(x, age)")
+            axes.append(self.tokens.pop())
+        self._close()
+        self.steps.append(("sum", tuple(axes)))
+
     def _number(self, value: float) -> None:
         if not math.isfinite(value):
             self._fail("a number is infinite or undefined; look for an overflow or a division by 0")
         self.steps.append(("number", float(value)))
 
     def _apply(self, function: str) -> None:
-        count = _ARGUMENTS.get(function, 1)
+        count = argument_count(function)
         kinds, operands = zip(*self.steps[-count:], strict=True)
         if set(kinds) == {"number"}:
             del self.steps[-count:]

@@ -1,18 +1,23 @@
 """A model from the text of a model file, and the text from a model."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from seasonal_jax.errors import InputError, error_prefix
+from seasonal_jax.files import as_path
 from seasonal_jax.model.base import TIMES, Model
 from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.groups.axes import GroupAxis, read_axes
 from seasonal_jax.model.io import values
 from seasonal_jax.model.io.class_to_equations import equations_of
 from seasonal_jax.model.io.compartment_file import KINDS, Equations, FileModel, Named
 from seasonal_jax.model.io.expressions import NAME, Expression
+from seasonal_jax.model.io.groups.equations import check_last_groups
+from seasonal_jax.model.io.groups.parameters import ParameterReader, is_by_group, write_by_group
 from seasonal_jax.model.io.read_equations import read_equations, read_renewal
 from seasonal_jax.model.io.renewal_file import FileEpidemic, FileRenewal, RenewalEquation
-from seasonal_jax.model.io.toml import parse_toml, read_text, write_toml
+from seasonal_jax.model.io.toml import parse_toml, read_text, toml_key, write_toml
 
 FORMAT = 1
 MAX_COMPARTMENTS = 200
@@ -20,18 +25,28 @@ MAX_ENTRIES = 1000  # of flows, of parameters and of definitions
 
 _SETTINGS = ("format", *TIMES, "infected", "cases", "population")
 _NAMING = ("parameters", "initial", "definitions")  # the tables whose keys are names
-_TABLES = ("parameters", "definitions", "initial", *(kind.table for kind in KINDS), "renewal")
+_TABLES = (
+    "groups",
+    "parameters",
+    "definitions",
+    "initial",
+    *(kind.table for kind in KINDS),
+    "renewal",
+)
 
 
 def read_model(path: str | os.PathLike[str]) -> Model:
     source = os.fspath(path)
     with error_prefix(f"{source}: "):
         text = read_text(path)
-    return parse_model(text, source)
+    return parse_model(text, source, as_path(path).parent)
 
 
-def parse_model(text: str, source: str = "model") -> Model:
-    """The model that the text of a file describes. Messages name `source` as the file."""
+def parse_model(text: str, source: str = "model", folder: Path | None = None) -> Model:
+    """The model that the text of a file describes. Messages name `source` as the file.
+
+    The tables that it names lie in `folder`. Without one it may name none.
+    """
     with error_prefix(f"{source}: "):
         document = parse_toml(text)
         if not document:
@@ -46,17 +61,22 @@ def parse_model(text: str, source: str = "model") -> Model:
         _check_tables(document)
         times = _times(document)
         _name_contact(document)
-        parameters = {}
+        _name_initial_sizes(document)
+        parameters, reader = {}, ParameterReader(read_axes(document.get("groups", {})), folder)
         own = {name for table in _NAMING for name in document.get(table, ())}
         for name, value in document.get("parameters", {}).items():
             with error_prefix(f"[parameters] {name:.40}: "):
                 if isinstance(value, str) and set(Expression.parse(value, own=own).names) - {"pi"}:
                     advice = "move a formula to [definitions]"
                     raise InputError(f"{value!r:.60} is not a number; {advice}")
-                parameters[name] = values.read_parameter(value)
+                parameters[name] = reader.read(name, value)
             values.warn_of_peak(f"{source}: [parameters] {name:.40}", parameters[name])
         _check_names(document)
-        equations = (read_renewal if "renewal" in document else read_equations)(document, source)
+        if "renewal" in document:
+            equations = read_renewal(document, source)
+        else:
+            equations = read_equations(document, source, reader)
+            check_last_groups(equations.extended, parameters)
     if isinstance(equations, RenewalEquation):
         return (FileEpidemic if equations.outbreak else FileRenewal)(parameters, equations, **times)
     model = FileModel(parameters, equations, **times)
@@ -86,11 +106,15 @@ def _check_tables(document: dict[str, Any]) -> None:
     ):
         if sum(len(document.get(table, ())) for table in tables) > limit:
             raise InputError(
-                f"has more than the limit of {limit} {what}; write a model of this size as a "
-                "class with array compartments"
+                f"has more than the limit of {limit} {what}; write those that are alike once, "
+                "with [groups] or stages"
             )
-    for table in _TABLES:
-        for key, value in document.get(table, {}).items():
+    tables = {name: document.get(name, {}) for name in _TABLES}
+    tables |= {
+        f"groups.{name:.70}": x for name, x in tables["groups"].items() if isinstance(x, dict)
+    }
+    for table, entries in tables.items():
+        for key, value in entries.items():
             # After a [table] line, TOML puts every key in that table.
             if key in ("period", "start") or (key in _SETTINGS and isinstance(value, list)):
                 raise InputError(
@@ -121,6 +145,14 @@ def _name_contact(document: dict[str, Any]) -> None:
         parameters["contact"], renewal["contact"] = renewal["contact"], "contact"
 
 
+def _name_initial_sizes(document: dict[str, Any]) -> None:
+    """Sizes by group that are written in [initial] become a parameter, such as `initial_I`."""
+    for name, size in document.get("initial", {}).items():
+        if is_by_group(size) and f"initial_{name}" not in document["parameters"]:
+            document["initial"][name] = f"initial_{name}"
+            document["parameters"][f"initial_{name}"] = size
+
+
 def _check_names(document: dict[str, Any]) -> None:
     taken = {"t": "the time"} | ({"year": "a setting"} if "year" in document else {})
     for table in _NAMING:
@@ -149,21 +181,34 @@ def model_text(model: Model) -> str | None:
     else:
         return None
     document: dict[str, Any] = {"format": FORMAT} | {name: getattr(model, name) for name in TIMES}
+    document |= {f"groups.{toml_key(axis.name)}": _axis_table(axis) for axis in model._axes()}
     document["parameters"] = {}
     for name in names:
         with error_prefix(f"{model.where}{name}: "):
-            document["parameters"][name] = values.write_parameter(model.get(name))
+            value, axes = model.get(name), model._axes_of(name)
+            written = write_by_group(value, axes) if axes else values.write_parameter(value)
+            document["parameters"][name] = written
     return write_toml({key: item for key, item in (document | tables).items() if item is not None})
 
 
+def _axis_table(axis: GroupAxis) -> dict[str, Any]:
+    moves = dict(axis.moves)
+    table = {"compartments": axis.compartments, "moves": moves.get(None, moves)}
+    return {"labels": axis.labels} | {key: item for key, item in table.items() if item}
+
+
 def _compartment_tables(equations: Equations) -> dict[str, Any]:
+    flows: dict[str, Any] = {kind.table: {} for kind in KINDS}
+    for index, (kind, arrow, rate) in enumerate(equations.flows):
+        options = equations.extended.options_of(index)
+        flows[kind.table][arrow] = {"rate": rate.text} | options if options else rate.text
     return {
         "infected": equations.infected,
         "cases": equations.cases,
         "population": equations.population and equations.population.text,
         "definitions": _texts(equations.definitions),
         "initial": _texts(equations.initial),
-        **{k.table: _texts(tuple(f[1:] for f in equations.flows if f[0] is k)) for k in KINDS},
+        **flows,
     }
 
 

@@ -1,13 +1,19 @@
 """The equations of a model file: its expressions, each checked against the names it may use."""
 
-from collections.abc import Collection
+import dataclasses
+import functools
+from collections.abc import Callable, Collection
 from typing import Any
 
 from seasonal_jax.errors import InputError, error_prefix, suggest
+from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import TIMES
-from seasonal_jax.model.compartments.flows import parse_arrow, write_arrow
+from seasonal_jax.model.compartments.flows import Flow, Transition, parse_arrow, write_arrow
+from seasonal_jax.model.groups.axes import MAX_ERLANG_STAGES
 from seasonal_jax.model.io.compartment_file import KINDS, Equations, Named
 from seasonal_jax.model.io.expressions import Expression
+from seasonal_jax.model.io.groups.equations import with_axes
+from seasonal_jax.model.io.groups.parameters import ParameterReader, is_by_group
 from seasonal_jax.model.io.renewal_file import HOSTS, MAX_STAGES, RenewalEquation
 from seasonal_jax.model.io.values import check_keys, read_number
 from seasonal_jax.model.renewal.kernels import KERNELS
@@ -17,30 +23,34 @@ MAX_STEPS = 50_000  # numbers, names and operations in all expressions together
 _REQUIRED = {"contact": "beta", "kernel": "exponential(gamma)"}
 
 
-def read_equations(document: dict[str, Any], source: str) -> Equations:
+def read_equations(document: dict[str, Any], source: str, reader: ParameterReader) -> Equations:
     if not document.get("initial"):
         raise InputError("[initial] is missing; list every compartment there, with its size")
     parameters = tuple(document.get("parameters", ()))
     fixed = [*parameters, "t", "period", "pi"]
     known = [*fixed, *document["initial"]]
-    definitions = _definitions(document, known)
+    parse = functools.partial(_expression, groups=bool(reader.axes))
+    definitions = _definitions(document, known, parse)
     known += dict(definitions)
     for name, expression in definitions:
         if set(fixed).issuperset(expression.names):
             fixed.append(name)
     varying = dict.fromkeys(known, "changes with the compartments; use parameters and numbers here")
     initial = tuple(
-        (name, _expression(value, f"[initial] {name}", fixed, varying))
+        (name, parse(value, f"[initial] {name}", fixed, varying))
         for name, value in document["initial"].items()
     )
-    flows = []
+    flows, options = [], []
     for kind in KINDS:
         for key, value in document.get(kind.table, {}).items():
             with error_prefix(f"[{kind.table}] "):
-                arrow = write_arrow(*parse_arrow(key[:200]))
+                arrow = write_arrow(*parse_arrow(key[:1000]))
             if any(flow[:2] == (kind, arrow) for flow in flows):
                 raise InputError(f'[{kind.table}] "{arrow}" is there twice; add up the two rates')
-            flows.append((kind, arrow, _expression(value, f'[{kind.table}] "{arrow}"', known)))
+            with error_prefix(f'[{kind.table}] "{arrow}": '):
+                rate, own = _rate_and_options(kind, value)
+            flows.append((kind, arrow, parse(rate, f'[{kind.table}] "{arrow}"', known)))
+            options.append(own)
     population = document.get("population")
     equations = Equations(
         parameters,
@@ -49,18 +59,43 @@ def read_equations(document: dict[str, Any], source: str) -> Equations:
         tuple(flows),
         _compartments(document, "infected") or (),
         _compartments(document, "cases"),
-        None if population is None else _expression(population, "population", known),
+        None if population is None else parse(population, "population", known),
         source,
     )
     _check_steps([*equations.dynamic, *dict(initial).values()])
-    return equations
+    if not (reader.axes or any(options)):
+        return equations
+    extended = dataclasses.replace(
+        equations.extended,
+        options=tuple(options),
+        axes=reader.axes,
+        by=tuple(reader.by.items()),
+        files=tuple(reader.files),
+        notes=tuple(reader.notes),
+    )
+    return with_axes(extended, lambda text, key: parse(text, key, known))
 
 
-def _definitions(document: dict[str, Any], known: Collection[str]) -> Named:
+def _rate_and_options(kind: type[Flow], value: Any) -> tuple[Any, tuple[tuple[str, Any], ...]]:
+    """A flow is its rate, or a table of that and of its class's keyword arguments."""
+    if not isinstance(value, dict) or not {"rate", "stages"} & set(value):
+        return value, ()
+    if "stages" in value and kind is not Transition:
+        raise InputError("only a flow under [transitions] has stages; give them to the next flow")
+    check_keys(value, ("rate", "stages"))
+    if "rate" not in value:
+        raise InputError('rate is missing; write { rate = "sigma * E", stages = 3 }')
+    stages = whole_number(value.get("stages", 1), "stages", MAX_ERLANG_STAGES)
+    return value["rate"], (("stages", stages),) * (stages > 1)
+
+
+def _definitions(
+    document: dict[str, Any], known: Collection[str], parse: Callable[..., Expression]
+) -> Named:
     given, found, known = document.get("definitions", {}), [], list(known)
     later = dict.fromkeys(given, "must be defined on an earlier line")
     for name, value in given.items():
-        found.append((name, _expression(value, f"[definitions] {name}", known, later)))
+        found.append((name, parse(value, f"[definitions] {name}", known, later)))
         known.append(name)
     return tuple(found)
 
@@ -72,7 +107,7 @@ def read_renewal(document: dict[str, Any], source: str) -> RenewalEquation:
         if key not in ("format", *TIMES, "parameters", "definitions", "renewal"):
             raise InputError(f"{key} belongs to a compartment model; remove it, or [renewal]")
     parameters = tuple(document["parameters"])
-    definitions = _definitions(document, [*parameters, "period", "pi"])
+    definitions = _definitions(document, [*parameters, "period", "pi"], _expression)
     known = [*parameters, "period", "pi", *dict(definitions)]
     table = document["renewal"]
     with error_prefix("[renewal] "):
@@ -117,13 +152,16 @@ def _expression(
     known: Collection[str],
     barred: dict[str, str] | None = None,
     calls: tuple[str, ...] = (),
+    groups: bool = False,
 ) -> Expression:
     """`barred` says why a name that the file has, but `known` lacks, cannot be used."""
     with error_prefix(f"{key}: "):
+        if is_by_group(value):
+            raise InputError("numbers by group go in [parameters]; put them there, and name them")
         if isinstance(value, dict):
             raise InputError("must be a number or an expression; a season goes in [parameters]")
         text = value if isinstance(value, str) else repr(read_number(value))
-        expression = Expression.parse(text, calls, own={*known, *(barred or ())})
+        expression = Expression.parse(text, calls, {*known, *(barred or ())}, groups)
         for name in expression.names:
             if name not in known:
                 if barred and name in barred:

@@ -37,8 +37,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
     raw = first_bytes(path, MAX_BYTES + 1, "give the path of a model file")
     if len(raw) > MAX_BYTES:
         raise InputError(
-            f"is larger than the limit of {MAX_BYTES // 1024} KiB for a model file; write a "
-            "model of this size as a class with array compartments"
+            f"is larger than the limit of {MAX_BYTES // 1024} KiB for a model file; put "
+            'large tables in files beside it, as in { by = "age", file = "sizes.csv" }'
         )
     try:
         return raw.decode(wide_encoding(raw) or "utf-8")
@@ -84,8 +84,12 @@ def write_toml(document: Mapping[str, Any]) -> str:
     return "\n".join(lines) + "\n"
 
 
+def toml_key(key: str) -> str:
+    return key if re.fullmatch("[A-Za-z0-9_]+", key) else inline(key)
+
+
 def _pair(key: str, value: Any) -> str:
-    return f"{key if re.fullmatch('[A-Za-z0-9_]+', key) else inline(key)} = {inline(value)}"
+    return f"{toml_key(key)} = {inline(value)}"
 
 
 def inline(value: Any) -> str:

@@ -72,6 +72,10 @@ def _fields(kind: Any) -> dict[str, dataclasses.Field[Any]]:
     return {_KEYS.get((kind, field.name), field.name): field for field in dataclasses.fields(kind)}
 
 
+def field_of(season: Any, key: str) -> str:
+    return _fields(type(season))[key].name
+
+
 def _read_season(kind: Any, table: dict[str, Any]) -> Season:
     arguments = {}
     for key, field in _fields(kind).items():

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from seasonal_jax.errors import ComputationError
 from seasonal_jax.model.compartments.flows import Flow, State
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.compartments.vector_field import Dynamics, jacobian_diagonal
 from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.ode.integrate import integrate_to
 from seasonal_jax.numerics.ode.system import ODEState, init_state
@@ -36,8 +36,7 @@ def _failure(model: CompartmentModel, until: Any) -> tuple[Array, Array, State, 
         run_system(dynamics, lambda *_: ()), first, until, _TOLERANCE, PLAIN, negative
     )
     y, field = end.y[0], dynamics.field_on(end.piece)
-    flat, unravel = ravel_pytree(y)
-    growth = jnp.diagonal(jax.jacfwd(lambda x: ravel_pytree(field(end.t, unravel(x)))[0])(flat))
+    growth, unravel = jacobian_diagonal(lambda x: field(end.t, x), y), ravel_pytree(y)[1]
     # The solver stops just short of a flow that is not a number, so look a little further on.
     ahead = 1e-7 * dynamics.breakpoints.period
     later = jax.tree.map(lambda size, rate: size + ahead * jnp.nan_to_num(rate), y, field(end.t, y))

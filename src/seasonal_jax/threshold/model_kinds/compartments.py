@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from seasonal_jax.errors import error_prefix
 from seasonal_jax.model.compartments.disease_free import cycle_at, find_cycle
 from seasonal_jax.model.compartments.flow_graph import Structure, initial_state
 from seasonal_jax.model.compartments.flows import Infection, State
@@ -65,18 +66,27 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
     def eigenfunction(
         self, times: Array, quantity: Quantity, root: Estimate, rtols: Any, adjoint: bool
     ) -> Eigenfunction:
-        zero = jnp.zeros(())
+        structure, zero = self._dense("an eigenfunction"), jnp.zeros(())
         z, rate = (jnp.log(root.value), zero) if quantity is Quantity.R0 else (zero, root.value)
         curves, errors, status = compartment_eigenfunctions(
             self.model, times, z, rate, rtols[1], root.status
         )
         value, parts = curves[2:] if adjoint else curves[:2]
         error = jnp.stack(jax.tree.leaves(errors[2:] if adjoint else errors[:2])).max()
-        return Eigenfunction(value, subset(parts, Structure.of(self.model).infected), error, status)
+        # A newcomer to a compartment enters its first stage.
+        parts = (structure.layout.first_stages if adjoint else structure.layout.totals)(parts)
+        return Eigenfunction(value, subset(parts, structure.infected), error, status)
+
+    def _dense(self, what: str) -> Structure:
+        structure = Structure.of(self.model)
+        with error_prefix(self.model.where):
+            structure.layout.require_dense(structure.infected, what)
+        return structure
 
     def instantaneous_radius(
         self, rate: Array, time: Array, tolerance: Array, status: Array
     ) -> tuple[Array, Array, Array]:
+        self._dense("R0 from a growth rate")
         return _instantaneous_radius(self.model, rate, time, tolerance, status)
 
     def far_from_initial(self) -> list[tuple[str, float, float]]:

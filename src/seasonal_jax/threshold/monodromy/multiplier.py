@@ -105,11 +105,11 @@ def _background(size: int) -> float:
     return _BACKGROUND if size >= LARGE else 0.0
 
 
-def _step_tolerance(wanted: Array, modes: FloquetVectors) -> Array:
+def step_tolerance(wanted: Array, modes: FloquetVectors) -> Array:
     return jnp.clip((wanted / (1.2 * modes.gain)) ** (1 / _EXPONENT), 2 * epsilon(), _LOOSEST)
 
 
-def _gain(error: Array, tolerance: Array) -> Array:
+def error_gain(error: Array, tolerance: Array) -> Array:
     return jnp.maximum(error / tolerance**_EXPONENT, 1.0)
 
 
@@ -118,7 +118,7 @@ def by_power_iteration(
 ) -> Evaluation:
     """The least and greatest growth of a component bound the multiplier (Collatz–Wielandt)."""
     size, moves = modes.right.size, bool(system.dynamics.structure.varying_uninfected)
-    tolerance, most_periods = _step_tolerance(wanted, modes), 6 + size // 4
+    tolerance, most_periods = step_tolerance(wanted, modes), 6 + size // 4
     burn_in = 1.0 if moves else jnp.where(tolerance < 1e-7, 0.33, 0.25)
 
     def extend(
@@ -141,7 +141,7 @@ def by_power_iteration(
         converging = done | (count < 2) | (in_reach & (count < most_periods))
         status = first_failure(end.status, status_unless(converging, Status.NOT_CONVERGED))
         memory = FloquetVectors(
-            t if moves else end.t, right, modes.left, _gain(end.error, tolerance)
+            t if moves else end.t, right, modes.left, error_gain(end.error, tolerance)
         )
         evaluation = Evaluation(value, end.error + width, memory, status)
         return evaluation, width, count + 1, ~done & (status == 0)
@@ -159,12 +159,12 @@ def by_power_iteration(
 def by_monodromy_matrix(
     system: Linearised, z: Array, wanted: Array, modes: FloquetVectors, status: Array
 ) -> Evaluation:
-    tolerance = _step_tolerance(wanted, modes)
+    tolerance = step_tolerance(wanted, modes)
     matrix, common, ends = system.monodromy(z, tolerance, status)
     radius, right, left = perron(jnp.maximum(matrix, 0.0))
     error = ends.error.max()
     if background := _background(right.size):
         error *= jnp.where(jnp.isfinite(z), 1 + 2 * background / (left @ right), 1.0)
     status = first_failure(ends.status.max(), status_unless(radius > 0, Status.NOT_FINITE))
-    memory = FloquetVectors(system.dynamics.start, right, left, _gain(error, tolerance))
+    memory = FloquetVectors(system.dynamics.start, right, left, error_gain(error, tolerance))
     return Evaluation(jnp.log(radius) + common, error, memory, status)

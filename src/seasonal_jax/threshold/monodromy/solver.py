@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seasonal_jax.model.compartments.disease_free import Cycle, find_cycle, typical_state
-from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flow_graph import Structure, as_names
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import matrices
 from seasonal_jax.model.compartments.model import CompartmentModel
@@ -35,6 +35,11 @@ from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.monodromy.gradient import MultiplierRoot, with_derivatives
+from seasonal_jax.threshold.monodromy.matrix_free import (
+    MATRIX_FREE,
+    by_arnoldi,
+    r0_without_matrices,
+)
 from seasonal_jax.threshold.monodromy.multiplier import (
     LARGE,
     FloquetVectors,
@@ -55,7 +60,7 @@ def _constant_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
 def _first_modes(dynamics: Dynamics, constant: Callable[[], tuple[Array, Array]]) -> FloquetVectors:
     """Patches may take centuries to mix, so a large system starts from the averaged eigenvector."""
     modes = FloquetVectors.unknown(dynamics)
-    if modes.right.size < LARGE:
+    if not LARGE <= modes.right.size < MATRIX_FREE:
         return modes
     right, left = constant_modes(*constant())
     return modes._replace(right=right, left=left)
@@ -141,12 +146,19 @@ _SEARCHES = {
         functools.partial(_log_multiplier, x) for x in (by_power_iteration, by_monodromy_matrix)
     ),
 }
+_MATRIX_FREE_SEARCHES = {
+    Quantity.R0: r0_without_matrices,
+    Quantity.GROWTH: functools.partial(_log_multiplier, by_arnoldi),
+}
+# Up to this many infected entries, the monodromy matrix is still the last resort.
+_MAX_MONODROMY = 1500
 
 
 def solve_by_monodromy(model: CompartmentModel, quantity: Quantity, tolerance: Any) -> Estimate:
     tolerance = as_floats(tolerance)
     cycle, found, failed = _quick(model, quantity, tolerance)
-    found = with_fallback(failed, found, _robust, quantity, model, cycle, tolerance)
+    if found.memory.right.shape[-1] <= _MAX_MONODROMY:
+        found = with_fallback(failed, found, _robust, quantity, model, cycle, tolerance)
     return _as_estimate(model, quantity, cycle, found, tolerance)
 
 
@@ -158,7 +170,9 @@ def _search_arguments(model: CompartmentModel, cycle: Cycle, tolerance: Array) -
 @compiled
 def _quick(model: CompartmentModel, quantity: Quantity, rtol: Array) -> tuple[Cycle, Root, Array]:
     cycle = find_cycle(model, _CYCLE_SHARE * rtol, validity(model))
-    found = sized_to_batch(_SEARCHES[quantity][0], *_search_arguments(model, cycle, rtol))
+    large = sum(cycle.state[name].size for name in as_names(model.infected)) >= MATRIX_FREE
+    search = _MATRIX_FREE_SEARCHES[quantity] if large else _SEARCHES[quantity][0]
+    found = sized_to_batch(search, *_search_arguments(model, cycle, rtol))
     return cycle, found, (found.status != 0) & (cycle.status == 0)
 
 

@@ -1,0 +1,1 @@
+"""Named axes of groups, Erlang stages, and how a flow is routed through both."""

@@ -1,0 +1,156 @@
+"""Fixed points and dominant eigenvectors of maps whose Jacobian is too large to form."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.roots.fixed_point import FixedPoint, Map
+from seasonal_jax.numerics.status import Status, first_failure, status_unless
+
+_NEWTON_STEPS, _PLAIN_STEPS = 24, 16
+_GMRES_SIZE, _EIGEN_SIZE = 400, 48
+_LEAST_AMPLIFICATION = 100.0
+
+
+class Arnoldi(NamedTuple):
+    """An orthonormal `basis`, a vector a row, of which the first `count` have been multiplied."""
+
+    basis: Array
+    hessenberg: Array
+    count: Array
+    # The left null vector of `hessenberg`, from 1 on. GMRES leaves the residual 1 / its norm.
+    null: Array
+
+    @property
+    def square(self) -> Array:
+        """The operator within the basis, padded with zeros."""
+        return self.hessenberg[:-1] * self.used[:, None]
+
+    @property
+    def used(self) -> Array:
+        return jnp.arange(len(self.hessenberg) - 1) < self.count
+
+
+def arnoldi(
+    product: Callable[[Array], Array], first: Array, size: int, going: Callable[[Arnoldi], Array]
+) -> Arnoldi:
+    def extend(now: Arnoldi) -> Arnoldi:
+        vector, column = product(now.basis[now.count]), jnp.zeros(size + 1)
+        for _ in range(2):  # twice is enough for Gram–Schmidt
+            weights = now.basis @ vector
+            vector, column = vector - weights @ now.basis, column + weights
+        length, after = jnp.linalg.norm(vector), now.count + 1
+        safe = jnp.maximum(
+            length, epsilon() ** 2 * jnp.linalg.norm(column) + jnp.finfo(length.dtype).tiny
+        )
+        return Arnoldi(
+            now.basis.at[after].set(vector / safe),
+            now.hessenberg.at[:, now.count].set(column.at[after].set(length)),
+            after,
+            now.null.at[after].set(-(now.null @ column) / safe),
+        )
+
+    length = jnp.linalg.norm(first)
+    basis = jnp.zeros((size + 1, first.size)).at[0].set(first / jnp.where(length > 0, length, 1.0))
+    start = Arnoldi(
+        basis, jnp.zeros((size + 1, size)), jnp.int32(0), jnp.zeros(size + 1).at[0].set(1.0)
+    )
+    return lax.while_loop(lambda now: (now.count < size) & going(now), extend, start)
+
+
+def _gmres(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array, Array, Array]:
+    """The solution, the residual's norm, the inverse's, and whether no eigenvalue is negative.
+
+    The solution lies in the span of `rhs` and its products, so it keeps any total that they keep.
+    It stops above rounding, where it would begin to resolve a total's eigenvalue of 0.
+    """
+    length, size = jnp.linalg.norm(rhs), min(_GMRES_SIZE, rhs.size)
+    enough = jnp.maximum(epsilon() ** 0.6 * length, 16 * epsilon() * rhs.size**0.5)
+    found = arnoldi(product, rhs, size, lambda now: length > enough * jnp.linalg.norm(now.null))
+    idle = jnp.diag(1.0 * ~found.used)
+    padded = found.hessenberg + jnp.vstack([jnp.zeros(size), idle])
+    left, singular, right = jnp.linalg.svd(padded, full_matrices=False)
+    solution = (length * left[0] / singular) @ right * found.used @ found.basis[:-1]
+    values, vectors = jnp.linalg.eig(jnp.nan_to_num(found.square + idle))
+    # Far from normal, a Ritz value means something only once its residual is small.
+    residuals = abs(found.hessenberg[found.count] @ vectors)
+    stable = ~jnp.any(values.real + 100 * residuals < 0)
+    return solution, length / jnp.linalg.norm(found.null), 1 / singular[-1], stable
+
+
+def newton_krylov(
+    step: Map, origin: Array, scale_of: Callable[[Array], Array], tolerance: Array, status: Array
+) -> FixedPoint:
+    """`attracting_fixed_point` by the Jacobian-free Newton–Krylov method. It has no matrices.
+
+    The map is first iterated, which settles what is fast, and again wherever Newton's step would
+    lead to a point that repels.
+    """
+
+    def improve(
+        carry: tuple[FixedPoint, Array, Array, Array, Array],
+    ) -> tuple[Array | FixedPoint, ...]:
+        last, _, plain, amplification, count = carry
+
+        def iterate(_: Array, now: tuple[Array, ...]) -> tuple[Array, ...]:
+            image, (noise, status) = step(now[1])
+            return now[1], image, noise, first_failure(now[3], status)
+
+        first = (last.point, last.point, last.error, last.status)
+        point, image, noise, status = lax.fori_loop(0, plain + 1, iterate, first)
+        scale = scale_of(image)
+
+        def gap(x: Array) -> Array:
+            return x - jax.jvp(lambda point: step(point)[0], (point,), (scale * x,))[1] / scale
+
+        rhs = jnp.where(status == 0, (image - point) / scale, 0.0)
+        jump, residual, inverse, stable = _gmres(gap, rhs)
+        trusted = stable & (inverse < epsilon() ** -0.4) & jnp.all(point / scale + jump > -1e-6)
+        amplification = jnp.where(trusted, jnp.maximum(amplification, inverse), amplification)
+        left = jnp.max(abs(jump)) + amplification * residual / rhs.size**0.5
+        found = last._replace(
+            point=jnp.maximum(jnp.where(trusted, point + scale * jump, image), 0.0),
+            error=left + amplification * noise,
+            status=status,
+        )
+        plain = jnp.where(trusted, 0, _PLAIN_STEPS).astype(jnp.int32)
+        return found, trusted & (left <= tolerance), plain, amplification, count + 1
+
+    def unconverged(carry: tuple[FixedPoint, Array, Array, Array, Array]) -> Array:
+        return ~carry[1] & (carry[0].status == 0) & (carry[4] < _NEWTON_STEPS)
+
+    none = jnp.zeros((0, 0))
+    first = FixedPoint(origin, none, none, jnp.zeros(()), status)
+    least = jnp.asarray(_LEAST_AMPLIFICATION, float)
+    start = (first, jnp.bool_(False), jnp.int32(_PLAIN_STEPS), least, jnp.int32(0))
+    found, converged, *_ = lax.while_loop(unconverged, improve, start)
+    return found._replace(
+        status=first_failure(found.status, status_unless(converged, Status.NO_CYCLE))
+    )
+
+
+def dominant_ritz_vector(product: Callable[[Array], Array], guess: Array, wanted: Array) -> Array:
+    """A better `guess` at the dominant eigenvector, until its relative residual is `wanted`."""
+    size = min(_EIGEN_SIZE, guess.size)
+
+    def dominant(found: Arnoldi) -> tuple[Array, Array]:
+        def square(_: int, power: Array) -> Array:
+            power /= jnp.maximum(jnp.max(abs(power)), jnp.finfo(power.dtype).tiny)
+            return power @ power
+
+        # The shift sets a positive eigenvalue apart from others of its size.
+        shifted = found.square + jnp.diag(found.used * found.square[0, 0] / 8)
+        vector = lax.fori_loop(0, 40, square, shifted)[:, 0]
+        vector /= jnp.linalg.norm(vector)
+        value = vector @ found.square @ vector
+        return vector, abs(found.hessenberg[found.count] @ vector / value)
+
+    found = arnoldi(
+        product, guess, size, lambda now: (now.count == 0) | (dominant(now)[1] > wanted)
+    )
+    vector = dominant(found)[0] @ found.basis[:-1]
+    return vector * jnp.sign(vector @ guess)
