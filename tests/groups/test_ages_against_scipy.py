@@ -1,6 +1,7 @@
 """The reference model by age, without its pulse, against its equations written out for SciPy."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,9 +14,12 @@ N = np.array([10_000, 40_000, 150_000, 600_000])
 AGEING = np.array([1 / 365, 1 / 1460, 1 / 5475, 0])
 DYING = np.array([0, 0, 0, 1 / 21900])
 DEMOGRAPHY = np.diag(AGEING[:-1], -1) - np.diag(AGEING + DYING)
-CONTACT = np.array(
-    [[0.4, 0.9, 1.1, 3.6], [0.225, 4.2, 1.9, 4.4], [0.0733, 0.5067, 9.5, 5.1], [0.06, 0.2933, 1.275, 8.8]]
-)  # fmt: skip
+CONTACT = np.loadtxt(
+    Path(__file__).parents[1] / "reference/groups/contacts.csv",
+    delimiter=",",
+    skiprows=1,
+    usecols=range(1, 5),
+)
 EXITS = np.array([3 / 4] * 3 + [2 / 8] * 2)[:, None]
 
 
