@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from seasonal_jax.cli.parsing import parse_number
+from seasonal_jax.cli.parsing import parse_number, parse_solver
 from seasonal_jax.errors import InputError, error_prefix
 
 _MAX_PERIODS = 100_000
@@ -73,6 +73,12 @@ on_cycle_option = click.option(
     "--on-cycle",
     is_flag=True,
     help="Start on the disease-free cycle, with the infected of [initial].",
+)
+solver_option = parsed_option(
+    "--solver",
+    "NAME",
+    "Adaptive Diffrax solver, such as Tsit5 or Kvaerno5.  [default: chosen by stiffness]",
+    parse_solver,
 )
 until_option = parsed_option(
     "--until", "TIME", "End time, in the model's unit.  [default: two periods after the start]"

@@ -48,6 +48,22 @@ def parse_method(text: str, _: str) -> Any:
     return registry.parse_method(text)
 
 
+def parse_solver(text: str, option: str) -> Any:
+    from seasonal_jax.numerics.ode.diffrax_solvers import solver_named
+
+    with error_prefix(f"{option}: "):
+        return solver_named(text.strip())
+
+
+def with_solver(method: Any, solver: Any) -> Any:
+    """The value of --method, given that of --solver."""
+    from seasonal_jax.threshold.methods.floquet import Floquet
+
+    if solver is not None and not isinstance(method, Floquet | None):
+        raise InputError(f"--solver is for the method floquet, not {method.name}; drop one")
+    return method if solver is None else Floquet(solver=solver)
+
+
 def parse_assignments(assignments: Iterable[str], option: str = "--set") -> dict[str, Any]:
     """Each NAME=VALUE, where a value is a number, `[a, list]` or a season as in a model file."""
     from seasonal_jax.model.io.values import warn_of_peak

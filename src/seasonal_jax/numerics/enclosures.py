@@ -166,9 +166,11 @@ def _to_zero(x: Enclosure, least: Array) -> Array:
     share = jnp.where(away > 0, away + root, 2 * distance) / jnp.where(
         away > 0, 2 * x.bend, root - away
     )
-    # No step could take a tied function out of its rounding error.
+    # Within its rounding error a function has no sign, so a step may take it just out of that.
     tied = jnp.maximum(distance, least * abs(x.slope)) <= 4 * x.rounding
-    return jnp.where(tied | (x.radius == 0) | ~jnp.isfinite(x.start), jnp.inf, share)
+    share = jnp.where(tied, jnp.inf, share)
+    share = jnp.where(tied & (x.slope != 0), 12 * x.rounding / abs(x.slope), share)
+    return jnp.where((x.radius == 0) | ~jnp.isfinite(x.start), jnp.inf, share)
 
 
 def switch_values(program: Any, arguments: Sequence[Any]) -> list[Array]:
@@ -222,7 +224,7 @@ class Bounds:
         self.outputs = list(map(_enclosure, interpret(program, arguments, Enclosure, self._apply)))
 
     def valid_share(self) -> Array:
-        """The share of the step that smooth functions allow. Below 1, the enclosures do not hold."""
+        """The share of the step that smooth functions allow. Below 1, no enclosure holds."""
         return _least(self._smooth_shares)
 
     def share_to_switch(self, least: Array) -> Array:

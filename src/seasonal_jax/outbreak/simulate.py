@@ -72,8 +72,8 @@ def simulate(
         run = simulator.run(times, target, on_cycle)
     if not is_traced(run) and (unsure := np.asarray(run.error) > np.sqrt(target)).any():
         warnings.warn(
-            f"from t = {float(run.times[unsure.argmax()]):g} the run is sensitive to tiny errors, "
-            f"as a chaotic one is, and they reach {float(run.error.max()):.0e} of a compartment; "
+            f"from t = {float(run.times[unsure.argmax()]):g} the run magnifies tiny errors, "
+            f"and they reach {float(run.error.max()):.0e} of a compartment or of a row's cases; "
             "a smaller rtol delays this",
             ModelWarning,
             stacklevel=3,

@@ -125,7 +125,7 @@ def _diagnose(model: CompartmentModel, until: Any, most: int, status: Status) ->
         raise InputError(f"{model.where}the outbreak has no end; give a date with until or --until")
     if status == Status.NOT_CONVERGED:
         raise ComputationError(
-            "cannot compute the waves: the run is sensitive to tiny errors, as a chaotic one is; "
+            "cannot compute the waves: the run magnifies tiny errors; "
             "end it sooner, or pass a larger rtol"
         )
     diagnose(model, periodic=until is None)

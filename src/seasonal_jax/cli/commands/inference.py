@@ -23,6 +23,7 @@ from seasonal_jax.cli.options import (
     repeatable_option,
     seed_option,
     set_option,
+    solver_option,
 )
 from seasonal_jax.cli.output import Output, note
 from seasonal_jax.cli.parsing import parse_assignments, parse_moment, parse_number
@@ -88,6 +89,7 @@ def _write_report(result: Any, path: Path | None, typed: str | None) -> None:
     show_default=True,
     help="Optimisation algorithm.",
 )
+@solver_option
 @output_option("--save", "Save the fit as .json, for posterior, forecast and report.", ".json")
 @_report_option
 def fit(model: str, changes: Any, save: Path | None, report: Path | None, **options: Any) -> Output:

@@ -16,6 +16,7 @@ from seasonal_jax.cli.options import (
     on_cycle_option,
     parsed_option,
     population_option,
+    solver_option,
     until_option,
     writable,
 )
@@ -27,7 +28,11 @@ from seasonal_jax.files import atomic_path
 _MAX_ROWS = 1_000_000
 
 
-def _check_simulate(csv: Any, as_json: bool, on_cycle: bool, disease_free: bool, **_: Any) -> None:
+def _check_simulate(
+    csv: Any, as_json: bool, on_cycle: bool, disease_free: bool, solver: Any, **_: Any
+) -> None:
+    if solver is not None and disease_free:
+        raise InputError("--solver is for a run, and --disease-free chooses its own; drop one")
     if csv == "-" and as_json:
         raise InputError("--csv - and --json both print the rows; give --csv a file, or drop one")
     if on_cycle and disease_free:
@@ -40,8 +45,16 @@ def _check_simulate(csv: Any, as_json: bool, on_cycle: bool, disease_free: bool,
 @on_cycle_option
 @click.option("--disease-free", is_flag=True, help="Show the disease-free cycle itself.")
 @parsed_option("--csv", "FILE", "Write the rows as CSV; - is standard output.", writable)
+@solver_option
 def simulate(
-    model: Any, until: Any, every: Any, on_cycle: bool, disease_free: bool, csv: Any, rtol: Any
+    model: Any,
+    until: Any,
+    every: Any,
+    on_cycle: bool,
+    disease_free: bool,
+    csv: Any,
+    solver: Any,
+    rtol: Any,
 ) -> Output:
     """Compartments and incidence over time.
 
@@ -51,7 +64,7 @@ def simulate(
     if disease_free:
         run = sj.disease_free(model, times, rtol=rtol)
     else:
-        run = sj.simulate(model, times, on_cycle=on_cycle, rtol=rtol)
+        run = sj.simulate(model, times, on_cycle=on_cycle, rtol=rtol, solver=solver)
     columns = {"t": run.times.tolist()} | {name: y.tolist() for name, y in run.states.items()}
     if not disease_free:
         columns["new cases" if "cases" in columns else "cases"] = [None, *run.cases.tolist()]
@@ -116,7 +129,10 @@ def _check_population(population: float | None, **_: Any) -> None:
 @model_command(_check_population)
 @parsed_option("--until", "TIME", "Count only the cases up to this time. Works for any model.")
 @population_option
-def final_size(model: Any, until: float | None, population: Any, rtol: float | None) -> Output:
+@solver_option
+def final_size(
+    model: Any, until: float | None, population: Any, solver: Any, rtol: float | None
+) -> Output:
     """Final size (attack rate) of an outbreak.
 
     It is the initially infected hosts and all later cases, through as many seasons as the outbreak
@@ -128,7 +144,7 @@ def final_size(model: Any, until: float | None, population: Any, rtol: float | N
     from seasonal_jax.threshold.model_kinds import threshold_solver
 
     end = None if until is None else end_time(until, model)
-    result = sj.final_size(model, until=end, rtol=rtol)
+    result = sj.final_size(model, until=end, rtol=rtol, solver=solver)
     simulator, counted = simulator_of(model), threshold_solver(model).counted
     hosts, infected = map(float, simulator.hosts())
     cases = float(result) * hosts

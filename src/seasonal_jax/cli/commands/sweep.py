@@ -13,9 +13,15 @@ import click
 
 import seasonal_jax as sj
 from seasonal_jax.cli.command import model_command, plotting
-from seasonal_jax.cli.options import parsed_option, repeatable_option, seed_option, writable
+from seasonal_jax.cli.options import (
+    parsed_option,
+    repeatable_option,
+    seed_option,
+    solver_option,
+    writable,
+)
 from seasonal_jax.cli.output import Output, note, table_text
-from seasonal_jax.cli.parsing import parse_grid, parse_method, parse_ranges
+from seasonal_jax.cli.parsing import parse_grid, parse_method, parse_ranges, with_solver
 from seasonal_jax.errors import InputError
 from seasonal_jax.extras import require_extra
 
@@ -39,6 +45,8 @@ def _check_sweep(grid: Any, ranges: Any, answers: Any, output: Any, **options: A
         raise InputError("--indices takes neither --grid nor --gradient; leave them out")
     if options["method"] is not None and answers and not {"r0", "growth-rate"} & set(answers):
         raise InputError("--method applies to r0 and growth-rate only; leave it out")
+    if options["solver"] is not None and "extinction" in answers:
+        raise InputError("--solver does not apply to extinction; leave it out")
     if output == "-" and options["as_json"]:
         raise InputError("--output - and --json both print; give --output a file, or drop one")
     if output not in (None, "-"):
@@ -66,6 +74,7 @@ def _check_sweep(grid: Any, ranges: Any, answers: Any, output: Any, **options: A
 @seed_option
 @click.option("--gradient", is_flag=True, help="Add the derivatives in the swept parameters.")
 @parsed_option("--method", "NAME[:SIZE]", "Numerical method for r0 and growth-rate.", parse_method)
+@solver_option
 @parsed_option("--output", "FILE", "Write .csv or .nc; - is CSV on standard output.", writable)
 @click.option("--store", metavar="FOLDER", help="Write to Zarr as it goes; run again to resume.")
 @click.option("--chunk", metavar="N", type=int, help="Maximum points in a chunk of the store.")
@@ -86,6 +95,7 @@ def sweep(
     seed: int,
     gradient: bool,
     method: Any,
+    solver: Any,
     rtol: float | None,
     output: str | None,
     scheduler: str | None,
@@ -110,7 +120,7 @@ def sweep(
     if plotting() and indices is None and varying not in ((1, 2) if rows is None else (0,)):
         raise InputError("--plot draws one or two --grid axes, or a table or design by itself")
     swept = {*axes, *spans, *([] if rows is None else rows)}
-    functions = _functions(answers or ("r0",), method, rtol, swept)
+    functions = _functions(answers or ("r0",), with_solver(method, solver), solver, rtol, swept)
 
     with _connected(scheduler) as client:
         options["client"] = client
@@ -136,12 +146,16 @@ def sweep(
     )
 
 
-def _functions(answers: Any, method: Any, rtol: float | None, swept: set[str]) -> dict[str, Any]:
+def _functions(
+    answers: Any, method: Any, solver: Any, rtol: float | None, swept: set[str]
+) -> dict[str, Any]:
     functions = {}
     for name in (answer.replace("-", "_") for answer in answers):
         settings: dict[str, Any] = {} if rtol is None else {"rtol": rtol}
         if method is not None and name in ("r0", "growth_rate"):
             settings["method"] = method
+        if solver is not None and name == "final_size":
+            settings["solver"] = solver
         label = f"{name}_answer" if name in swept else name
         if label != name:
             note(f"{name} is also a swept parameter, so the answer is named {label}")

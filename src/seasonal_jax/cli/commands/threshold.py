@@ -8,9 +8,9 @@ import click
 
 import seasonal_jax as sj
 from seasonal_jax.cli.command import model_command
-from seasonal_jax.cli.options import parsed_option, stacked
+from seasonal_jax.cli.options import parsed_option, solver_option, stacked
 from seasonal_jax.cli.output import Output, fields, note, table_text, value_and_error
-from seasonal_jax.cli.parsing import parse_method, parse_moment
+from seasonal_jax.cli.parsing import parse_method, parse_moment, with_solver
 from seasonal_jax.errors import ComputationError, InputError
 
 _IMPLAUSIBLE_R0 = 5000
@@ -24,12 +24,13 @@ _method_options = stacked(
         parse_method,
     ),
     click.option("--compare", is_flag=True, help="Also compare every method that applies."),
+    solver_option,
 )
 
 
 @model_command()
 @_method_options
-def r0(model: Any, method: Any, compare: bool, rtol: float | None) -> Output:
+def r0(model: Any, method: Any, compare: bool, solver: Any, rtol: float | None) -> Output:
     """Basic reproduction number (R0).
 
     That of the time-averaged model is shown beside it. The figure shows R0 as the seasonal forcing
@@ -38,7 +39,8 @@ def r0(model: Any, method: Any, compare: bool, rtol: float | None) -> Output:
     from seasonal_jax.threshold.core.method import Quantity
     from seasonal_jax.threshold.model_kinds import threshold_solver
 
-    result, counted = sj.r0(model, method=method, rtol=rtol), threshold_solver(model).counted
+    result = sj.r0(model, method=with_solver(method, solver), rtol=rtol)
+    counted = threshold_solver(model).counted
     if result.value > _IMPLAUSIBLE_R0:
         note("this R0 is very large; check the rates' units, and that infections divide by N")
     remark = f"counted: {counted}"
@@ -47,7 +49,7 @@ def r0(model: Any, method: Any, compare: bool, rtol: float | None) -> Output:
 
 @model_command()
 @_method_options
-def growth_rate(model: Any, method: Any, compare: bool, rtol: float | None) -> Output:
+def growth_rate(model: Any, method: Any, compare: bool, solver: Any, rtol: float | None) -> Output:
     """Growth rate of a small outbreak, and its doubling time.
 
     It is the mean over whole periods, per unit of the model's time. The figure shows it as the
@@ -55,7 +57,7 @@ def growth_rate(model: Any, method: Any, compare: bool, rtol: float | None) -> O
     """
     from seasonal_jax.threshold.core.method import Quantity
 
-    result = sj.growth_rate(model, method=method, rtol=rtol)
+    result = sj.growth_rate(model, method=with_solver(method, solver), rtol=rtol)
     remark = _doubling_time(float(result.value), float(result.error), float(model.period))
     return _with_comparisons(model, Quantity.GROWTH, result, remark, compare, rtol)
 

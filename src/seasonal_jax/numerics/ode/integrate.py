@@ -64,6 +64,8 @@ def integrate_to(
     with respect to the times of breaks and of both ends too, and are NaN if the run fails. Reverse
     mode has room for `_STEPS_PER_CHECKPOINT` steps a checkpoint.
     """
+    if mode.reverse and not system.differentiated:
+        system = system._replace(fastest_rate=0.0)
     stepper = Stepper(system, position.y, until, tolerance, mode.wide)
     first = position._replace(y=stepper.ravel(position.y))
     if mode.reverse:

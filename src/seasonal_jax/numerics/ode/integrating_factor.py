@@ -22,7 +22,7 @@ _OVERSHOOT = 4.0
 
 
 class Decay(NamedTuple):
-    """The components that decay fastest share one λ, since an exponential costs as much as a flow."""
+    """The components that decay fastest share one λ, since exponentials cost more than flows."""
 
     rate: Array
     members: Any  # like the state
