@@ -140,7 +140,9 @@ def test_a_jump_that_holds_the_state_fails_soon(written):
         infections = { "-> I" = "0.5 * I" }
         transitions = { "I ->" = "step(I - 50) * I" }
     """)
-    path = jax.jit(lambda: trajectory(Dynamics(model), [30.0], 1e-9, PLAIN, differentiated=False))()
+    path = jax.jit(
+        lambda: trajectory(Dynamics(model), np.array([30.0]), 1e-9, PLAIN, differentiated=False)
+    )()
     assert path.status == sj.Status.TOO_MANY_STEPS
     assert path.steps < 2000
 

@@ -104,7 +104,7 @@ def run_until(
         if dynamics.has_events_in_time:
             field = TracedField.of(lambda t, _: rates_at(t), now.t, ())
             shortest, longest = shortest_step(breakpoints, now.t), end - now.t
-            length = field.resolved_step(now.t, (), (), longest, shortest, _FINENESS).length
+            length = field.resolving_step(now.t, longest, shortest, _FINENESS)
             end = jnp.where(length < longest, now.t + length, end)
         first, middle, last = (rates_at(t).sum() for t in (now.t, (now.t + end) / 2, end))
         highest = jnp.maximum(middle, jnp.maximum(first, last))

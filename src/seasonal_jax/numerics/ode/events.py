@@ -89,6 +89,20 @@ class TracedField(eqx.Module):
         longest = jnp.where(step > shortest, longest, jnp.inf)
         return ResolvedStep(*materialise((length, longest), step), rounding, bounds.switches)
 
+    def resolving_step(self, t: Array, step: Array, shortest: Array, fineness: float) -> Array:
+        """For a field of the time alone, a length that hides nothing and is never 0.
+
+        Smooth functions change `fineness` times less over it than a solver needs.
+        """
+
+        def cut(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            found = self.resolved_step(t, (), (), carry[1], shortest)
+            return jnp.minimum(
+                found.length, jnp.maximum(found.longest / fineness, shortest)
+            ), found.longest
+
+        return lax.while_loop(lambda c: (c[0] == 0) & (c[1] < jnp.inf), cut, (0 * step, step))[0]
+
 
 def any_of(flags: list[Array]) -> Array:
     return functools.reduce(jnp.logical_or, map(jnp.any, flags), jnp.bool_(False))
