@@ -18,7 +18,12 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Flow, Importation, Move, State
 from seasonal_jax.model.compartments.linearisation import linear_flows
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.vector_field import Dynamics, total, without_importations
+from seasonal_jax.model.compartments.vector_field import (
+    Dynamics,
+    for_each_probe,
+    total,
+    without_importations,
+)
 from seasonal_jax.model.groups.axes import LAST_GROUP_AGES
 from seasonal_jax.model.parameters import Condition, all_hold, finite
 from seasonal_jax.model.seasons import seasons_in
@@ -31,7 +36,6 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 # A formula in t is sampled this often in a period, and compared this many periods later.
 _SAMPLES = 256
 _SHIFTS = np.array([*range(1, 21), 100, 1000])
-_PROBED_AT_ONCE = 2**19  # entries of the infected, over all probes
 
 
 def event_times(dynamics: Dynamics) -> Array:
@@ -142,11 +146,8 @@ def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
             found.append((least, jnp.sum(flow.rate), ~jnp.any(abs(drained) > 0)))
         return found
 
-    directions = np.arange(sum(_probes_of(structure, name) for name in structure.infected))
-    if (batch := _PROBED_AT_ONCE // structure.infected_size) < len(directions):
-        slopes = lax.map(along, directions, batch_size=max(batch, 1))
-    else:
-        slopes = jax.vmap(along)(directions)
+    count = sum(_probes_of(structure, name) for name in structure.infected)
+    slopes = for_each_probe(along, count, structure.infected_size)
     for flow, (least, whole, own) in zip(others(dynamics.flows_at(t, y)), slopes, strict=True):
         if structure.runs_uninfected(flow):
             continue

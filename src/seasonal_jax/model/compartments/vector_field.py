@@ -199,6 +199,12 @@ def total(y: State, names: Iterable[str] | None = None) -> Array:
     return functools.reduce(jnp.add, sums) if sums else jnp.zeros(())
 
 
+def for_each_probe(function: Callable[[Array], Any], count: int, size: int) -> Any:
+    """`function` of each index. Side by side, XLA would take minutes to fold large probes."""
+    indices = np.arange(count)
+    return jax.vmap(function)(indices) if count * size <= 2**12 else jax.lax.map(function, indices)
+
+
 def jacobian_diagonal(function: Callable[[Any], Any], y: Any) -> Array:
     """Flattened. In a large array, each entry also takes in its row's in every 61st column.
 
@@ -209,12 +215,14 @@ def jacobian_diagonal(function: Callable[[Any], Any], y: Any) -> Array:
     for leaf in jax.tree.leaves(y):
         colours.append(count + np.arange(jnp.size(leaf)) % _COLOURS)
         count += min(jnp.size(leaf), _COLOURS)
-    seeds = (jnp.arange(count)[:, None] == np.concatenate(colours)[None]).astype(flat.dtype)
 
-    def along(seed: Array) -> Array:
-        return jax.jvp(lambda x: ravel_pytree(function(unravel(x)))[0], (flat,), (seed,))[1]
+    def along(colour: Array) -> Array:
+        own = jnp.equal(np.concatenate(colours), colour)
+        seed = own.astype(flat.dtype)
+        slopes = jax.jvp(lambda x: ravel_pytree(function(unravel(x)))[0], (flat,), (seed,))[1]
+        return jnp.where(own, slopes, 0.0)
 
-    return jnp.sum(jnp.where(seeds > 0, jax.vmap(along)(seeds), 0.0), axis=0)
+    return for_each_probe(along, count, flat.size).sum(axis=0)
 
 
 def fastest_rate(field_on: Callable[[Array], Field], breakpoints: Breakpoints, y: Any) -> Array:
