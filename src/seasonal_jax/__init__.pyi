@@ -32,6 +32,7 @@ from .inference.storage.save_fit import save_fit as save_fit
 from .model.base import Model as Model
 from .model.compartments.flows import Importation as Importation
 from .model.compartments.flows import Infection as Infection
+from .model.compartments.flows import Pulse as Pulse
 from .model.compartments.flows import Transition as Transition
 from .model.compartments.for_diffrax import vector_field as vector_field
 from .model.compartments.model import CompartmentModel as CompartmentModel

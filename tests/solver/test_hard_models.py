@@ -262,3 +262,17 @@ def test_a_failure_names_the_place_the_time_and_the_value(written, flow, message
 def test_the_time_averaged_model_has_the_whole_pulse(cli):
     found = cli("r0", HARD / "gathering.toml", "--set", "w=0.01", "--json").json
     assert found["averaged"] == pytest.approx(found["value"], rel=1e-8)  # as in any SIR model
+
+
+@pytest.mark.slow
+def test_an_equilibrium_has_the_whole_pulse(written):
+    """In SIS the susceptible share is γ over the mean of β."""
+    model = written("""
+        period = 365
+        infected = ["I"]
+        definitions = { pulse = "1e3 * step(cos(2 * pi * (t - 200) / 365) - cos(pi * 0.1 / 365))" }
+        initial = { S = 0.99, I = 0.01 }
+        infections = { "S -> I" = "(0.3 + pulse) * S * I" }
+        transitions = { "I -> S" = "0.2 * I" }
+    """)
+    assert sj.equilibrium(model).state["S"] == pytest.approx(0.2 / (0.3 + 100 / 365), rel=1e-8)

@@ -15,16 +15,20 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.errors import error_prefix
-from seasonal_jax.model.compartments.flow_graph import flows_of
 from seasonal_jax.model.compartments.flows import Flow, Infection, State, net_change
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.validation import diagnose, repeats_every_period, validity
+from seasonal_jax.model.compartments.validation import (
+    diagnose,
+    probe_state,
+    repeats_every_period,
+    validity,
+)
 from seasonal_jax.model.compartments.vector_field import (
     Dynamics,
+    FlowsAt,
     fastest_rate,
     total,
 )
-from seasonal_jax.model.evaluate_seasons import at_time
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.eigen import eigenvalues
 from seasonal_jax.numerics.estimate import epsilon
@@ -32,8 +36,9 @@ from seasonal_jax.numerics.ode.system import Field, System
 from seasonal_jax.numerics.status import Status, raise_on_failure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
-# A formula in t is averaged over this many times.
-AVERAGING_POINTS = 32
+_MESH_STEPS, _NODES, _ROUGH_POINTS = 384, 6, 32
+# The times and weights by which a formula in t is averaged, if the model has one.
+Rule = tuple[Array, Array] | None
 
 
 def flatten(y: State) -> Array:
@@ -52,43 +57,57 @@ class FlatSystem:
         self.dynamics = Dynamics(model)
         self.structure = self.dynamics.structure
         self.initial, self.unravel = ravel_pytree(self.dynamics.initial)
-        self._averaged = model.averaged()
+        self._averaged = Dynamics(model.averaged(), self.structure)
+        self._rule = self._quadrature(_NODES)
+
+    @property
+    def coarser_rule(self) -> Rule:
+        return self._quadrature(_NODES - 1)
+
+    def _quadrature(self, nodes: int) -> Rule:
+        if not any(self.dynamics.depends_on_t):
+            return None
+        return self._averaged.quadrature(probe_state(self._averaged, 1.0), _MESH_STEPS, nodes)
 
     def mask(self, names: tuple[str, ...]) -> np.ndarray:
         """Which components belong to these compartments."""
         shapes = sorted(self.structure.shapes.items())
         return np.concatenate([np.full(shape, name in names).ravel() for name, shape in shapes])
 
-    def averaged_flows(self, y: State, points: int = AVERAGING_POINTS) -> list[Flow]:
-        """The flows with each season at its mean, and any formula in t averaged over a period."""
+    def averaged_flows(self, y: State, rule: Rule = None) -> list[Flow]:
+        """The flows with each season at its mean, and formulas in t and pulses spread evenly."""
+        at = self._averaged.spread_at
+        if (rule := rule or self._rule) is None:
+            return at(self.dynamics.start, y)
+        flows = jax.vmap(at, (0, None))(rule[0], y)
+        return jax.tree.map(lambda rates: jnp.tensordot(rule[1], rates, 1), flows)
 
-        def at(t: Array) -> list[Flow]:
-            return flows_of(at_time(self._averaged, t), t, y, self.structure.layout)
-
-        if not any(self.dynamics.depends_on_t):
-            return at(self.dynamics.start)
-        times = self.dynamics.start + self._averaged.period * (np.arange(points) + 0.382) / points
-        return jax.tree.map(lambda rates: rates.mean(axis=0), jax.vmap(at)(times))
-
-    def averaged_field(self, y: Array, points: int = AVERAGING_POINTS) -> Array:
+    def averaged_field(self, y: Array, rule: Rule = None) -> Array:
         state = self.unravel(y)
-        return flatten(net_change(self.averaged_flows(state, points), state))
+        return flatten(net_change(self.averaged_flows(state, rule), state))
 
     def ode(self, forcing: Array | None = None) -> System:
-        """The ODE system. A `forcing` below 1 weakens the seasons, and 0 averages them away."""
+        """The ODE system. A `forcing` below 1 weakens seasons and pulses, and 0 averages them."""
+        # This average only leads a continuation to the true system, so a rough one will do.
+        shares = (np.arange(_ROUGH_POINTS) + 0.382) / _ROUGH_POINTS
+        times = self.dynamics.start + self.dynamics.breakpoints.period * shares
+        rough = self._rule and (times, jnp.full(_ROUGH_POINTS, 1 / _ROUGH_POINTS))
 
-        def field_on(piece: Array) -> Field:
-            seasonal = self.dynamics.field_on(piece)
-
+        def forced(flows_at: FlowsAt) -> Field:
             def field(t: Array, y: Array) -> Array:
-                change = flatten(seasonal(t, self.unravel(y)))
-                if forcing is None:
-                    return change
-                return forcing * change + (1 - forcing) * self.averaged_field(y)
+                state = self.unravel(y)
+                change = flatten(net_change(flows_at(t, state), state))
+                return change if forcing is None else forcing * change
 
             return field
 
-        return self.dynamics.system(field_on)
+        def field_of(flows_at: FlowsAt) -> Field:
+            own = forced(flows_at)
+            if forcing is None:
+                return own
+            return lambda t, y: own(t, y) + (1 - forcing) * self.averaged_field(y, rough)
+
+        return self.dynamics.system(field_of, jump_of=forced)
 
     def fastest_rate(self, y: Array) -> Any:
         """The fastest rate of decay near `y`, which bounds the stable step size."""

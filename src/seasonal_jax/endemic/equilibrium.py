@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.endemic import homotopy
 from seasonal_jax.endemic.conservation_laws import (
-    AVERAGING_POINTS,
     ConservationLaws,
     FlatSystem,
     flatten,
@@ -22,7 +21,11 @@ from seasonal_jax.endemic.newton import NewtonStep, checked_guess, search_tolera
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Transition, inflow, net_change
-from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.model import (
+    CompartmentModel,
+    require_compartments,
+    require_no_pulses,
+)
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Result, epsilon, tolerance
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_forward_derivatives_of
@@ -30,6 +33,7 @@ from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, s
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 _MAX_EQUILIBRIA = 16
+_USE_CYCLE = "the state never rests, so use `endemic_cycle`"
 _REASONS = {
     Status.NOT_CONVERGED: "Newton's method did not converge; check that deaths balance births, or "
     "pass a `guess` or a larger rtol"
@@ -92,6 +96,7 @@ def equilibrium(
     (0.1003022, 2.431329, True)
     """
     require_compartments(model, "equilibrium")
+    require_no_pulses(model, "an equilibrium", _USE_CYCLE)
     target, fixed = tolerance(rtol), stop_gradient(model)
     laws, status = prepare(fixed)
     if guess is None:
@@ -120,6 +125,7 @@ def equilibria(model: CompartmentModel, *, rtol: ArrayLike | None = None) -> lis
     [False, True]
     """
     require_compartments(model, "equilibria")
+    require_no_pulses(model, "an equilibrium", _USE_CYCLE)
     target = tolerance(rtol)
     laws, status = prepare(model)
     if is_traced((status, target)):
@@ -175,8 +181,8 @@ def _refined(
     def newton_step(y: Array, _: None) -> tuple[Array, Array]:
         newton = NewtonStep(laws, y, jax.jacfwd(system.averaged_field)(y))
         step = newton.step(y, system.averaged_field(y), system.initial)
-        # Another grid shows the error of averaging a formula in t.
-        other = newton.step(y, system.averaged_field(y, AVERAGING_POINTS - 1), system.initial)
+        # Another rule shows the error of averaging a formula in t.
+        other = newton.step(y, system.averaged_field(y, system.coarser_rule), system.initial)
         error = jnp.max((abs(step) + abs(other - step)) / newton.scale) + newton.rounding()
         return jnp.where(y > 0, y + step, y), error
 

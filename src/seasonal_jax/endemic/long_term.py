@@ -35,7 +35,8 @@ def long_term_states(
     model: CompartmentModel, periods: int | None, guess: Any, rtol: float | None
 ) -> LongTermStates:
     """A cycle is sought if the model has seasonal forcing, or `periods` or `guess` is given."""
-    seasonal, cycle, notes = has_seasons(model), None, []
+    pulsed = bool(Structure.of(model).pulses)
+    seasonal, cycle, notes = pulsed or has_seasons(model), None, []
     if sought := seasonal or periods is not None or guess is not None:
         periods = 1 if periods is None else periods
         attempt = attempt_cycle(model, periods, guess, rtol)
@@ -47,7 +48,7 @@ def long_term_states(
                     f"no cycle of {periods} periods was found; this one repeats after {actual}"
                 )
     try:
-        found = equilibria(model, rtol=rtol)
+        found = [] if pulsed else equilibria(model, rtol=rtol)
     except ComputationError as error:
         if cycle is None:
             raise

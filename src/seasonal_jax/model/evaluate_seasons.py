@@ -16,12 +16,14 @@ from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 M = TypeVar("M", bound=Model)
 
 
-def _knots(model: Model) -> Array:
-    return jnp.concatenate([jnp.zeros(0), *(season.knots() for season in seasons_in(model))])
+def knots_of(model: Model, first: Array | None = None) -> Array:
+    """The knots of each season in turn, after any other phases."""
+    own = (season.knots() for season in seasons_in(model))
+    return jnp.concatenate([jnp.zeros(0) if first is None else first, *own])
 
 
 def breakpoints_of(model: Model) -> Breakpoints:
-    return Breakpoints(jnp.asarray(model.period), jnp.sort(_knots(model)))
+    return Breakpoints(jnp.asarray(model.period), jnp.sort(knots_of(model)))
 
 
 def map_covariates(function: Callable[[Covariate], Any], model: M) -> M:
@@ -41,11 +43,13 @@ def at_time(model: M, t: ArrayLike) -> M:
     return with_covariates_at(map_seasons(lambda season: season(t / model.period), model), t)
 
 
-def on_pieces(model: M) -> Callable[[Array], Callable[[Array], M]]:
-    """`at_time` for a solver: it takes a piece of `breakpoints_of(model)`, then a time in it."""
-    seasons, knots = seasons_in(model), _knots(model)
-    ends = np.cumsum([season.knots().size for season in seasons], dtype=int)
-    ranks = jnp.split(jnp.argsort(jnp.argsort(knots)), ends)
+def on_pieces(model: M, knots: Array) -> Callable[[Array], Callable[[Array], M]]:
+    """`at_time` for a solver: it takes a piece between those of `knots_of`, then a time in it."""
+    seasons = seasons_in(model)
+    sizes = [season.knots().size for season in seasons]
+    ranks = jnp.split(
+        jnp.argsort(jnp.argsort(knots)), np.cumsum([knots.size - sum(sizes), *sizes])
+    )[1:]
 
     def on_piece(piece: Array) -> Callable[[Array], M]:
         cycle, passed = divmod(piece, knots.size) if knots.size else (0, 0)

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     NEGATIVE = 13
     NO_ENDEMIC_STATE = 14
     UNUSED = 15
+    OVERDRAWN = 16
 
     @property
     def reason(self) -> str:
@@ -67,6 +68,8 @@ _REASONS = {
     Status.NO_ENDEMIC_STATE: "infection does not persist, so there is no endemic state; check that "
     "R0 is above 1 and that susceptible hosts are replenished",
     Status.UNUSED: "padding: fewer solutions were found than `most`",
+    Status.OVERDRAWN: "a pulse takes more than its source holds; give it a share of at most 1, or "
+    "cap its amount, as in min(doses, S)",
 }
 
 

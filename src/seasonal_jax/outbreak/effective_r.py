@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.explicit_first import explicit_first
-from seasonal_jax.model.compartments.flow_graph import Structure, flows_of
-from seasonal_jax.model.compartments.flows import Flow, Infection, State
+from seasonal_jax.model.compartments.flow_graph import Structure, as_names, flows_of
+from seasonal_jax.model.compartments.flows import Flow, Infection, Pulse, State
 from seasonal_jax.model.compartments.layout import Layout
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose
@@ -55,7 +55,8 @@ class _FixedHosts(CompartmentModel):
     def flows(self, t: Any, y: State) -> list[Flow]:
         kept = []
         for flow in flows_of(self.model, t, y, self.layout):
-            if isinstance(flow, Infection) and flow.source in self.held:
+            infects = isinstance(flow, Infection | Pulse) and flow.target in as_names(self.infected)
+            if infects and flow.source in self.held:
                 kept.append(flow.scaled_by_source(self.present[flow.source], y))
             elif {flow.source, flow.target} - {*self.held, None}:
                 kept.append(flow)

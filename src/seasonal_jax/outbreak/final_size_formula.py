@@ -12,7 +12,11 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import number
 from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.linearisation import matrices
-from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.model import (
+    CompartmentModel,
+    require_compartments,
+    require_no_pulses,
+)
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
 from seasonal_jax.model.io.ode_model import require_flows
@@ -42,6 +46,7 @@ def _status(model: CompartmentModel, what: str, formula: bool = False) -> Array:
     """Refuse a model for which the result does not hold; under a transformation, give a status."""
     require_compartments(model, what)
     require_flows(model, what)
+    require_no_pulses(model, what, "use `final_size`")
     valid, assumptions = _assumptions(stop_gradient(model), formula)
     if not is_traced(valid) and valid != Status.OK:
         diagnose(model)

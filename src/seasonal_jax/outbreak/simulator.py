@@ -118,10 +118,14 @@ class Simulator(abc.ABC, Generic[M]):
     """One kind of model over time. `model_kinds.simulator_of` finds a model's own."""
 
     resumable: ClassVar[bool]  # whether the compartments at one time determine the rest of a run
-    has_waves: ClassVar[bool]  # whether `waves` applies
 
     def __init__(self, model: M) -> None:
         self.model = model
+
+    @property
+    def has_waves(self) -> bool:
+        """Whether `waves` applies."""
+        return False
 
     @property
     @abc.abstractmethod

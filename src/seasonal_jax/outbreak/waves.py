@@ -12,7 +12,11 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning
 from seasonal_jax.model.arguments import end_time, number, positive, whole_number
 from seasonal_jax.model.compartments.explicit_first import explicit_first
-from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.model import (
+    CompartmentModel,
+    require_compartments,
+    require_no_pulses,
+)
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit
 from seasonal_jax.numerics.batching import PLAIN, Mode
@@ -94,6 +98,7 @@ def waves(
     2
     """
     require_compartments(model, "waves")
+    require_no_pulses(model, "waves", "read the peaks from `simulate`")
     until, population = end_time(until, model), positive(population, "population")
     most = whole_number(most, "most", MAX_WAVES)
     dip = number(np.nan if dip is None else dip, "dip")

@@ -29,7 +29,7 @@ from seasonal_jax.numerics.chebyshev import interpolation, series_at
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.integrate import integrate_to
-from seasonal_jax.numerics.ode.system import Field, init_state
+from seasonal_jax.numerics.ode.system import Field, System, init_state
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 # At R0 = 1 exactly, Newton's method gains only one bit an iteration.
@@ -136,9 +136,18 @@ class BranchingProcess(NamedTuple):
 
 
 def _kolmogorov(
-    dynamics: Dynamics, flows_at: FlowsAt, t: Array, y: State, p: Array, q: Array
+    dynamics: Dynamics,
+    flows_at: FlowsAt,
+    t: Array,
+    y: State,
+    p: Array,
+    q: Array,
+    pulsed: bool = False,
 ) -> SurvivalProbabilities:
-    """The rate of change of both probabilities, backwards in time."""
+    """The rate of change of both probabilities, backwards in time; if `pulsed`, their change.
+
+    A pulse moves an individual with its per-capita probability, and gives it Poisson offspring.
+    """
     zeros, unravel = ravel_pytree(dynamics.nobody_infected())
 
     def events(counts: Array) -> tuple[Array, Array, Array]:
@@ -151,11 +160,10 @@ def _kolmogorov(
         return born, moved, -lost
 
     transpose = jax.vjp(events, zeros)[1]
-    by_birth, removal = q * transpose((p, zeros, zeros))[0], transpose((zeros, zeros, zeros + 1))[0]
-    return SurvivalProbabilities(
-        transpose((zeros, p, zeros))[0] + by_birth - removal * p,
-        transpose((zeros, q, zeros))[0] - by_birth + removal * p,
-    )
+    born, removal = transpose((p, zeros, zeros))[0], transpose((zeros, zeros, zeros + 1))[0]
+    moved_p, moved_q = (transpose((zeros, chance, zeros))[0] for chance in (p, q))
+    by_birth = -(q + moved_q + removal * p) * jnp.expm1(-born) if pulsed else q * born
+    return SurvivalProbabilities(moved_p + by_birth - removal * p, moved_q - by_birth + removal * p)
 
 
 def _fastest_rate(process: BranchingProcess, survives: Array) -> Array:
@@ -185,17 +193,26 @@ def integrate_backward(
     """
     dynamics, cycle, tolerance, status = process
 
-    def field_on(piece: Array) -> Field:
-        flows_at, cycle_at = dynamics.flows_on(-piece), cycle.on_piece(dynamics, -piece)
+    def backward(flows_at: FlowsAt, piece: Array, pulsed: bool = False) -> Field:
+        cycle_at = cycle.on_piece(dynamics, piece)
 
         def field(reversed_t: Array, chances: SurvivalProbabilities) -> SurvivalProbabilities:
             y = dict(cycle_at(-reversed_t))
             if error_probes is not None:
                 for index, name in enumerate(cycle.series):
                     y[name] *= 1 + (-1) ** index * cycle.error * error_probes[1]
-            return _kolmogorov(dynamics, flows_at, -reversed_t, y, *chances)
+            return _kolmogorov(dynamics, flows_at, -reversed_t, y, *chances, pulsed)
 
         return field
+
+    def field_on(piece: Array) -> Field:
+        return backward(dynamics.flows_on(-piece), -piece)
+
+    def jump(piece: Array, date: Array) -> Field:
+        breakpoints = dynamics.breakpoints
+        instant = breakpoints.end_of(-piece - 1)
+        before = breakpoints.piece_at(instant - 3 * breakpoints.slack(instant))
+        return backward(dynamics.pulses_at_break(-piece - 1, date), before, pulsed=True)
 
     def add_step_error(chances: SurvivalProbabilities, scale_exponent: Array) -> tuple[Any, Array]:
         underflow = jnp.finfo(chances.dies.dtype).tiny / epsilon()
@@ -203,10 +220,16 @@ def integrate_backward(
         return SurvivalProbabilities(chances.survives + error, chances.dies - error), scale_exponent
 
     # Between these breakpoints, piece −k is the model's piece k.
-    backwards = Breakpoints(dynamics.breakpoints.period, 1 - dynamics.breakpoints.phases[::-1])
+    # An introduction comes after the pulses of its instant, which a backward run meets last.
+    phases, pulsed = (
+        1 - dynamics.breakpoints.phases[::-1],
+        dynamics.breakpoints.size and dynamics.schedule,
+    )
+    backwards = Breakpoints(dynamics.breakpoints.period, phases, side=-1 if pulsed else 1)
     rate = 2 * _fastest_rate(process, lax.stop_gradient(survives))
-    system = dynamics.system(field_on, None if error_probes is None else add_step_error)
-    system = system._replace(breakpoints=backwards, fastest_rate=rate)
+    rescale = None if error_probes is None else add_step_error
+    system = System(field_on, backwards, rescale, rate, has_events=dynamics.has_events)
+    system = system._replace(jump=jump) if pulsed else system
     first = init_state(backwards, -later, SurvivalProbabilities(survives, 1 - survives))
     end = integrate_to(system, first._replace(status=status), -earlier, tolerance, mode)
     return end.y, end.status

@@ -14,7 +14,7 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import MAX_SEED, positive, whole_number
 from seasonal_jax.model.compartments.disease_free import find_cycle, seeded
 from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.flows import Importation, State
+from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit, total
@@ -35,7 +35,8 @@ from seasonal_jax.outbreak.final_size_by_group import FRACTIONS, in_one_unit
 from seasonal_jax.outbreak.ode.trajectory import prevalence
 from seasonal_jax.outbreak.simulate import checked_times
 from seasonal_jax.stochastic.ensemble import Ensemble
-from seasonal_jax.stochastic.thinning import ChainSettings, ChainState, initial_chain, run_until
+from seasonal_jax.stochastic.pulses import run_through_pulses
+from seasonal_jax.stochastic.thinning import ChainSettings, ChainState, initial_chain
 
 MAX_RUNS = 1_000_000
 MAX_NUMBERS = 100_000_000  # in the result
@@ -121,7 +122,7 @@ def _conditions(
     dynamics = Dynamics(model)
     scale, start = people_per_unit(dynamics, population), dynamics.start
     counts = _counts(dynamics.initial, scale)
-    imported = any(isinstance(flow, Importation) for flow in dynamics.structure.flows)
+    imported = any(map(dynamics.structure.is_importation, dynamics.structure.flows))
     has_susceptibles = bool(set(dynamics.structure.hosts) - set(dynamics.structure.infected))
     # Events among the uninfected go on for as long as a run does.
     background = dynamics.flows_at(start, dynamics.initial | dynamics.nobody_infected())
@@ -177,7 +178,7 @@ def _simulate(
     settings = ChainSettings(scale, stop_at, jnp.asarray(MAX_EVENTS / runs))
 
     def advance(chain: ChainState, time: Array) -> tuple[ChainState, tuple[State, Array]]:
-        chain = run_until(dynamics, settings, chain, time)
+        chain = run_through_pulses(dynamics, settings, chain, time)
         known = jnp.where(chain.stopped(dynamics, settings) & (chain.t < time), jnp.nan, 1.0)
         return chain, (ravel_pytree(counts)[1](known * chain.counts), known * chain.cases)
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.flows import Importation, State
+from seasonal_jax.model.compartments.flows import Flow, State
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.ode.events import TracedField, shortest_step
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
@@ -45,15 +45,15 @@ class ChainState(NamedTuple):
     status: Array
 
     def stopped(self, dynamics: Dynamics, settings: ChainSettings) -> Array:
-        may_return = any(isinstance(flow, Importation) for flow in dynamics.structure.flows)
+        may_return = any(map(dynamics.structure.is_importation, dynamics.structure.flows))
         extinct = jnp.isfinite(self.gone_at) & (not may_return)
         return jnp.isfinite(settings.stop_at) & (extinct | (self.cases >= settings.stop_at))
 
 
-def _event_table(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def event_table(structure: Structure) -> tuple[np.ndarray, ...]:
     """Each event's source and target in the flat state (−1 for none), and whether it is a case.
 
-    Last, which elements of the state are infected.
+    Then which elements of the state are infected, and the number of each event's flow.
     """
     indices, used = {}, 0
     for name, shape in sorted(structure.shapes.items()):
@@ -68,12 +68,17 @@ def _event_table(structure: Structure) -> tuple[np.ndarray, np.ndarray, np.ndarr
         rows.append([source.ravel(), target.ravel(), np.full(source.size, structure.is_case(flow))])
     infected = np.isin(np.arange(used), np.hstack([indices[n].ravel() for n in structure.infected]))
     sources, targets, cases = (np.concatenate(column) for column in zip(*rows, strict=True))
-    return sources, targets, cases, infected
+    return sources, targets, cases, infected, np.repeat(range(len(rows)), [len(x[0]) for x in rows])
 
 
 def _event_rates(dynamics: Dynamics, scale: Array, piece: Array, t: Array, counts: Array) -> Array:
     y = ravel_pytree(dynamics.initial)[1](counts / scale)
-    rates = (jnp.broadcast_to(f.rate, f.route_in(y).shape) for f in dynamics.flows_on(piece)(t, y))
+    return event_amounts(dynamics.flows_on(piece)(t, y), y, scale)
+
+
+def event_amounts(flows: list[Flow], y: State, scale: Array) -> Array:
+    """The rate or amount of each event, in individuals."""
+    rates = (jnp.broadcast_to(flow.rate, flow.route_in(y).shape) for flow in flows)
     return scale * jnp.concatenate([rate.ravel() for rate in rates])
 
 
@@ -81,7 +86,7 @@ def initial_chain(
     dynamics: Dynamics, counts: State, cases: Array, key: Array, status: Array
 ) -> ChainState:
     vector, piece = ravel_pytree(counts)[0], dynamics.breakpoints.piece_at(dynamics.start)
-    gone_at = jnp.where(vector @ _event_table(dynamics.structure)[3] > 0, jnp.inf, dynamics.start)
+    gone_at = jnp.where(vector @ event_table(dynamics.structure)[3] > 0, jnp.inf, dynamics.start)
     return ChainState(dynamics.start, piece, vector, cases, gone_at, key, jnp.zeros(()), status)
 
 
@@ -89,7 +94,7 @@ def run_until(
     dynamics: Dynamics, settings: ChainSettings, chain: ChainState, until: Array
 ) -> ChainState:
     breakpoints = dynamics.breakpoints
-    sources, targets, is_case, infected = map(jnp.asarray, _event_table(dynamics.structure))
+    sources, targets, is_case, infected = map(jnp.asarray, event_table(dynamics.structure)[:4])
     indices = jnp.arange(len(infected))
 
     def running(chain: ChainState) -> Array:

@@ -21,7 +21,7 @@ _NAMESPACES = {
     "model.file_model": "Equations ExtendedEquations FileModel StatedMove",
     "model.groups": "GroupAxis",
     "model.file_renewal": "RenewalEquation FileRenewal FileEpidemic",
-    "model.flows": "Importation Infection Transition",
+    "model.flows": "Importation Infection Pulse Transition",
     "model.kernel_algebra": "Kernel Scaled Sum Convolution",
     "model.kernels": "Delay Exponential Gamma Tabulated Window convolve",
     "model.leaves": "Parameterised",

@@ -11,8 +11,10 @@ from jax.typing import ArrayLike
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State, net_change
 from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.pulses import overdraft
 from seasonal_jax.model.compartments.vector_field import (
     Dynamics,
+    FlowsAt,
     subset,
     total,
     with_stability_limit,
@@ -27,6 +29,8 @@ from seasonal_jax.numerics.implicit_diff import (
 from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
 from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state
 from seasonal_jax.numerics.roots.fixed_point import FixedPoint, attracting_fixed_point
+from seasonal_jax.numerics.status import Status
+from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # A compartment below this share of its population is held to an absolute error.
 _SMALL_SHARE = 1e-3
@@ -76,16 +80,14 @@ def seeded(dynamics: Dynamics, y: State) -> State:
 def _uninfected_system(dynamics: Dynamics, y: State) -> System:
     structure = dynamics.structure
 
-    def field_on(piece: Array) -> Field:
-        flows_at = dynamics.flows_on(piece)
-
+    def field_of(flows_at: FlowsAt) -> Field:
         def field(t: Array, uninfected: State) -> State:
             flows = filter(structure.runs_uninfected, flows_at(t, y | uninfected))
             return net_change(flows, y, structure.varying_uninfected)
 
         return field
 
-    return with_stability_limit(dynamics.system(field_on), subset(y, structure.varying_uninfected))
+    return with_stability_limit(dynamics.system(field_of), subset(y, structure.varying_uninfected))
 
 
 def _one_period(
@@ -215,3 +217,21 @@ def cycle_at(
     return with_derivatives_of(
         states, lambda *given: _folded(*given)[0], arguments, tolerance
     ), status
+
+
+@compiled
+def _towards_cycle(model: CompartmentModel) -> ODEState:
+    dynamics = Dynamics(model)
+    y = without_infection(dynamics)
+    system = _uninfected_system(dynamics, y)._replace(fastest_rate=None)
+    first = init_state(
+        system.breakpoints, model.start, subset(y, dynamics.structure.varying_uninfected)
+    )
+    return integrate_to(system, first, model.start + 200 * model.period, 1e-6, PLAIN)
+
+
+def diagnose_cycle_overdraft(model: CompartmentModel) -> None:
+    """Name the pulse that takes too much on the way to the cycle, if one does."""
+    structure = Structure.of(model)
+    if structure.varying_uninfected and (end := _towards_cycle(model)).status == Status.OVERDRAWN:
+        raise overdraft(structure.pulses, end.t, end.y, f"{model.where}without infection, ")

@@ -11,8 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from seasonal_jax.errors import InputError, error_prefix, suggest
-from seasonal_jax.model.compartments.flows import Flow, FlowModel, Importation, Infection, State
+from seasonal_jax.model.compartments.flows import (
+    Flow,
+    FlowModel,
+    Importation,
+    Infection,
+    Pulse,
+    State,
+)
 from seasonal_jax.model.compartments.layout import Layout
+from seasonal_jax.model.compartments.pulses import driven_by_infected, pulses_in
 from seasonal_jax.model.evaluate_seasons import at_time
 from seasonal_jax.model.groups.axes import Axes
 from seasonal_jax.model.tracing_errors import explain_tracing_errors
@@ -34,6 +42,13 @@ def _stated_flows(current: FlowModel, t: jax.Array, axes: Axes, totals: State) -
         raise InputError(f"{current.where}flows must return a list of Infection and Transition")
     flows = [*flows, *current._moves(axes, totals)]
     return [flow.changed(rate=jnp.asarray(flow.rate, float)) for flow in flows]
+
+
+def _driven_pulses(model: FlowModel, axes: Axes, totals: State) -> frozenset[str]:
+    def stated(t: jax.Array, y: State) -> list[Flow]:
+        return _stated_flows(at_time(model, t), t, axes, y)
+
+    return driven_by_infected(stated, model.start, totals, as_names(model.infected))
 
 
 def initial_state(model: FlowModel, layout: Layout | None = None) -> State:
@@ -60,10 +75,12 @@ class Structure:
     flows: list[Flow]  # with shapes for rates
     infected: tuple[str, ...]
     cases: tuple[str, ...]
+    driven: frozenset[str] = frozenset()  # the labels of the pulses that depend on the infected
 
     @classmethod
     def of(cls, model: FlowModel) -> "Structure":
         layouts: list[Layout] = []
+        driven: set[str] = set()
 
         def trace(model: FlowModel) -> list[Flow]:
             initial, axes = _stated_initial(model), model._axes()
@@ -82,6 +99,8 @@ class Structure:
                 ) from error
             with error_prefix(model.where):
                 _check_ends(layout, flows, as_names(model.infected))
+                if pulses_in(flows):
+                    driven.update(_driven_pulses(model, axes, totals))
                 layouts.append(layout := layout.with_stages(flows))
                 return layout.routed(flows, stated, layout.entering(totals))
 
@@ -89,7 +108,7 @@ class Structure:
         targets = [flow.target for flow in flows if isinstance(flow, Infection) and flow.target]
         with error_prefix(model.where):
             cases = as_names(targets if model.cases is None else model.cases)
-            structure = cls(layouts[0], flows, as_names(model.infected), cases)
+            structure = cls(layouts[0], flows, as_names(model.infected), cases, frozenset(driven))
             structure._check_names()
             structure._check_cases(stated=model.cases is not None)
         return structure
@@ -121,7 +140,27 @@ class Structure:
         return sum(math.prod(self.shapes[name]) for name in self.infected)
 
     def is_case(self, flow: Flow) -> bool:
-        return isinstance(flow, Infection) and flow.target in self.cases
+        return self.is_infection(flow) and flow.target in self.cases
+
+    def is_infection(self, flow: Flow) -> bool:
+        return isinstance(flow, Infection) or (self._enters(flow) and flow.label in self.driven)
+
+    def is_importation(self, flow: Flow) -> bool:
+        imported = self._enters(flow) and flow.label not in self.driven
+        return imported or isinstance(flow, Importation)
+
+    def _enters(self, flow: Flow) -> bool:
+        """Whether it is a pulse into the infected from elsewhere."""
+        inward = flow.target in self.infected and flow.source not in self.infected
+        return inward and isinstance(flow, Pulse)
+
+    @property
+    def pulses(self) -> list[Pulse]:
+        return pulses_in(self.flows)
+
+    def pulse_obstacle(self) -> str | None:
+        """For a method that follows flows alone."""
+        return f"it cannot take a pulse, such as {self.pulses[0].label}" if self.pulses else None
 
     def runs_uninfected(self, flow: Flow) -> bool:
         """Whether neither end of a flow is infected."""

@@ -184,6 +184,36 @@ class Importation(Flow):
         def __init__(self, arrow: str, rate: Any) -> None: ...
 
 
+class Pulse(Flow):
+    """An `amount` that moves at an instant: each period at a `phase`, or once, `at` a time.
+
+    Return it from `flows`, among the others. Either date may be a list. All amounts of one instant
+    come from the state just before it, and a state reported then is the one just after.
+
+    >>> sj.Pulse("S -> R", 0.6 * 1000, phase=[0.25, 0.75]).arrow
+    'S -> R'
+    """
+
+    dates: tuple[Any, ...]
+    repeats: bool = eqx.field(static=True)
+
+    table = "pulses"
+
+    def __init__(self, arrow: str, amount: Any, *, phase: Any = None, at: Any = None) -> None:
+        super().__init__(arrow, amount)
+        if (phase is None) == (at is None):
+            raise InputError(
+                f"{self.label}: give either phase, a share of the period at which it repeats, or "
+                "at, the time at which it happens once"
+            )
+        given, self.repeats = at if phase is None else phase, at is None
+        self.dates = tuple(given) if isinstance(given, list | tuple) else (given,)
+
+    @property
+    def date_key(self) -> str:
+        return "phase" if self.repeats else "at"
+
+
 def _total(terms: list[Array], like: Array) -> Array:
     return sum(terms[1:], terms[0]).astype(like.dtype) if terms else jnp.zeros_like(like)
 

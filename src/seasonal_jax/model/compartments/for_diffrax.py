@@ -12,7 +12,11 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import end_time
 from seasonal_jax.model.compartments.flow_graph import Structure, flows_of, initial_state
 from seasonal_jax.model.compartments.flows import State, net_change
-from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.model import (
+    CompartmentModel,
+    require_compartments,
+    require_no_pulses,
+)
 from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of
 from seasonal_jax.model.seasons import covariates_in
 from seasonal_jax.numerics.control_flow import is_traced
@@ -45,6 +49,7 @@ def vector_field(
     -18.75
     """
     require_compartments(model, "vector_field")
+    require_no_pulses(model, "vector_field", "Diffrax has no jumps of the state, so use `simulate`")
     layout = Structure.of(model).layout
 
     def f(t: Any, y: State, args: Mapping[str, Any] | None = None) -> State:

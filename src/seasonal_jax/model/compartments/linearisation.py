@@ -72,9 +72,7 @@ def matrices(structure: Structure, flows_at: FlowsAt, t: Array, y: State) -> tup
 def linear_system(dynamics: Dynamics, y: State, weight: ArrayLike = 1.0) -> System:
     """x′ = (weight · F − V) x, beside the uninfected that move; the others stay as in `y`."""
 
-    def field_on(piece: Array) -> Field:
-        flows_at = dynamics.flows_on(piece)
-
+    def field_of(flows_at: FlowsAt) -> Field:
         def field(t: Array, now: Linear) -> Linear:
             rates = linear_rates(dynamics.structure, flows_at, t, y | now.uninfected, now.infected)
             change = dict(rates.others)
@@ -91,4 +89,4 @@ def linear_system(dynamics: Dynamics, y: State, weight: ArrayLike = 1.0) -> Syst
             infected=jax.tree.map(lambda x: factor * x, now.infected)
         ), scale_exponent
 
-    return dynamics.system(field_on, rescale)
+    return dynamics.system(field_of, rescale)

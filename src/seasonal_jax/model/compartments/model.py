@@ -7,6 +7,7 @@ import equinox as eqx
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import FlowModel
 from seasonal_jax.model.compartments.vector_emergence import negative_emergence
 
@@ -43,6 +44,13 @@ class CompartmentModel(FlowModel):
 
     def cautions(self) -> list[str]:
         return negative_emergence(self)
+
+
+def require_no_pulses(model: CompartmentModel, what: str, remedy: str) -> None:
+    for pulse in Structure.of(model).pulses:
+        raise InputError(
+            f"{model.where}{what} cannot take a pulse, such as {pulse.label}; {remedy}"
+        )
 
 
 def require_compartments(model: Any, what: str) -> None:

@@ -35,7 +35,7 @@ def mean_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
     times = sample_times(dynamics)
 
     def add(sums: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
-        now = matrices(dynamics.structure, dynamics.flows_at, t, state)
+        now = matrices(dynamics.structure, dynamics.spread_at, t, state)
         return jax.tree.map(lambda a, b: a + b / times.size, sums, now), None
 
     zero = jnp.zeros((dynamics.structure.infected_size,) * 2)
@@ -70,7 +70,7 @@ def _without_exit(model: CompartmentModel) -> State:
     y, nobody = probe_state(dynamics), dynamics.nobody_infected()
 
     def exits(t: Array) -> Array:
-        rates = functools.partial(linear_rates, dynamics.structure, dynamics.flows_at, t, y)
+        rates = functools.partial(linear_rates, dynamics.structure, dynamics.spread_at, t, y)
         return -jacobian_diagonal(lambda x: rates(x).others, nobody)
 
     return ravel_pytree(nobody)[1](1.0 * (lax.map(exits, sample_times(dynamics)).sum(axis=0) <= 0))

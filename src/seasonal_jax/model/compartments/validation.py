@@ -15,14 +15,14 @@ from jax import Array, lax
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.disease_free import without_infection
 from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.flows import Flow, Importation, Move, State
+from seasonal_jax.model.compartments.flows import Flow, Move, State
 from seasonal_jax.model.compartments.linearisation import linear_flows
 from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.pulses import dates_of, pulses_in
 from seasonal_jax.model.compartments.vector_field import (
     Dynamics,
     for_each_probe,
     total,
-    without_importations,
 )
 from seasonal_jax.model.groups.axes import LAST_GROUP_AGES
 from seasonal_jax.model.parameters import Condition, all_hold, finite
@@ -121,18 +121,18 @@ def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
 
     # In a nearly empty population, so that a net logistic growth may be written as one flow.
     sparse = {name: 1e-6 * size for name, size in y.items()}
-    for flow in dynamics.flows_at(t, sparse):
+    for flow in dynamics.amounts_at(t, sparse):
         moves = isinstance(flow, Move)
-        if (structure.runs_uninfected(flow) and not moves) or isinstance(flow, Importation):
+        if (structure.runs_uninfected(flow) and not moves) or structure.is_importation(flow):
             note_rate(flow, sparse)
 
     def others(flows: Iterable[Flow]) -> list[Flow]:
-        return [flow for flow in without_importations(flows) if not isinstance(flow, Move)]
+        return [x for x in flows if not (structure.is_importation(x) or isinstance(x, Move))]
 
     # A move is a multiple of its source, so its rate with somebody everywhere says all.
     if any(isinstance(flow, Move) for flow in structure.flows):
         everyone = probe_state(dynamics, infected=1.0)
-        for flow in dynamics.flows_at(t, everyone):
+        for flow in dynamics.amounts_at(t, everyone):
             if isinstance(flow, Move) and flow.axis:
                 note_rate(flow, everyone)
                 if not flow.sums:
@@ -140,7 +140,7 @@ def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
 
     def along(direction: Array) -> list[tuple[Array, Array, Array]]:
         x, found = _probe(structure, direction), []
-        for flow in others(linear_flows(dynamics.flows_at, t, y, x)[1]):
+        for flow in others(linear_flows(dynamics.amounts_at, t, y, x)[1]):
             drained = flow.leaving(y) * (x[flow.source] == 0) if flow.source in x else 0.0
             least = jnp.min(jnp.where(jnp.isnan(flow.rate), jnp.inf, flow.rate))
             found.append((least, jnp.sum(flow.rate), ~jnp.any(abs(drained) > 0)))
@@ -148,7 +148,7 @@ def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
 
     count = sum(_probes_of(structure, name) for name in structure.infected)
     slopes = for_each_probe(along, count, structure.infected_size)
-    for flow, (least, whole, own) in zip(others(dynamics.flows_at(t, y)), slopes, strict=True):
+    for flow, (least, whole, own) in zip(others(dynamics.amounts_at(t, y)), slopes, strict=True):
         if structure.runs_uninfected(flow):
             continue
         note_rate(flow, y)
@@ -176,7 +176,7 @@ def repeats_every_period(dynamics: Dynamics) -> list[tuple[Flow, Array]]:
     folded = dynamics.start + (times - dynamics.start) % period
 
     def rates(times: Array) -> list[Array]:
-        flows = jax.vmap(dynamics.flows_at, (0, None))(times, y)
+        flows = jax.vmap(dynamics.amounts_at, (0, None))(times, y)
         return [flows[index].rate for index in varying]
 
     def agree(later: Array) -> list[Array]:
@@ -225,6 +225,40 @@ def _all_checks(dynamics: Dynamics, periodic: bool) -> list[_Located]:
     return [((lax.map(at, probe_times(dynamics)).all(), "a flow is invalid"), {})]
 
 
+def _pulse_checks(dynamics: Dynamics, periodic: bool) -> list[_Located]:
+    if dynamics.schedule is None:
+        return []
+    y, found = probe_state(dynamics, infected=1.0), []
+
+    def share_taken(index: int, source: str, scale: float) -> Array:
+        state = y | {source: scale * y[source]}
+        pulse = pulses_in(dynamics.amounts_at(dynamics.start, state))[index]
+        return pulse.leaving(state) / state[source]
+
+    for index, pulse in enumerate(pulses_in(dynamics.amounts_at(dynamics.start, y))):
+        dates, name = dates_of(pulse), f"{pulse.label}: {pulse.date_key}"
+        found.append(((finite(dates), f"{name} is not a finite number; check its formula"), {}))
+        if pulse.repeats:
+            fault = "is far from the range 0 to 1; it is a share of the period, so divide by that"
+            farthest = {"phase": dates[jnp.argmax(abs(dates - 0.5))]}
+            found.append(((~jnp.any(abs(dates - 0.5) > 1.5), f"{name} {fault}"), farthest))
+        elif periodic:
+            fault = (
+                "happens once, and this answer needs a model that repeats every period; give it a "
+                "phase, or use `simulate`, `fit` or a final size with `until`"
+            )
+            found.append(((jnp.bool_(False), f"{pulse.label} {fault}"), {}))
+        if pulse.source:
+            # A fixed amount is too much only for some states, and is judged as a run meets them.
+            few, many = (share_taken(index, pulse.source, scale) for scale in (1e-6, 1e6))
+            share = jnp.max(jnp.where(abs(few - many) <= 1e-3 * many, many, 0.0))
+            fault = f"takes more than there is; make it at most 1 * {pulse.source}"
+            found.append(
+                ((~(share > 1 + 64 * epsilon()), f"{pulse.label} {fault}"), {"share": share})
+            )
+    return found
+
+
 def _conditions(model: CompartmentModel, periodic: bool, of_flows: Any) -> list[_Located]:
     dynamics = Dynamics(model)
     found: list[_Located] = [(x, {}) for x in model.all_conditions()]
@@ -235,7 +269,7 @@ def _conditions(model: CompartmentModel, periodic: bool, of_flows: Any) -> list[
         found.append(((finite(size), message), {}))
         message = f"[initial] {name} is negative; check the parameters that it is made from"
         found.append(((~jnp.any(size < -slack), message), {name: jnp.min(size)}))
-    found += of_flows(dynamics, periodic)
+    found += of_flows(dynamics, periodic) + _pulse_checks(dynamics, periodic)
     fault = (
         "does not repeat every period, as this answer needs; write it with a season or with "
         "2*pi*t/period, or use `simulate` or `fit`"
@@ -243,7 +277,7 @@ def _conditions(model: CompartmentModel, periodic: bool, of_flows: Any) -> list[
     return found + [
         ((repeats, f"{flow.label} {fault}"), {})
         for flow, repeats in (repeats_every_period(dynamics) if periodic else [])
-        if not isinstance(flow, Importation)
+        if not dynamics.structure.is_importation(flow)
     ]
 
 

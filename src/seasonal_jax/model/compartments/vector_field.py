@@ -16,12 +16,14 @@ from seasonal_jax.model.compartments.flows import (
     Flow,
     FlowModel,
     Importation,
+    Pulse,
     State,
     inflow,
     net_change,
     stated_population,
 )
-from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of, map_covariates, on_pieces
+from seasonal_jax.model.compartments.pulses import Schedule, pulses_in, weighted
+from seasonal_jax.model.evaluate_seasons import at_time, knots_of, map_covariates, on_pieces
 from seasonal_jax.model.seasons import (
     FILE_SEASONS,
     Season,
@@ -44,6 +46,7 @@ from seasonal_jax.numerics.ode.events import resolved_mesh, resolved_quadrature
 from seasonal_jax.numerics.ode.system import Field, System
 
 FlowsAt = Callable[[Array, State], list[Flow]]
+FieldOf = Callable[[FlowsAt], Field]
 
 _COLOURS = 61  # a prime, which the sizes of few axes share
 # Polynomials of low degree are as smooth as their arguments, and so can hide nothing from a solver.
@@ -66,18 +69,57 @@ class Dynamics:
     def __init__(self, model: FlowModel, structure: Structure | None = None) -> None:
         self.model = model
         self.structure = structure or Structure.of(model)
-        self.breakpoints = breakpoints_of(model)
         self.start = jnp.asarray(model.start)
         self.initial = initial_state(model, self.structure.layout)
-        self._on_piece, self._covariates = on_pieces(model), covariates_in(model)
+        self._covariates, self.schedule = covariates_in(model), None
+        if self.structure.pulses:
+            self.schedule = Schedule.of(pulses_in(self.amounts_at(self.start, self.initial)))
+        # Pulses come first among the knots, so their amounts see a season as it was just before.
+        self._knots = knots_of(model, self.schedule and self.schedule.phases)
+        once = self.schedule.times if self.schedule else np.zeros(0)
+        dates = jnp.sort(once) if once.size else None
+        self.breakpoints = Breakpoints(jnp.asarray(model.period), jnp.sort(self._knots), dates)
+        self._on_piece = on_pieces(model, self._knots)
 
     def flows_at(self, t: Array, y: State) -> list[Flow]:
+        """One for each of `structure.flows`. A pulse has the rate 0."""
+        return self._continuous(self.amounts_at(t, y))
+
+    def amounts_at(self, t: Array, y: State) -> list[Flow]:
+        """`flows_at`, with each pulse's amount for its rate."""
         return self._flows_of(at_time(self.model, t), t, y)
+
+    def spread(self, flows: list[Flow]) -> list[Flow]:
+        """From amounts, the rates at which pulses would move about as many in a period."""
+        if self.schedule is None:
+            return flows
+        return weighted(flows, self.schedule.owners.sum(axis=1) / self.breakpoints.period, True)
+
+    def spread_at(self, t: Array, y: State) -> list[Flow]:
+        """For first guesses, and for which compartments are joined."""
+        return self.spread(self.amounts_at(t, y))
+
+    def _continuous(self, flows: list[Flow]) -> list[Flow]:
+        return [x.with_rate(jnp.zeros(x.rate.shape)) if isinstance(x, Pulse) else x for x in flows]
+
+    def pulses_on(self, piece: Array, counts: Array) -> FlowsAt:
+        """Each pulse's amount times its count, at the end of a piece. Other flows are 0."""
+        at = self._on_piece(piece)
+        return lambda t, y: weighted(self._flows_of(at(t), t, y), counts, False)
+
+    def pulses_at_break(self, piece: Array, date: Array) -> FlowsAt:
+        """`pulses_on`, for the break that `System.jump` names."""
+        assert self.schedule is not None
+        phases, times, _ = self.schedule
+        ranks = jnp.argsort(jnp.argsort(self._knots))[: phases.size]
+        ending = (ranks == piece % max(self._knots.size, 1)) & (date < 0)
+        counts = self.schedule.counts(ending, jnp.argsort(jnp.argsort(times)) == date)
+        return self.pulses_on(piece, counts)
 
     def flows_on(self, piece: Array) -> FlowsAt:
         """The flows on one smooth piece between breakpoints."""
         at = self._on_piece(piece)
-        return lambda t, y: self._flows_of(at(t), t, y)
+        return lambda t, y: self._continuous(self._flows_of(at(t), t, y))
 
     def field_on(self, piece: Array) -> Field:
         flows = self.flows_on(piece)
@@ -134,17 +176,32 @@ class Dynamics:
 
     def is_analytic(self) -> bool:
         """Whether the flows are known to be as smooth in time as their seasons are."""
-        return not (any(self.depends_on_t) or self.has_events)
+        return not (any(self.depends_on_t) or self.has_events or self.structure.pulses)
 
-    def system(self, field_on: Callable[[Array], Field], rescale: Any = None) -> System:
-        """A system with this model's breakpoints and events."""
+    def system(
+        self, field_of: FieldOf, rescale: Any = None, jump_of: FieldOf | None = None
+    ) -> System:
+        """A system with this model's breakpoints, events and pulses.
+
+        `field_of` makes the field from the flows. From the pulses it makes their jump, too, unless
+        `jump_of` is given.
+        """
+
+        def field_on(piece: Array) -> Field:
+            return field_of(self.flows_on(piece))
+
+        def jump(piece: Array, date: Array) -> Field:
+            return (jump_of or field_of)(self.pulses_at_break(piece, date))
+
         times = [covariate.times for covariate in self._covariates]
         knots = jnp.sort(jnp.concatenate(times)) if times else None
-        return System(field_on, self.breakpoints, rescale, has_events=self.has_events, knots=knots)
+        system = System(
+            field_on, self.breakpoints, rescale, has_events=self.has_events, knots=knots
+        )
+        return system._replace(jump=jump) if self.schedule else system
 
     def mesh(self, y: State, periods: float, size: int) -> tuple[Array, Array]:
         """The starts and lengths of steps from `start` that resolve the events at the state y."""
-
         end, size = self.start + periods * self.breakpoints.period, size + self.breakpoints.size
         return resolved_mesh(self._rates_on, self.breakpoints, y, self.start, end, size)
 

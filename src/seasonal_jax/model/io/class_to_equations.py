@@ -9,7 +9,7 @@ import equinox as eqx
 
 from seasonal_jax.model.base import TIMES, Model
 from seasonal_jax.model.compartments.flow_graph import as_names
-from seasonal_jax.model.compartments.flows import stated_population
+from seasonal_jax.model.compartments.flows import Flow, Pulse, stated_population
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.io.compartment_file import Equations, FileModel
 from seasonal_jax.model.io.expressions import Expression
@@ -59,6 +59,12 @@ def _expression(value: Any) -> Expression:
     return Expression.parse(_formula(value).text)
 
 
+def _options(flow: Flow) -> tuple[tuple[str, Any], ...]:
+    if isinstance(flow, Pulse):
+        return ((flow.date_key, tuple(map(_expression, flow.dates))),)
+    return (("stages", flow.stages),) * (flow.stages > 1)
+
+
 def equations_of(model: Model) -> Equations | None:
     """None unless the model is plain arithmetic on single numbers and seasons."""
     if isinstance(model, FileModel):
@@ -76,6 +82,7 @@ def equations_of(model: Model) -> Equations | None:
         y: Any = {name: _Formula(name) for name in initial}
         stated = symbolic.flows(_Formula("t"), y)
         flows = [(type(flow), flow.arrow, _expression(flow.rate)) for flow in stated]
+        options = tuple(map(_options, stated))
         population = stated_population(symbolic, y)
         equations = Equations(
             names,
@@ -89,7 +96,7 @@ def equations_of(model: Model) -> Equations | None:
         )
     except (TypeError, AttributeError, ValueError):
         return None
-    if any(options := tuple((("stages", x.stages),) * (x.stages > 1) for x in stated)):
+    if any(options):
         equations = dataclasses.replace(equations.extended, options=options)
     # A file lists each arrow and each name once.
     distinct = len({flow[:2] for flow in flows}) == len(flows) and not {*names, "t"} & set(initial)

@@ -16,6 +16,7 @@ from seasonal_jax.model.compartments.flows import (
     Importation,
     Infection,
     Move,
+    Pulse,
     State,
     Transition,
     parse_arrow,
@@ -25,7 +26,7 @@ from seasonal_jax.model.groups.axes import Axes, Dims, GroupAxis, require_fit, s
 from seasonal_jax.model.io.expressions import Expression
 from seasonal_jax.model.io.functions import Maximum, step
 
-KINDS = (Infection, Transition, Importation)
+KINDS = (Infection, Transition, Importation, Pulse)
 Named = tuple[tuple[str, Expression], ...]
 _Functions = dict[str, Callable[..., Any]]
 
@@ -99,8 +100,10 @@ class ExtendedEquations(Equations):
     def dynamic(self) -> list[Expression]:
         return [*super().dynamic, *(move.rate for move in self.moves)]
 
-    def options_of(self, index: int) -> dict[str, Any]:
-        return dict(self.options[index]) if self.options else {}
+    def options_of(self, index: int, of_date: Callable[[Expression], Any]) -> dict[str, Any]:
+        """A flow's keyword arguments, with `of_date` applied to each date of a pulse."""
+        own = self.options[index] if self.options else ()
+        return {key: [*map(of_date, x)] if isinstance(x, tuple) else x for key, x in own}
 
 
 class FromFile(Model):
@@ -163,8 +166,10 @@ class FileModel(FromFile, CompartmentModel):
 
     def flows(self, t: Any, y: State) -> list[Flow]:
         equations, rates = self._equations.extended, iter(self._rates(t, y))
+        dated = any(kind is Pulse for kind, *_ in equations.flows)
+        scope = self._scope(t, {}) if dated else {}
         flows = [
-            kind(arrow, next(rates), **equations.options_of(index))
+            kind(arrow, next(rates), **equations.options_of(index, lambda date: date(scope)))
             for index, (kind, arrow, _) in enumerate(equations.flows)
         ]
         return flows + [

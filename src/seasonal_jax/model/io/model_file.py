@@ -8,6 +8,7 @@ from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.files import as_path
 from seasonal_jax.model.base import TIMES, Model
 from seasonal_jax.model.compartments.flow_graph import Structure
+from seasonal_jax.model.compartments.flows import Pulse
 from seasonal_jax.model.groups.axes import GroupAxis, read_axes
 from seasonal_jax.model.io import values
 from seasonal_jax.model.io.class_to_equations import equations_of
@@ -200,8 +201,13 @@ def _axis_table(axis: GroupAxis) -> dict[str, Any]:
 def _compartment_tables(equations: Equations) -> dict[str, Any]:
     flows: dict[str, Any] = {kind.table: {} for kind in KINDS}
     for index, (kind, arrow, rate) in enumerate(equations.flows):
-        options = equations.extended.options_of(index)
-        flows[kind.table][arrow] = {"rate": rate.text} | options if options else rate.text
+        options = equations.extended.options_of(index, lambda date: date.text)
+        if kind is Pulse:
+            dates = {key: texts if texts[1:] else texts[0] for key, texts in options.items()}
+            flows[kind.table].setdefault(arrow, []).append({"amount": rate.text} | dates)
+        else:
+            flows[kind.table][arrow] = {"rate": rate.text} | options if options else rate.text
+    flows[Pulse.table] = {key: x if x[1:] else x[0] for key, x in flows[Pulse.table].items()}
     return {
         "infected": equations.infected,
         "cases": equations.cases,

@@ -1,6 +1,7 @@
 """The equations of a model file: its expressions, each checked against the names it may use."""
 
 import dataclasses
+import datetime
 import functools
 from collections.abc import Callable, Collection
 from typing import Any
@@ -8,10 +9,11 @@ from typing import Any
 from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import TIMES
-from seasonal_jax.model.compartments.flows import Flow, Transition, parse_arrow, write_arrow
+from seasonal_jax.model.compartments.flows import Flow, Pulse, Transition, parse_arrow, write_arrow
+from seasonal_jax.model.compartments.pulses import MAX_DATES
 from seasonal_jax.model.groups.axes import MAX_ERLANG_STAGES
 from seasonal_jax.model.io.compartment_file import KINDS, Equations, Named
-from seasonal_jax.model.io.expressions import Expression
+from seasonal_jax.model.io.expressions import DATE, Expression
 from seasonal_jax.model.io.groups.equations import with_axes
 from seasonal_jax.model.io.groups.parameters import ParameterReader, is_by_group
 from seasonal_jax.model.io.renewal_file import HOSTS, MAX_STAGES, RenewalEquation
@@ -45,11 +47,21 @@ def read_equations(document: dict[str, Any], source: str, reader: ParameterReade
         for key, value in document.get(kind.table, {}).items():
             with error_prefix(f"[{kind.table}] "):
                 arrow = write_arrow(*parse_arrow(key[:1000]))
+            where = f'[{kind.table}] "{arrow}"'
+            if kind is Pulse:
+                # One arrow may have a list of pulses, each with its own amount.
+                for table in value if isinstance(value, list) and value else [value]:
+                    with error_prefix(f"{where}: "):
+                        amount, key, dates = _amount_and_dates(table)
+                    flows.append((kind, arrow, parse(amount, f"{where}: amount", known)))
+                    dates = tuple(parse(x, f"{where}: {key}", fixed, varying) for x in dates)
+                    options.append(((key, dates),))
+                continue
             if any(flow[:2] == (kind, arrow) for flow in flows):
-                raise InputError(f'[{kind.table}] "{arrow}" is there twice; add up the two rates')
-            with error_prefix(f'[{kind.table}] "{arrow}": '):
+                raise InputError(f"{where} is there twice; add up the two rates")
+            with error_prefix(f"{where}: "):
                 rate, own = _rate_and_options(kind, value)
-            flows.append((kind, arrow, parse(rate, f'[{kind.table}] "{arrow}"', known)))
+            flows.append((kind, arrow, parse(rate, where, known)))
             options.append(own)
     population = document.get("population")
     equations = Equations(
@@ -87,6 +99,25 @@ def _rate_and_options(kind: type[Flow], value: Any) -> tuple[Any, tuple[tuple[st
         raise InputError('rate is missing; write { rate = "sigma * E", stages = 3 }')
     stages = whole_number(value.get("stages", 1), "stages", MAX_ERLANG_STAGES)
     return value["rate"], (("stages", stages),) * (stages > 1)
+
+
+def _amount_and_dates(table: Any) -> tuple[Any, str, list[Any]]:
+    """A pulse's amount, whether it has `phase` or `at`, and the dates under that key."""
+    example = 'write { amount = "p * S", phase = 0.25 }, or at = TIME for a pulse that happens once'
+    if not isinstance(table, dict):
+        raise InputError(f"must be a table; {example}")
+    check_keys(table, ("amount", "phase", "at"))
+    if "amount" not in table or len(table) != 2:
+        raise InputError(f"needs an amount, and one of phase and at; {example}")
+    (key,) = table.keys() - {"amount"}
+    dates = table[key] if isinstance(table[key], list) else [table[key]]
+    if not 0 < len(dates) <= MAX_DATES:
+        raise InputError(f"{key} must hold 1 to {MAX_DATES:,} dates, not {len(dates):,}")
+    for date in dates:
+        if isinstance(date, datetime.date) or (isinstance(date, str) and DATE.match(date)):
+            unit = "a share of the period" if key == "phase" else "a time in the model's unit"
+            raise InputError(f"{key} is a calendar date, {date!s:.30}; give {unit}")
+    return table["amount"], key, dates
 
 
 def _definitions(

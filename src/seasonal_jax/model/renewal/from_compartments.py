@@ -69,7 +69,10 @@ def cyclic_form(model: CompartmentModel) -> tuple[Renewal, Array]:
 
 def not_cyclic(model: CompartmentModel) -> str | None:
     """Why the model has no renewal form, as far as its values are known."""
-    if Structure.of(model).infected_size > MAX_STAGES:
+    structure = Structure.of(model)
+    if structure.pulses:
+        return structure.pulse_obstacle()
+    if structure.infected_size > MAX_STAGES:
         return f"it needs one cycle of at most {MAX_STAGES} infected compartments"
     if is_traced(model):
         return None

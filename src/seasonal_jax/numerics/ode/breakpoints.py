@@ -18,6 +18,9 @@ class Breakpoints(eqx.Module):
 
     period: Array
     phases: Array  # ascending, in [0, 1)
+    dates: Array | None = None  # ascending times of breaks that happen once, and begin no piece
+    # At the time of a break a run has passed it, or with −1 has yet to.
+    side: int = eqx.field(static=True, default=1)
 
     @property
     def size(self) -> int:
@@ -27,10 +30,17 @@ class Breakpoints(eqx.Module):
         """Times closer than this are the same time."""
         return 16 * epsilon() * (jnp.abs(t) + self.period)
 
+    def has_passed(self, t: ArrayLike, at: ArrayLike) -> Array:
+        return at <= t + self.side * self.slack(t)
+
+    def dates_passed(self, t: ArrayLike) -> Array:
+        passed = 0 if self.dates is None else jnp.sum(self.has_passed(t, self.dates))
+        return jnp.asarray(passed, jnp.int32)
+
     def piece_at(self, t: ArrayLike) -> Array:
         if not self.size:
             return jnp.int32(0)
-        turns = (t + self.slack(t)) / self.period
+        turns = (t + self.side * self.slack(t)) / self.period
         whole = jnp.floor(turns)
         return (whole * self.size + jnp.sum(self.phases <= turns - whole)).astype(jnp.int32)
 

@@ -67,7 +67,7 @@ def integrate_to(
     if mode.reverse and not system.differentiated:
         system = system._replace(fastest_rate=0.0)
     stepper = Stepper(system, position.y, until, tolerance, mode.wide)
-    first = position._replace(y=stepper.ravel(position.y))
+    first = stepper.first(position)
     if mode.reverse:
         # The backward pass recomputes steps, with other rounding. Steps chosen anew would not end
         # where the first ones did, and the gradient would be wrong, so they are chosen once.
@@ -124,17 +124,17 @@ def _attempt(
     state_rounding: Array,
 ) -> _Progress:
     now, _, lengths, count = progress
-    breakpoints, (target, at_break) = stepper.system.breakpoints, stepper.target(now)
+    breakpoints, target = stepper.system.breakpoints, stepper.target(now)
     step = jnp.minimum(now.step, stepper.longest(implicit))
-    lands = now.t + 1.01 * step >= target
+    lands = now.t + 1.01 * step >= target.time
     t, cut_short, events, bounds = now.t + step, False, None, None
     if stepper.system.has_events:
-        wanted = lax.stop_gradient(jnp.where(lands, target - now.t, step) * active)
+        wanted = lax.stop_gradient(jnp.where(lands, target.time - now.t, step) * active)
         events = EventStep(stepper, now)
         bounds = events.resolve(wanted)
         t, cut_short = now.t + bounds.length, bounds.length < wanted
         lands &= ~cut_short
-    t = jnp.where(active, jnp.where(lands, target, t), now.t)
+    t = jnp.where(active, jnp.where(lands, target.time, t), now.t)
     solved = stepper.solve(now, t, implicit, events.slope if events else None)
 
     taken, shortest = lax.stop_gradient((t - now.t, breakpoints.slack(t)))
@@ -156,10 +156,11 @@ def _attempt(
     grown = stepper.growth(error) * taken
     step = jnp.where(accepted & (lands | cut_short), jnp.maximum(step, grown), grown)
     step = jnp.minimum(step, bounds.longest) if bounds else step
-    moved = stepper.moved(now, t, y, lands & at_break)._replace(error=now.error + error)
-    done = lands & jnp.logical_not(at_break)
+    moved = stepper.moved(now, t, y, target, lands)._replace(error=now.error + error)
+    done = lands & jnp.logical_not(target.at_break)
     if stop is not None:
-        done |= stop(stepper.shown(now), stepper.shown(moved)) & (lands | (taken > 0))
+        stops = stop(stepper.shown(now), stepper.shown(moved)) & (lands | (taken > 0))
+        done |= stops if moved.jumped is None else stops & ~stepper.within_instant(moved)
     after = select(accepted, moved, now)
     exhausted = count + 1 >= (lengths.size or MAX_STEPS)
     if account := stepper.account:
@@ -178,7 +179,7 @@ def _attempt(
     status = jnp.where(
         ~accepted & ~(taken > shortest / 8),
         int(Status.NOT_FINITE),
-        jnp.where(exhausted, int(Status.TOO_MANY_STEPS), 0),
+        jnp.where(exhausted, int(Status.TOO_MANY_STEPS), 0 if now.jumped is None else after.status),
     )
     after = after._replace(
         step=jnp.where(active, step, now.step),
@@ -192,17 +193,17 @@ def _attempt(
 def _replay(stepper: Stepper, first: ODEState, chosen: _Progress, checkpoints: int) -> ODEState:
     def repeat(carry: tuple[ODEState, Array]) -> tuple[ODEState, Array]:
         now, index = carry
-        target, at_break = stepper.target(now)
+        target = stepper.target(now)
         length = chosen.lengths[index].astype(now.t.dtype)
         lands, implicit = abs(length) == jnp.inf, length < 0
-        t = jnp.where(lands, target, now.t + abs(length))
+        t = jnp.where(lands, target.time, now.t + abs(length))
         y = stepper.solve(now, jnp.where(implicit, now.t, t), False).y
         if stepper.switches:
             y = if_any(implicit, lambda: stepper.solve(now, t, True).y, y)
         if stepper.system.has_events:
             events = EventStep(stepper, now)
             y = events.with_derivatives(t, y, events.crossed(t, y))
-        return stepper.moved(now, t, y, lands & at_break), index + 1
+        return stepper.moved(now, t, y, target, lands), index + 1
 
     def unfinished(carry: tuple[ODEState, Array]) -> Array:
         return eqxi.unvmap_any(carry[1] < chosen.count)

@@ -10,19 +10,30 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.diffrax_solvers import diffrax_step, error_order, is_implicit
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
-from seasonal_jax.numerics.ode.events import TracedField
+from seasonal_jax.numerics.ode.events import TracedField, any_of
 from seasonal_jax.numerics.ode.integrating_factor import Decay
 from seasonal_jax.numerics.ode.radau import radau_step
 from seasonal_jax.numerics.ode.solver_choice import Explicit, chosen_solver
 from seasonal_jax.numerics.ode.stiffness import MAX_IMPLICIT, Account
 from seasonal_jax.numerics.ode.system import Field, ODEState, System, negligible
+from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.numerics.xla.reciprocals import with_reciprocals
 
 # Beyond this many scalars, unrolled code takes too long to compile.
 _MAX_UNROLLED = 16
+_JUMP_ROUNDING = 64
+
+
+class Target(NamedTuple):
+    """The next time to land on."""
+
+    time: Any
+    at_break: Any
+    at_date: Any  # whether that break happens once
 
 
 class StepResult(NamedTuple):
@@ -69,13 +80,19 @@ class Stepper:
             spare = (self.tolerance / error) ** (1 / error_order(self.solver))
         return jnp.clip(0.85 * spare, 0.2, jnp.clip(spare / 3, 1.5, 5.0))
 
-    def target(self, now: ODEState) -> tuple[ArrayLike, ArrayLike]:
-        """The next time to land on, and whether it is a break."""
-        breakpoints = self.system.breakpoints
-        if not breakpoints.size:
-            return self.until, False
-        at_break = breakpoints.end_of(now.piece) <= self.until + breakpoints.slack(self.until)
-        return jnp.where(at_break, breakpoints.end_of(now.piece), self.until), at_break
+    def target(self, now: ODEState) -> Target:
+        breakpoints, time, at_date = self.system.breakpoints, None, False
+        if breakpoints.size:
+            time = breakpoints.end_of(now.piece)
+        if breakpoints.dates is not None:
+            date = jnp.append(breakpoints.dates, jnp.inf)[now.dates_passed]
+            # Dates come first among the breaks of one instant, while seasons are as before it.
+            at_date = True if time is None else date <= time + breakpoints.slack(time)
+            time = date if time is None else jnp.where(at_date, date, time)
+        if time is None:
+            return Target(self.until, False, False)
+        at_break = breakpoints.has_passed(self.until, time)
+        return Target(jnp.where(at_break, time, self.until), at_break, at_break & at_date)
 
     def field(self, now: ODEState) -> Field:
         field = self.system.field_on(now.piece)
@@ -117,18 +134,63 @@ class Stepper:
         step = solver.step(term, now.t, t, now.y, None, None, False)
         return StepResult(*step[:2], None)
 
-    def moved(self, now: ODEState, t: Array, y: Any, onto_break: Array) -> ODEState:
+    def first(self, position: ODEState) -> ODEState:
+        y = self.ravel(position.y)
+        jumped = None if self.system.jump is None else jax.tree.map(jnp.zeros_like, y)
+        return position._replace(y=y, jumped=jumped)
+
+    def moved(self, now: ODEState, t: Array, y: Any, target: Target, lands: Array) -> ODEState:
         if self.system.has_events or self.switches:
             # Left to linger at the edge of underflow, a fast component would keep steps short.
             y = jax.tree.map(_without_remnant, now.y, y)
-        scale_exponent = now.scale_exponent
-        if self.system.rescale is not None:
-            y, scale_exponent = self.system.rescale(self.unravel(y), scale_exponent)
-            y = self.ravel(y)
-        return now._replace(t=t, y=y, piece=now.piece + onto_break, scale_exponent=scale_exponent)
+        onto_break, onto_date = lands & target.at_break, lands & target.at_date
+        after = now._replace(t=t, y=y, piece=now.piece + (onto_break & ~onto_date))
+        if self.system.breakpoints.dates is not None:
+            after = after._replace(dates_passed=now.dates_passed + onto_date)
+        if self.system.jump is None:
+            return self._rescaled(after)
+
+        jump = self.system.jump(now.piece, jnp.where(onto_date, now.dates_passed, -1))
+        before = jax.tree.map(jnp.subtract, y, now.jumped)
+        change = self.ravel(jump(t, self.unravel(before)))
+        y, jumped = (
+            jax.tree.map(lambda a, b: jnp.where(onto_break, a + b, a), x, change)
+            for x in (y, now.jumped)
+        )
+        within, overdrawn = self.within_instant(after), _overdrawn(before, y)
+        done = self._rescaled(after._replace(y=jax.tree.map(_not_below_zero, before, y)))
+        done = done._replace(
+            jumped=jax.tree.map(jnp.zeros_like, jumped),
+            status=status_unless(~overdrawn, Status.OVERDRAWN),
+        )
+        return select(within, after._replace(y=y, jumped=jumped), done)
+
+    def within_instant(self, now: ODEState) -> Array:
+        """Whether another break is due at this very time."""
+        target = self.target(now)
+        return target.at_break & (target.time <= now.t + self.system.breakpoints.slack(now.t))
+
+    def _rescaled(self, now: ODEState) -> ODEState:
+        if self.system.rescale is None:
+            return now
+        y, scale_exponent = self.system.rescale(self.unravel(now.y), now.scale_exponent)
+        return now._replace(y=self.ravel(y), scale_exponent=scale_exponent)
 
     def shown(self, now: ODEState) -> ODEState:
-        return now._replace(y=self.unravel(now.y))
+        return now._replace(y=self.unravel(now.y), jumped=None)
+
+
+def _overdrawn(before: Any, after: Any) -> Array:
+    def falls(before: Array, after: Array) -> Array:
+        return (after < before) & (before >= 0) & (after < -_JUMP_ROUNDING * epsilon() * before)
+
+    return any_of(jax.tree.leaves(jax.tree.map(falls, before, after)))
+
+
+def _not_below_zero(before: Array, after: Array) -> Array:
+    """Shares that add up to 1 leave a rounding error, of either sign."""
+    rounded = (after < 0) & (after >= -_JUMP_ROUNDING * epsilon() * before)
+    return after - lax.stop_gradient(jnp.where(rounded, after, 0.0))
 
 
 def _without_remnant(before: Array, after: Array) -> Array:

@@ -29,6 +29,10 @@ class System(NamedTuple):
     # Whether the field may have kinks, jumps or pulses that are not breakpoints: see `events`.
     has_events: bool = False
     knots: Array | None = None  # ascending times that do not repeat, at which steps end
+    # The change of the state at a break, as `jump(piece, date)(t, y)`. It is the break that ends
+    # `piece`, or if `date` is 0 or more, that one of `breakpoints.dates`. No component may fall
+    # below 0. Breaks of one instant each get the state from before them all.
+    jump: Callable[[Array, Array], Field] | None = None
 
     @property
     def differentiated(self) -> bool:
@@ -42,20 +46,23 @@ class ODEState(NamedTuple):
     y: Any
     step: Array  # the length to try next
     piece: Array
+    dates_passed: Array
     scale_exponent: Array  # see `rescaling`
     error: Array  # the sum over steps of the largest relative error in a component
     steps: Array
     status: Array
     implicit: Array  # whether the implicit method has taken over
     waste: Array  # how much the present method has lately cost beyond the other; see `stiffness`
+    jumped: Any = None  # the change by the breaks of this instant so far; only within a run
 
 
 def init_state(breakpoints: Breakpoints, t: ArrayLike, y: Any) -> ODEState:
     t = jnp.asarray(t, float)
     y = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), y)
-    step, piece = lax.stop_gradient(breakpoints.period) / 64, breakpoints.piece_at(t)
+    step = lax.stop_gradient(breakpoints.period) / 64
+    passed = breakpoints.piece_at(t), breakpoints.dates_passed(t)
     zero, nothing = jnp.int32(0), jnp.zeros_like(t)
-    return ODEState(t, y, step, piece, zero, nothing, zero, zero, jnp.bool_(False), nothing)
+    return ODEState(t, y, step, *passed, zero, nothing, zero, zero, jnp.bool_(False), nothing)
 
 
 def negligible() -> float:

@@ -9,8 +9,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.errors import ComputationError
+from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import Flow, State
 from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.pulses import overdraft
 from seasonal_jax.model.compartments.vector_field import Dynamics, jacobian_diagonal
 from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.ode.integrate import integrate_to
@@ -20,7 +22,7 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.ode.trajectory import run_system, stays_positive
 
 _TOLERANCE = 1e-9
-_LOCATED = (Status.NEGATIVE, Status.NOT_FINITE, Status.TOO_MANY_STEPS)
+_LOCATED = (Status.NEGATIVE, Status.NOT_FINITE, Status.TOO_MANY_STEPS, Status.OVERDRAWN)
 
 
 @compiled
@@ -51,6 +53,8 @@ def locate_failure(model: CompartmentModel, until: Any, status: Status, what: st
     again, t, y, flows, growth = jax.device_get(_failure(model, np.asarray(until, float)))
     if again != status:
         return
+    if status == Status.OVERDRAWN:
+        raise overdraft(Structure.of(model).pulses, t, y, model.where)
     undefined = [flow.label for flow in flows if np.isnan(flow.rate).any()]
     if status == Status.NEGATIVE:
         name = min(y, key=lambda name: y[name].min())

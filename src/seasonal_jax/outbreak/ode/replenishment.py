@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.flow_graph import Structure, reachable
-from seasonal_jax.model.compartments.flows import Flow, Importation, Transition
+from seasonal_jax.model.compartments.flows import Flow, Pulse, Transition
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import event_times, probe_state, probe_times
 from seasonal_jax.model.compartments.vector_field import Dynamics
@@ -36,7 +36,7 @@ def _suspects(structure: Structure) -> list[tuple[int, int]]:
             continue
         after = reachable([str(case.target)], edges)
         for first, flow in enumerate(structure.flows):
-            if isinstance(flow, Transition) and flow.target in structure.uninfected:
+            if isinstance(flow, Transition | Pulse) and flow.target in structure.uninfected:
                 feeds = case.source in reachable([str(flow.target)], edges)
                 if feeds and (flow.source is None or flow.source in after):
                     pairs.append((first, second))
@@ -47,13 +47,13 @@ def _suspects(structure: Structure) -> list[tuple[int, int]]:
 def _conditions(dynamics: Dynamics) -> list[Condition]:
     structure, flows = dynamics.structure, dynamics.structure.flows
     suspects = _suspects(structure)
-    imported = [index for index, flow in enumerate(flows) if isinstance(flow, Importation)]
+    imported = [index for index, flow in enumerate(flows) if structure.is_importation(flow)]
     if not suspects and not imported:
         return []
     y = probe_state(dynamics, infected=1.0)
 
     def running(t: Array) -> Array:
-        return jnp.stack([jnp.any(flow.rate != 0) for flow in dynamics.flows_at(t, y)])
+        return jnp.stack([jnp.any(flow.rate != 0) for flow in dynamics.amounts_at(t, y)])
 
     times = probe_times(dynamics)
     if dynamics.has_events_in_time and any(dynamics.depends_on_t):

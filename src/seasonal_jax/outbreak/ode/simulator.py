@@ -39,7 +39,11 @@ _COARSE, _FINE = 0.1, 0.003
 
 
 class CompartmentSimulator(Simulator[CompartmentModel]):
-    resumable = has_waves = True
+    resumable = True
+
+    @property
+    def has_waves(self) -> bool:
+        return not Structure.of(self.model).pulses
 
     @property
     def reinfects(self) -> bool:

@@ -9,7 +9,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.model.compartments.flows import Flow, State, net_change
-from seasonal_jax.model.compartments.vector_field import Dynamics, total, with_stability_limit
+from seasonal_jax.model.compartments.vector_field import (
+    Dynamics,
+    FlowsAt,
+    total,
+    with_stability_limit,
+)
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
@@ -41,9 +46,7 @@ def run_system(dynamics: Dynamics, integrand: Integrand) -> System:
     """The model's equations for the state (compartments, integrals)."""
     infected = dynamics.structure.infected
 
-    def field_on(piece: Array) -> Field:
-        flows_at = dynamics.flows_on(piece)
-
+    def field_of(flows_at: FlowsAt) -> Field:
         def field(t: Array, now: tuple[State, Any]) -> tuple[State, Any]:
             flows = flows_at(t, now[0])
             return net_change(flows, now[0]), integrand(flows, now[0])
@@ -55,7 +58,7 @@ def run_system(dynamics: Dynamics, integrand: Integrand) -> System:
         factor, scale_exponent = above_underflow(total(y, infected), scale_exponent)
         return (y | {name: factor * y[name] for name in infected}, integrals), scale_exponent
 
-    return dynamics.system(field_on, rescale)
+    return dynamics.system(field_of, rescale)
 
 
 def stays_positive(dynamics: Dynamics, y: State, tolerance: ArrayLike) -> Array:

@@ -39,7 +39,7 @@ _ERROR_FLOOR = 1e-3
 
 
 class RenewalSimulator(Simulator[RenewalEpidemicModel]):
-    resumable = has_waves = False
+    resumable = False
 
     @property
     def reinfects(self) -> bool:

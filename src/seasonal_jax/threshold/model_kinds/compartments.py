@@ -9,9 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from seasonal_jax.errors import error_prefix
-from seasonal_jax.model.compartments.disease_free import cycle_at, find_cycle
+from seasonal_jax.model.compartments.disease_free import (
+    cycle_at,
+    diagnose_cycle_overdraft,
+    find_cycle,
+)
 from seasonal_jax.model.compartments.flow_graph import Structure, initial_state
-from seasonal_jax.model.compartments.flows import Infection, State
+from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import matrices
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.next_generation import diagnose_persistence
@@ -37,7 +41,7 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
     @property
     def counted(self) -> str:
         structure = Structure.of(self.model)
-        infections = [flow for flow in structure.flows if isinstance(flow, Infection)]
+        infections = list(filter(structure.is_infection, structure.flows))
         cases = ", ".join(f'"{flow.arrow}"' for flow in infections if structure.is_case(flow))
         others = ", ".join(f'"{flow.arrow}"' for flow in infections if not structure.is_case(flow))
         return f"infections {cases}" + (f", and not {others}" if others else "")
@@ -55,7 +59,7 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
     def fourier_obstacle(self, size: int | None) -> str | None:
         from seasonal_jax.threshold.spectral.fourier_blocks import too_large
 
-        return too_large(self.model, size)
+        return Structure.of(self.model).pulse_obstacle() or too_large(self.model, size)
 
     def renewal_form(self) -> tuple[Any, Any, bool]:
         return *cyclic_form(self.model), False  # it is fitted to samples of the flows
@@ -103,6 +107,8 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
         diagnose(self.model)
         if status == Status.INFINITE:
             diagnose_persistence(self.model)
+        if status == Status.OVERDRAWN:
+            diagnose_cycle_overdraft(self.model)
 
 
 @compiled

@@ -17,7 +17,12 @@ from seasonal_jax.model.compartments.disease_free import find_cycle
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import Linear, linear_rates
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.vector_field import Dynamics, subset, with_stability_limit
+from seasonal_jax.model.compartments.vector_field import (
+    Dynamics,
+    FlowsAt,
+    subset,
+    with_stability_limit,
+)
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import epsilon
@@ -44,9 +49,7 @@ class PeriodicSolutions(NamedTuple):
 def _system(dynamics: Dynamics, y: State, z: Array, rate: Array) -> System:
     """The state's `cases` are cumulative, by compartment."""
 
-    def field_on(piece: Array) -> Field:
-        flows_at = dynamics.flows_on(piece)
-
+    def field_of(flows_at: FlowsAt, rate: Any = rate) -> Field:
         def field(t: Array, now: Linear) -> Linear:
             rates = linear_rates(dynamics.structure, flows_at, t, y | now.uninfected, now.infected)
             cases = jax.tree.map(lambda new: jnp.exp(-z) * new, rates.cases)
@@ -57,7 +60,7 @@ def _system(dynamics: Dynamics, y: State, z: Array, rate: Array) -> System:
 
         return field
 
-    return dynamics.system(field_on)
+    return dynamics.system(field_of, jump_of=lambda pulses: field_of(pulses, 0.0))
 
 
 def _curves(

@@ -116,7 +116,7 @@ def r0_without_matrices(
     everyone = jax.tree.map(jnp.ones_like, dynamics.nobody_infected())
 
     def turnover(t: Array) -> tuple[Array, Array]:
-        rates = linear_rates(dynamics.structure, dynamics.flows_at, t, y, everyone)
+        rates = linear_rates(dynamics.structure, dynamics.spread_at, t, y, everyone)
         return total(rates.cases), abs(total(rates.others))
 
     # One in every entry gives the roughest of guesses, which the secant method soon forgets.

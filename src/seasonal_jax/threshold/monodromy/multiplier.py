@@ -93,6 +93,7 @@ class Linearised(NamedTuple):
         ends = columns(jnp.eye(size) + background)
         scales = log_scale(ends.scale_exponent)
         common = lax.stop_gradient(jnp.max(scales + jnp.log(ends.y.sum(axis=1))))
+        common = jnp.where(common == -jnp.inf, 0.0, common)
         matrix = ends.y.T * jnp.exp(scales - common)
         if background:
             # Without cases an upper bound will do, and is safer for a chain of equal stages.
@@ -165,6 +166,6 @@ def by_monodromy_matrix(
     error = ends.error.max()
     if background := _background(right.size):
         error *= jnp.where(jnp.isfinite(z), 1 + 2 * background / (left @ right), 1.0)
-    status = first_failure(ends.status.max(), status_unless(radius > 0, Status.NOT_FINITE))
+    status = first_failure(ends.status.max(), status_unless(radius >= 0, Status.NOT_FINITE))
     memory = FloquetVectors(system.dynamics.start, right, left, error_gain(error, tolerance))
     return Evaluation(jnp.log(radius) + common, error, memory, status)

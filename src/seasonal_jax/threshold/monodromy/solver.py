@@ -54,7 +54,7 @@ _SEARCH_SHARE, _CYCLE_SHARE = 0.8, 0.1
 
 def _constant_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
     steady = Dynamics(dynamics.model.averaged(), dynamics.structure)
-    return matrices(steady.structure, steady.flows_at, steady.start, state)
+    return matrices(steady.structure, steady.spread_at, steady.start, state)
 
 
 def _first_modes(dynamics: Dynamics, constant: Callable[[], tuple[Array, Array]]) -> FloquetVectors:
@@ -94,6 +94,9 @@ def _r0_by_matrix(
 
     constant = mean_matrices(dynamics, typical_state(dynamics, state, status))
     spreads = cases_lead_to_cases(*constant)
+    if any(pulse.source in dynamics.structure.infected for pulse in dynamics.structure.pulses):
+        # Pulses may leave nobody infected, however many cases there are between them.
+        spreads &= evaluate(jnp.zeros(()), 100 * tolerance, modes, status).value != -jnp.inf
     guess, slope = first_guess(*constant, model.period)
     usable = jnp.isfinite(guess + slope)
     guess, slope = jnp.where(usable, guess, 0.0), jnp.where(usable, slope, -1.0)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from seasonal_jax.errors import InputError, error_prefix
-from seasonal_jax.model.compartments.flows import Infection, parse_arrow
+from seasonal_jax.model.compartments.flows import Infection, Pulse, parse_arrow
 from seasonal_jax.model.compartments.layout import FlowEnd, flow_dims
 from seasonal_jax.model.groups.axes import LAST_GROUP_AGES, GroupAxis, dims_by, first, second
 from seasonal_jax.model.io.compartment_file import ExtendedEquations, StatedMove
@@ -45,6 +45,12 @@ def with_axes(
             steps = scope.fitted(term, flow_dims(ends), "the flow") if known else term.steps
         flows.append((kind, arrow, Expression(rate.text, steps)))
         contacts |= term.matrices if kind is Infection else set()
+    options = list(equations.options)
+    for index, (kind, arrow, _) in enumerate(equations.flows):
+        if kind is Pulse:
+            ((key, dates),) = options[index]
+            with error_prefix(f'[{kind.table}] "{arrow}": {key}: '):
+                options[index] = ((key, tuple(_one_date(scope, date) for date in dates)),)
     for axis in axes:
         for name, text in axis.movers(names):
             rate = parse(text, f"{axis.where}moves")
@@ -60,10 +66,21 @@ def with_axes(
         definitions=tuple(definitions),
         initial=tuple(initial),
         flows=tuple(flows),
+        options=tuple(options),
         moves=tuple(moves),
         population=population,
         contacts=tuple(sorted(contacts)),
     )
+
+
+def _one_date(scope: AxisScope, date: Expression) -> Expression:
+    term = scope.term(date)
+    if term.dims:
+        raise InputError(
+            f"{date.text} is by {first(term.dims[0])}, and a pulse has one date for all groups; "
+            "write a pulse for each label, and pick its date by that label"
+        )
+    return Expression(date.text, term.steps)
 
 
 def _check_move(axis: GroupAxis, name: str, own: tuple[str, ...], dims: tuple[str, ...]) -> None:
