@@ -8,6 +8,9 @@ import pytest
 from scipy.optimize import brentq
 
 import seasonal_jax as sj
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.outbreak.model_kinds import simulator_of
+from seasonal_jax.outbreak.ode.replenishment import replenishment
 
 VALUES = {"beta": sj.Cosine(60.0, 0.4), "sigma": 40.0, "gamma": 25.0, "mu": 0.0}
 START = {"S": 8000.0, "E": 0.0, "I": 100.0, "R": 1900.0}
@@ -88,7 +91,7 @@ def test_births_give_an_endemic_state_and_no_final_size(pair):
     assert np.isnan(found.age_at_infection)
     cycles = [sj.endemic_cycle(x.replace({"mu": 0.5})).states["I"] for x in pair]
     np.testing.assert_allclose(*cycles, rtol=1e-6)
-    with pytest.raises(sj.ComputationError, match="does not end"):
+    with pytest.raises(sj.InputError, match="the inflow to the susceptible hosts keeps bringing"):
         sj.final_size(model)
 
 
@@ -162,6 +165,34 @@ def test_groups_that_migrate_and_a_running_total():
     model = sj.from_ode(rhs, new, start, ["I"], 1, {"beta": 20, "i": 0.01}, hosts=["S", "I", "R"])
     size = brentq(lambda z: 1 - z - 0.99 * np.exp(-2 * z), 0.1, 1)
     assert float(sj.final_size(model)) == pytest.approx(size, rel=1e-7)
+
+
+def leaky_infections(t, y, p):
+    return {"I": p["beta"] * (y["S"] + 0.3 * y["V"]) * y["I"]}
+
+
+def leaky(t, y, p):
+    """The vaccinated V can be infected, and the protected M become susceptible once."""
+    force, back = p["beta"] * y["I"], p["wane"] * y["R"]
+    change = {"M": -y["M"], "S": y["M"] + back - force * y["S"], "V": -0.3 * force * y["V"]}
+    return change | {"I": leaky_infections(t, y, p)["I"] - 10 * y["I"], "R": 10 * y["I"] - back}
+
+
+def test_only_a_way_back_from_the_infected_replenishes_the_susceptible():
+    start = {"M": 0.1, "S": 0.5, "V": 0.3, "I": 0.1, "R": 0.0}
+    model = sj.from_ode(leaky, leaky_infections, start, ["I"], 1, {"beta": 30, "wane": 0})
+    status = jax.jit(lambda wane: replenishment(Dynamics(model.replace({"wane": wane}))))
+    assert (status(0.0), status(0.5)) == (sj.Status.OK, sj.Status.REPLENISHED)
+    assert simulator_of(model).reinfects
+
+
+def test_listing_the_hosts_does_not_make_them_reinfected():
+    arguments = vector_borne, bites, [890, 10, 100, 2000, 50], [1, 4], 1, {"a": 25, "b": 20}
+    assert not simulator_of(sj.from_ode(*arguments, hosts=[0, 1, 2])).reinfects
+
+
+def test_smooth_equations_are_not_searched_for_events(pair):
+    assert not Dynamics(pair[0]).has_events
 
 
 @pytest.mark.parametrize(

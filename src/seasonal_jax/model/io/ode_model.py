@@ -6,11 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.model.compartments.flows import Flow, Infection, State, net_change, write_arrow
+from seasonal_jax.model.compartments.flows import (
+    Flow,
+    Importation,
+    Infection,
+    State,
+    net_change,
+    write_arrow,
+)
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.io.compartment_file import FromFile
 from seasonal_jax.model.io.ode_graph import ODEGraph
@@ -81,6 +89,21 @@ class Balance(Flow):
         return f"the inflow to {self.target or self.source!r} (rhs less new_infections)"
 
 
+class Refill(Importation):
+    """A flow below rounding that runs just when the susceptible are replenished.
+
+    Like any importation it rules out a final size. A transition would be taken for the births.
+    """
+
+    if TYPE_CHECKING:
+
+        def __init__(self, arrow: str, rate: Any) -> None: ...
+
+    @property
+    def label(self) -> str:
+        return "the inflow to the susceptible hosts"
+
+
 class ODEModel(FromFile, CompartmentModel):
     """What `from_ode` returns. Its parameters are attributes, as in `model.beta`."""
 
@@ -119,12 +142,21 @@ class ODEModel(FromFile, CompartmentModel):
             # A shade less, so that rounding cannot leave the rest of the inflow negative.
             rate = (1 - 8 * epsilon()) * new[name]
             flows.append(Infection(write_arrow(sources[0] if single else None, name), rate))
-        moved, turnover = net_change(flows, y), _turnover(sides, y)
+            for source in [] if single else sources:
+                if y[source].shape == y[name].shape:  # a negligible share shows who is infected
+                    share = epsilon() ** 2 / graph.size * y[source]
+                    flows.append(Infection(write_arrow(source, name), share * new[name]))
+        moved, turnover = net_change(flows, y), _turnover(sides, y, graph)
         for name, size in y.items():
             # The rest has either sign and no flow may be negative, so both of these are padded.
             padding = turnover[name] * size
             flows.append(Balance(f"-> {name}", change[name] - moved[name] + padding))
             flows.append(Balance(f"{name} ->", padding))
+        for name in graph.refilled:
+            inflow = lax.stop_gradient(graph.refill(lambda y: sides(y)[0], y, name))
+            share = (epsilon() * inflow / (graph.rate * graph.size)) ** 2
+            case = next(b for a, b in graph.infections if a == name)
+            flows.append(Refill(f"-> {case}", share * graph.rate * y[case]))
         for a, b in dict.fromkeys(graph.infections + graph.moves):  # only to draw the graph
             shape = () if y[a].shape == y[b].shape else y[a].shape + y[b].shape
             flows.append(Balance(f"{a} -> {b}", jnp.zeros(shape)))
@@ -141,15 +173,19 @@ class ODEEquations:
     source: str = "from_ode"
 
 
-def _turnover(sides: Callable[[State], tuple[State, State]], y: State) -> State:
+def _turnover(sides: Callable[[State], tuple[State, State]], y: State, graph: ODEGraph) -> State:
     """A per-capita rate above that at which each compartment empties. It cancels in the sum."""
     flat, unravel = ravel_pytree(lax.stop_gradient(y))
 
     def both(flat: Array) -> Array:
         return ravel_pytree(sides(unravel(flat)))[0].reshape(2, -1)
 
-    slopes = lax.stop_gradient(jnp.diagonal(jax.jacfwd(both)(flat), axis1=1, axis2=2))
-    return unravel(2 * jnp.nan_to_num(abs(slopes), posinf=0.0).sum(axis=0))
+    own = np.arange(flat.size)
+    slopes = lax.stop_gradient(jax.jacfwd(both)(flat)[:, own, own])
+    if graph.has_roots:
+        slopes = jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+    # At least twice the size of each slope. `abs` would have the solver look for its kinks.
+    return unravel((slopes**2 / graph.rate + graph.rate).sum(axis=0))
 
 
 def require_flows(model: Any, what: str) -> None:
