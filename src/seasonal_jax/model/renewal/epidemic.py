@@ -9,7 +9,7 @@ from seasonal_jax.errors import InputError
 from seasonal_jax.model.parameters import Condition
 from seasonal_jax.model.renewal.kernel_algebra import Kernel, Stage
 from seasonal_jax.model.renewal.kernels import Exponential, Gamma, Tabulated, Window
-from seasonal_jax.model.renewal.model import Renewal, RenewalModel, never_negative, require_scalar
+from seasonal_jax.model.renewal.model import Renewal, RenewalModel, rate_conditions, require_scalar
 from seasonal_jax.numerics.estimate import epsilon
 
 
@@ -124,7 +124,7 @@ class RenewalEpidemic(RenewalEpidemicModel):
         fits = self.introduced + self.immune <= rounding * self.population
         found = [
             *RenewalModel.conditions(self),
-            never_negative(self.contact, "contact", self.where),
+            *rate_conditions(self.contact, "contact", self.where),
             (self.population > 0, "population must be above 0"),
             (self.introduced > 0, "introduced must be above 0"),
             (self.immune >= 0, "immune cannot be negative"),

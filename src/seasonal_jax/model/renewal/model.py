@@ -11,6 +11,12 @@ from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.parameters import Condition, require
 from seasonal_jax.model.renewal.kernel_algebra import Kernel
+from seasonal_jax.model.renewal.season_breaks import (
+    UNDECLARED,
+    is_formula,
+    sampling_suffices,
+    with_found_breaks,
+)
 from seasonal_jax.model.season_transforms import relative_to_mean
 from seasonal_jax.model.seasons import Cosine, Season
 from seasonal_jax.numerics.estimate import epsilon
@@ -71,6 +77,14 @@ def never_negative(rate: Any, name: str, where: str) -> Condition:
     return holds, f"{name} cannot be negative at any time of the year"
 
 
+def rate_conditions(rate: Any, name: str, where: str) -> list[Condition]:
+    """What the solvers need of a rate or a delay, which is one number or a season."""
+    if not is_formula(rate):
+        return [never_negative(rate, name, where)]
+    rate = with_found_breaks(rate)
+    return [never_negative(rate, name, where), (sampling_suffices(rate), f"{name} {UNDECLARED}")]
+
+
 class Renewal(RenewalModel):
     """K(t, x) = contact(t) · kernel(x): the rate at which a case of age x infects at time t.
 
@@ -108,7 +122,7 @@ class Renewal(RenewalModel):
                 f"{self.kernel!r:.40}; for a function K(t, x) use MatrixKernel"
             )
         self.kernel.require_density()
-        return [*super().conditions(), never_negative(self.contact, "contact", self.where)]
+        return [*super().conditions(), *rate_conditions(self.contact, "contact", self.where)]
 
 
 def linear_form(model: Any) -> RenewalModel:

@@ -8,6 +8,7 @@ any depth is as accurate as a peak. Derivatives are those of the panels taken, i
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,7 @@ from seasonal_jax.model.evaluate_seasons import breakpoints_of, on_pieces
 from seasonal_jax.model.parameters import all_hold
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
 from seasonal_jax.model.renewal.model import Renewal
+from seasonal_jax.model.renewal.season_breaks import is_formula, with_found_breaks
 from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import implicit_newton_steps, stop_gradient
@@ -67,7 +69,10 @@ class CollocationStepper:
     def __init__(
         self, model: RenewalEpidemicModel, tolerance: ArrayLike, compartments: Sequence[str] = ()
     ) -> None:
-        self.form = form = model.epidemic_form()
+        form = model.epidemic_form()
+        if is_formula(form.contact):
+            form = eqx.tree_at(lambda x: x.contact, form, with_found_breaks(form.contact))
+        self.form = form
         valid = all_hold(stop_gradient(model).all_conditions())
         self.validity = status_unless(valid, Status.INVALID_MODEL)
         self.tolerance = stop_gradient(jnp.asarray(tolerance, float))
@@ -77,7 +82,8 @@ class CollocationStepper:
         self.tracker = BreakpointTracker(chains, breakpoints_of(linear), self.start)
         self._on_piece = on_pieces(linear)
         # At rest the error estimate sees nothing, and a wide panel could hide a season.
-        self._max_width = jnp.minimum(stop_gradient(self.period) / 6, 4 * chains.generation_time)
+        widest = stop_gradient(self.period) / (32 if is_formula(form.contact) else 6)
+        self._max_width = jnp.minimum(widest, 4 * chains.generation_time)
 
     def initial_state(self, status: ArrayLike = 0) -> SolverState:
         chains, zero = self.chains, jnp.zeros(())

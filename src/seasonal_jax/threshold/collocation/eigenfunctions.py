@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.renewal.model import Renewal, as_season, linear_form
+from seasonal_jax.model.renewal.season_breaks import with_found_breaks
 from seasonal_jax.model.seasons import Season
 from seasonal_jax.numerics.batching import in_chunks
 from seasonal_jax.numerics.control_flow import coarse_and_fine
@@ -68,7 +69,7 @@ def renewal_eigenfunctions(
             f"{model.where}the eigenfunction and reproductive value need compartments or a "
             f"Renewal, not a {type(form).__name__}; it has R0, the growth rate and their gradients"
         )
-    given = (quantity, form, jnp.asarray(phases), jnp.asarray(tolerance, float))
+    given = (quantity, with_found_breaks(form), jnp.asarray(phases), jnp.asarray(tolerance, float))
     found = _eigenfunctions(32, *given)
     return with_fallback(found.status != 0, found, _eigenfunctions, 128, *given, group=1)
 

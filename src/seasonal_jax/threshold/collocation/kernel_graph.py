@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.model.renewal.delay_system import DelaySystem
+from seasonal_jax.model.renewal.delay_system import DelaySystem, Link
 from seasonal_jax.model.renewal.kernel_algebra import Stage
 from seasonal_jax.model.renewal.kernels import Exponential
 from seasonal_jax.model.renewal.matrix_kernel import MatrixKernel
 from seasonal_jax.model.renewal.model import Renewal, RenewalModel, as_season, factored
+from seasonal_jax.model.renewal.varying_delay import VaryingDelay
 from seasonal_jax.numerics.fourier import gauss_rule, harmonic_rule
 from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.threshold.core.algorithm import RawSolution
@@ -23,6 +24,8 @@ from seasonal_jax.threshold.spectral.euler_lotka import averaged_growth
 
 # Corners beyond this many are left to mesh adaptation.
 _MAX_CORNERS = 32
+# Kinks are followed through varying delays for a second time if that makes no more than this.
+_MAX_KINKS = 48
 
 
 class ConvolutionStage(NamedTuple):
@@ -34,6 +37,9 @@ class ConvolutionStage(NamedTuple):
     ages: Callable[[Array], Array]
     knots: Array  # and the phases of t − delay − x at which they must
     delay: Any = 0.0
+    # In place of `delay`: u is then read at the departure of what arrives at t − x.
+    varying: VaryingDelay | None = None
+    arrival_knots: Any = ()  # further phases of t − x at which panels must end
 
 
 class KernelTerm(NamedTuple):
@@ -163,6 +169,36 @@ def _of_matrix(form: MatrixKernel) -> KernelGraph:
     return KernelGraph(types, terms, form.breaks, lags, power=power, adjacency=adjacency)
 
 
+def _after_varying_delay(
+    survival: Stage, s: Array, link: Link, delay: VaryingDelay, infection: bool
+) -> ConvolutionStage:
+    """An infection takes its rate on arrival, and a transition on departure."""
+    rate = as_season(link.rate)
+
+    def inflow(t: Array) -> Array:
+        flow = rate(t if infection else delay.departure(t))
+        return flow * delay.speed(t) if delay.conserving else flow
+
+    stage = _convolution(survival, s, delay.period, inflow, () if infection else rate.knots())
+
+    def kernel(t: Array, x: Array, checking: Array) -> tuple[Array, Array]:
+        factor, exponent = stage.kernel(t, x, checking)
+        return factor, exponent - s * delay.season(t - x)
+
+    knots = jnp.append(delay.season.knots(), rate.knots() if infection else jnp.zeros(0))
+    return stage._replace(kernel=kernel, varying=delay, arrival_knots=knots)
+
+
+def _with_delayed_kinks(knots: Array, delays: list[VaryingDelay]) -> Array:
+    """The knots of the rates and delays, and the phases at which their kinks recur."""
+    found = [jnp.concatenate([knots, *(delay.season.knots() for delay in delays)])]
+    growth = sum(1 if delay.conserving else 3 for delay in delays)
+    for _ in range(2):
+        if 0 < found[-1].size * growth <= _MAX_KINKS * (1 if found[1:] else 2):
+            found.append(jnp.concatenate([delay.arrivals(found[-1])[0] for delay in delays]))
+    return jnp.concatenate(found)
+
+
 @kernel_graph.register
 def _of_delays(form: DelaySystem) -> KernelGraph:
     """Uniformisation: remove at a constant rate Λ ≥ max v(t), and add back Λ − v(t)."""
@@ -183,13 +219,17 @@ def _of_delays(form: DelaySystem) -> KernelGraph:
             back = _convolution(survival, s, period, excess, knots)
             found.append(KernelTerm(slices[name], slices[name], back, counted=False))
         for link, counted in inflows:
-            rate = as_season(link.rate)
-            lag = link.delay / period if counted and link.delay is not None else 0.0
-            shifted = lambda t, rate=rate, lag=lag: rate(t + lag)  # noqa: E731
-            convolution = _convolution(survival, s, period, shifted, rate.knots() - lag, link.delay)
             source, target = slices[link.source], slices[str(link.target)]
-            found.append(KernelTerm(source, target, convolution, counted=counted))
+            found.append(KernelTerm(source, target, entering(s, link, counted), counted=counted))
         return found
+
+    def entering(s: Array, link: Link, counted: bool) -> ConvolutionStage:
+        if (delay := form.varying_delay(link)) is not None:
+            return _after_varying_delay(survival, s, link, delay, counted)
+        rate = as_season(link.rate)
+        lag = link.delay / period if counted and link.delay is not None else 0.0
+        knots = rate.knots() - lag
+        return _convolution(survival, s, period, lambda t: rate(t + lag), knots, link.delay)
 
     def adjacency() -> tuple[Array, Array, Array]:
         found = jnp.zeros((2, len(names), len(names)))
@@ -199,7 +239,9 @@ def _of_delays(form: DelaySystem) -> KernelGraph:
         return found.sum(axis=0) + np.eye(len(names)) > 0, found[1] > 0, jnp.int32(0)
 
     knots = jnp.concatenate([as_season(x.rate).knots() for x in form.infections + form.transitions])
-    lags = [None, *(link.delay / period for link, _ in inflows if link.delay is not None)]
+    delays = [(link.delay, form.varying_delay(link)) for link, _ in inflows]
+    knots = _with_delayed_kinks(knots, [varying for _, varying in delays if varying is not None])
+    lags = [None, *(x / period for x, varying in delays if x is not None and varying is None)]
     return KernelGraph(len(names), terms, knots, lags, -max_rate, adjacency=adjacency)
 
 

@@ -18,6 +18,8 @@ from seasonal_jax.threshold.core.method import Quantity
 
 # Panels shrink towards age 0, so that some fit a decay of any speed.
 _EARLY_AGES = np.append(0.0, 0.93 * 0.25 ** np.arange(1.0, 11))
+# Panels at even phases, which resolve a varying delay where it stretches the mesh.
+_SPARE_PANELS = 16
 
 
 class Image(NamedTuple):
@@ -53,6 +55,16 @@ def _integrate(stage: ConvolutionStage, mesh: Mesh, source: Interpolant) -> tupl
     rise = jnp.where(source.unlogged, 0.0, source.values)[0]
     slopes = lax.stop_gradient((rise[:, -1] - rise[:, 0]) / (mesh.widths + 1e-9))
     boundaries = jnp.append(mesh.edges, stage.knots)
+    if (varying := stage.varying) is not None:
+        # Each panel must lie in one element of the source, so without all their ends it fails.
+        arrivals, complete = varying.arrivals(boundaries, _SPARE_PANELS)
+        boundaries = jnp.append(jnp.where(complete, arrivals, jnp.nan), stage.arrival_knots)
+
+    def locate(middles: Array, offsets: Array) -> tuple[Array, Array]:
+        if varying is None:
+            return mesh.locate(middles, offsets)
+        left = varying.departure(middles)
+        return mesh.locate(left, varying.departure(middles[:, None] + offsets) - left[:, None])
 
     def row(t: Array, rule: Any, checking: Any) -> tuple[Array, Array]:
         latest = t - stage.delay
@@ -60,7 +72,7 @@ def _integrate(stage: ConvolutionStage, mesh: Mesh, source: Interpolant) -> tupl
         cuts = jnp.sort(jnp.concatenate([_EARLY_AGES, ages % 1, (latest - boundaries) % 1]))
         halves = jnp.diff(cuts, append=1.0)[:, None] / 2
         middles, offsets = cuts + halves[:, 0], halves * rule[0]
-        index, positions = mesh.locate(latest - middles, -offsets)
+        index, positions = locate(latest - middles, -offsets)
         factor, exponent, by_node = source.at(index, positions)
         weight, decay = stage.kernel(t, middles[:, None] + offsets, checking)
         weight *= halves * rule[1]

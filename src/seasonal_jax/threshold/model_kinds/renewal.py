@@ -19,6 +19,7 @@ from seasonal_jax.model.renewal.model import (
     has_cosine,
     linear_form,
 )
+from seasonal_jax.model.renewal.season_breaks import with_found_breaks
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -54,7 +55,8 @@ class RenewalThreshold(ThresholdSolver[RenewalModel]):
 
     def renewal_form(self) -> tuple[Any, Any, bool]:
         form = linear_form(self.model)
-        return form, np.int32(0) if form is self.model else parameter_validity(self.model), True
+        status = np.int32(0) if form is self.model else parameter_validity(self.model)
+        return with_found_breaks(form), status, True
 
     def separable_obstacle(self, cosine: bool) -> str | None:
         form = linear_form(self.model)
