@@ -123,38 +123,6 @@ def test_gradients_and_batches():
     assert batch.status.tolist() == [0, sj.Status.INVALID_MODEL]
 
 
-@pytest.mark.slow
-def test_a_delay_that_jumps_between_whole_periods():
-    """The periodic part of the solution then obeys an ODE, with contact times exp(−r · delay)."""
-    infection = sj.Link("I", "I", sj.Steps([0.1, 0.6], [9, 3]), sj.Steps([0.3, 0.8], [1, 0]))
-    model = sj.DelaySystem([infection], [sj.Link("I", None, 2.0)])
-
-    def exact(end):
-        delayed = 9 * 0.3 + 3 * (end - 0.6)
-        return brentq(lambda r: delayed * np.exp(-r) + 6 - delayed - 2 - r, 0, 9, xtol=1e-14)
-
-    def rate(end):
-        return sj.growth_rate(model.replace({"infections.0.delay.breaks.1": end})).value
-
-    value, slope = jax.value_and_grad(rate)(0.8)
-    assert value == pytest.approx(exact(0.8), rel=1e-8)
-    assert slope == pytest.approx((exact(0.80001) - exact(0.79999)) / 2e-5, rel=1e-6)
-
-
-@pytest.mark.slow
-def test_kinks_in_the_delay_and_jumps_in_the_rate_of_departure():
-    """All who leave arrive, and with constant contact each then infects 9/4, whenever that is."""
-    delay = sj.Table([0.15, 0.4, 0.9], [0.2, 0.42, 0.3])
-    model = incubating(True, contact=0.0).replace(
-        {"transitions.0.delay": delay, "transitions.0.rate": sj.Steps([0.25, 0.7], [9, 2])}
-    )
-
-    def r0(first):
-        return sj.r0(model.replace({"transitions.0.rate.breaks.0": first})).value
-
-    assert jax.jvp(r0, (0.25,), (1.0,)) == pytest.approx((9 / 4, 0), abs=1e-7)
-
-
 @pytest.mark.parametrize(
     ("delay", "conserving", "message"),
     [

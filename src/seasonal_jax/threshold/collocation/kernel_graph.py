@@ -24,8 +24,8 @@ from seasonal_jax.threshold.spectral.euler_lotka import averaged_growth
 
 # Corners beyond this many are left to mesh adaptation.
 _MAX_CORNERS = 32
-# Kinks are followed through varying delays for a second time if that makes no more than this.
-_MAX_KINKS = 48
+# Kinks are followed through varying delays once, and again, if that adds no more than these.
+_MAX_KINKS = (96, 16)
 
 
 class ConvolutionStage(NamedTuple):
@@ -193,8 +193,8 @@ def _with_delayed_kinks(knots: Array, delays: list[VaryingDelay]) -> Array:
     """The knots of the rates and delays, and the phases at which their kinks recur."""
     found = [jnp.concatenate([knots, *(delay.season.knots() for delay in delays)])]
     growth = sum(1 if delay.conserving else 3 for delay in delays)
-    for _ in range(2):
-        if 0 < found[-1].size * growth <= _MAX_KINKS * (1 if found[1:] else 2):
+    for most in _MAX_KINKS:
+        if 0 < found[-1].size * growth <= most:
             found.append(jnp.concatenate([delay.arrivals(found[-1])[0] for delay in delays]))
     return jnp.concatenate(found)
 
