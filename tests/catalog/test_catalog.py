@@ -25,7 +25,7 @@ def assert_same_equations(first, second):
 
     def sampled(model):
         dynamics, random = Dynamics(model), np.random.default_rng(0)
-        y = {name: np.asarray(random.uniform(1, 2)) for name in sorted(dynamics.initial)}
+        y = {name: random.uniform(1, 2, x.shape) for name, x in sorted(dynamics.initial.items())}
         return dynamics.initial, net_change(dynamics.flows_at(0.8 * model.period, y), y)
 
     both = jax.jit(lambda *models: [sampled(model) for model in models])(first, second)

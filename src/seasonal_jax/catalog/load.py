@@ -1,6 +1,8 @@
 """A model by its catalog name, or from a file."""
 
 import importlib
+import inspect
+import itertools
 import logging
 import os
 import warnings
@@ -9,11 +11,11 @@ from typing import Any
 
 from seasonal_jax.errors import InputError, ModelWarning, suggest
 from seasonal_jax.model.io.groups.notes import notes_on
-from seasonal_jax.model.io.model_file import read_model
+from seasonal_jax.model.io.model_file import parse_model, read_model
 
 _log = logging.getLogger("seasonal_jax")
 
-# Each name's module in this package, and its class.
+# Each name's module in this package, and its class; or its model file.
 CATALOG = {
     "sir": "closed_population.SIR",
     "seir": "closed_population.SEIR",
@@ -27,6 +29,8 @@ CATALOG = {
     "seirs-vaccination": "open_population.SEIRSVaccination",
     "sir-births": "open_population.SIRBirths",
     "measles": "open_population.Measles",
+    "rsv-ages": "rsv_ages.toml",
+    "sir-patches": "sir_patches.toml",
     "seis-fixed-latency": "fixed_delays.SEISFixedLatency",
     "sir-fixed-period": "fixed_delays.SIRFixedPeriod",
     "sis-fixed-period": "fixed_delays.SISFixedPeriod",
@@ -61,12 +65,27 @@ def find_model(model: str | os.PathLike[str]) -> Any:
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"load takes a catalog name or the path of a file, not {model!r:.40}")
     if model in CATALOG:
+        if text := _file_text(str(model)):
+            return parse_model(text, str(model))
         module, name = CATALOG[str(model)].split(".")
         return getattr(importlib.import_module(f"{__package__}.{module}"), name)()
     path = os.path.expanduser(model)
     if not os.path.exists(path):
         raise InputError(f"{path:.200}: {_missing(Path(path))}")
     return read_model(path)
+
+
+def description(name: str) -> str:
+    """A catalog model's docstring, or the comment that opens its file."""
+    if text := _file_text(name):
+        lines = itertools.takewhile(lambda line: line.startswith("#"), text.splitlines())
+        return "\n".join(line[2:] for line in lines)
+    return inspect.cleandoc(type(find_model(name)).__doc__ or "")
+
+
+def _file_text(name: str) -> str | None:
+    path = Path(__file__).with_name(CATALOG[name])
+    return path.read_text(encoding="utf-8") if path.suffix == ".toml" else None
 
 
 def _missing(path: Path) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from seasonal_jax.cli.case_options import driver_files, driver_options, load_drivers, take_drivers
+from seasonal_jax.cli.labels import labels_of
 from seasonal_jax.cli.options import json_option, plot_option, set_option
 from seasonal_jax.cli.output import Output, note, show
 from seasonal_jax.cli.parsing import parse_assignments
@@ -87,7 +88,8 @@ def model_command(check: Callable[..., Any] | None = None, rtol: str | None = "1
         @functools.wraps(function)
         def loading(model: str, changes: tuple[str, ...], **options: Any) -> Output:
             loaded = load_model(model, changes, take_drivers(options))
-            return function(loaded, **options)
+            output = function(loaded, **options)
+            return output._replace(data={**output.data, **labels_of(loaded)})
 
         if rtol:
             text = f"Relative tolerance.  [default: {rtol}]"

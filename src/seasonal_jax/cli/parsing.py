@@ -64,13 +64,19 @@ def with_solver(method: Any, solver: Any) -> Any:
     return method if solver is None else Floquet(solver=solver)
 
 
+def split_assignment(text: str) -> tuple[str, str, str]:
+    """Like `partition("=")`, but a name may hold one in brackets, as `I[age=1]` does."""
+    found = re.fullmatch(r"((?:[^=\[]|\[[^\[\]]*\])*+)=(.*)", text, re.DOTALL)
+    return (found[1].strip(), "=", found[2].strip()) if found else (text.strip(), "", "")
+
+
 def parse_assignments(assignments: Iterable[str], option: str = "--set") -> dict[str, Any]:
     """Each NAME=VALUE, where a value is a number, `[a, list]` or a season as in a model file."""
     from seasonal_jax.model.io.values import warn_of_peak
 
     values = {}
     for assignment in assignments:
-        name, equals, text = (part.strip() for part in assignment.partition("="))
+        name, equals, text = split_assignment(assignment)
         if not (name and equals and text):
             raise InputError(f"{option} {assignment!r:.60}: write NAME=VALUE, such as gamma=52")
         values.pop(name, None)  # the last one given is applied last
@@ -86,8 +92,14 @@ def _parse_value(text: str) -> Any:
 
     if text[0] not in "[{":
         return read_number(text)
+
+    def numbers(items: Any) -> Any:
+        return list(map(numbers, items)) if isinstance(items, list) else read_number(items)
+
     value = parse_toml(f"value = {text}")["value"]
-    return [read_number(x) for x in value] if isinstance(value, list) else read_parameter(value)
+    if "by" in re.findall(r"\w+", text):
+        raise InputError("axes are given in the model file; here, list the groups' values in order")
+    return numbers(value) if isinstance(value, list) else read_parameter(value)
 
 
 def _named_parts(texts: Iterable[str], option: str, form: str) -> Iterator[tuple[str, list[str]]]:

@@ -138,15 +138,12 @@ def path_of(model: Model, name: str) -> list[str]:
 
 def entries_of(model: Model, name: str) -> list[str]:
     """The dotted name of each number in the array that a name reaches, by label if it has them."""
-    path = path_of(model, name)
-    node, axes, depth = (
-        _seasonal(model.get(path[0]), "".join(path[1:2])),
-        model._axes_of(path[0]),
-        1,
-    )
-    while depth < len(path) and not eqx.is_array(node):
+    path, axes = path_of(model, name), model._axes_of(head_of(name))
+    node, depth = model, 0
+    while depth < len(path) and not (eqx.is_array(node) and path[depth].isdecimal()):
         node, depth = _child(node, path[depth], name, model), depth + 1
-    names = np.array(entry_names_of(path[:depth], node.shape, axes), object).reshape(node.shape)
+    shape = np.shape(node)
+    names = np.array(entry_names_of(path[:depth], shape, axes), object).reshape(shape)
     return np.ravel(names[tuple(map(int, path[depth:]))]).tolist()
 
 

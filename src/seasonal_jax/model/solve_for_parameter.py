@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.arguments import pair
-from seasonal_jax.model.base import Model
+from seasonal_jax.model.base import Model, entries_of
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import is_traced, is_transformed
 from seasonal_jax.numerics.estimate import Estimate, epsilon
@@ -37,7 +37,13 @@ def require_number(model: Model, name: str) -> None:
     current = model.get(name)
     if not eqx.is_inexact_array(current) or current.ndim:
         parts = [known for known in model.parameters if known.startswith(f"{name}.")]
-        part = parts[0] if parts else f"{name}.0"
+        part = (
+            parts[0]
+            if parts
+            else "".join(entries_of(model, name)[:1])
+            if eqx.is_array(current)
+            else f"{name}.0"
+        )
         raise InputError(f"{model.where}{name} is not one number; name a part, such as {part}")
 
 

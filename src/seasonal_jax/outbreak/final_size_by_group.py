@@ -3,8 +3,10 @@
 import itertools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from seasonal_jax.errors import InputError
@@ -13,11 +15,11 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
 from seasonal_jax.model.compartments.vector_field import Dynamics
-from seasonal_jax.model.groups.axes import Dims
+from seasonal_jax.model.groups.axes import Axes, Dims, entry_names
 from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.batching import PLAIN, Mode
-from seasonal_jax.numerics.control_flow import coarse_and_fine
+from seasonal_jax.numerics.control_flow import coarse_and_fine, is_traced
 from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate, tolerance
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.status import Status, first_failure, raise_on_failure, status_unless
@@ -27,6 +29,29 @@ from seasonal_jax.outbreak.ode.trajectory import trajectory
 
 # Hosts that add up to less than this are fractions of a population, and not people.
 FRACTIONS = 1.5
+
+
+class EstimateByGroup(Estimate):
+    """An `Estimate` over named axes, which prints a line for each group."""
+
+    _axes: Axes = eqx.field(static=True, default=())
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.value) != len(self._axes):
+            return Estimate.__repr__(self)
+        names = entry_names(self.name, self.value.shape, self._axes)
+        numbers = (
+            np.broadcast_to(x, self.value.shape).ravel()
+            for x in (self.value, self.error, self.status)
+        )
+        return "\n".join(
+            repr(Estimate(*map(np.asarray, x), name))
+            for name, *x in zip(names, *numbers, strict=True)
+        )
+
+
+def axes_of_size(size: Any) -> Axes:
+    return size._axes if isinstance(size, EstimateByGroup) else ()
 
 
 class Group(NamedTuple):
@@ -57,7 +82,13 @@ def final_size_by_group(
     sizes = _sizes(model, tolerance(rtol))
     for size in sizes.values():
         raise_on_failure(size, "the final size", lambda status: diagnose_ending(model, status))
-    return {name: sizes[name] for name in groups_of(Structure.of(model))}
+    structure = Structure.of(model)
+    return {name: _labelled(sizes[name], structure, x) for name, x in groups_of(structure).items()}
+
+
+def _labelled(size: Estimate, structure: Structure, group: Group) -> Estimate:
+    axes = tuple(axis for axis in structure.layout.axes if axis.name in (group.dims or ()))
+    return EstimateByGroup(size.value, size.error, size.status, size.name, axes) if axes else size
 
 
 def groups_of(structure: Structure) -> dict[str, Group]:

@@ -25,6 +25,7 @@ from seasonal_jax.plot.style import (
     time_axis,
     time_unit,
 )
+from seasonal_jax.plot.threshold import season_curves
 
 
 def fitted_curve(
@@ -71,6 +72,10 @@ def fitted_seasons(fit: Fit, *, series: str | None = None, ax: Axes | None = Non
     whose = f"@{one.name}" * details_of(fit).problem.separate_models
     for name, driver in _time_varying(one).items():
         periodic = isinstance(driver, Season)
+        if periodic and np.ndim(driver.average()):
+            for label, curve in season_curves(one.model, name, times / one.model.period).items():
+                ax.plot(positions(fit, times), curve, label=label + whose)
+            continue
         values = np.asarray(driver(times / one.model.period if periodic else times))
         mean = float(driver.average() if periodic else values.mean())
         label = f"{name}{whose} (mean {interval_texts(Interval(mean))[0]})".replace("$", r"\$")
@@ -114,8 +119,7 @@ def _time_varying(one: ObservedSeries) -> dict[str, Any]:
     return {
         name: child
         for name, child in one.model.children().items()
-        if isinstance(child, Covariate)
-        or (isinstance(child, Season) and not np.ndim(child.average()))
+        if isinstance(child, Covariate | Season)
     }
 
 
@@ -161,5 +165,8 @@ def label_axes(ax: Axes, fit: Fit, one: ObservedSeries, length: float, log: bool
         "flow": f"flow {what} per {row}",
         "level": f"number in {what}",
     }
-    label = labels.get(one.observed.kind, what)
-    ax.set_ylabel(f"{one.name}: {label}" if len(fit.series) > 1 else label, parse_math=False)
+    label = (
+        f"{what} per {row}" if what.startswith("cases[") else labels.get(one.observed.kind, what)
+    )
+    named = len(fit.series) > 1 and f"[{one.name}]" not in what
+    ax.set_ylabel(f"{one.name}: {label}" if named else label, parse_math=False)

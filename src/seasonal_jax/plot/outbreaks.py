@@ -1,6 +1,6 @@
 """Trajectories, and the summaries of an outbreak."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,19 @@ from matplotlib.axes import Axes
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.arguments import positive
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit
-from seasonal_jax.outbreak.final_size_by_group import FRACTIONS
+from seasonal_jax.model.groups.axes import GroupAxis, entry_names, group_names, summed_to
+from seasonal_jax.outbreak.final_size_by_group import FRACTIONS, axes_of_size
 from seasonal_jax.outbreak.simulate import simulate
-from seasonal_jax.plot.style import COLOURS, axes, mark_threshold, time_axis
+from seasonal_jax.outbreak.simulator import axes_in
+from seasonal_jax.plot.style import (
+    COLOURS,
+    axes,
+    group_legend,
+    group_styles,
+    mark_threshold,
+    plain_text,
+    time_axis,
+)
 
 _POINTS = 1001
 _STYLES = ("-", "--", ":", "-.")
@@ -73,16 +83,20 @@ def group_sizes(sizes: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
         sizes: The result of `final_size_by_group`.
         ax: The axes to draw on and return; by default new ones.
     """
-    bars = {
-        name + (str(list(index)) if index else ""): value
-        for name, size in sizes.items()
-        for index, value in np.ndenumerate(size.value)
-    }
+    bars = {}
+    for name, size in sizes.items():
+        own, shape = axes_of_size(size), np.shape(size.value)
+        names = (
+            group_names(shape, own) if own and len(sizes) == 1 else entry_names(name, shape, own)
+        )
+        bars |= zip(map(plain_text, names), np.ravel(size.value), strict=True)
     ax = axes(ax)
     ax.bar(list(bars), list(bars.values()), color=COLOURS[0])
     ax.set(xlabel="group", ylabel="final size", xlim=(-1, len(bars)))
     if len(bars) > 10:
         ax.set_xticks(range(0, len(bars), 1 + len(bars) // 10))
+    if min(len(bars), 10) * max(map(len, bars), default=0) > 70:
+        ax.tick_params("x", labelrotation=90)
     return ax
 
 
@@ -114,18 +128,32 @@ def size_curve(
     return ax
 
 
-def compartments(run: Any, names: Iterable[str] | None = None, *, ax: Axes | None = None) -> Axes:
-    """The compartments over time; an array one as its total.
+def compartments(
+    run: Any, names: Iterable[str] | None = None, *, by: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The compartments over time, each as the total of its groups.
 
     Args:
         run: The result of `simulate`.
         names: The compartments to draw; by default all.
+        by: An axis, such as `"age"`, to draw instead the sum of those compartments in each group.
         ax: The axes to draw on and return; by default new ones.
     """
     names = [names] if isinstance(names, str) else list(run.states if names is None else names)
     for name in names:
         if name not in run.states:
             raise InputError(f"the run has no compartment {name!r}; {suggest(name, run.states)}")
+    if by is not None:
+        parts = [_by_group(run.states[name], axes_in(run, name), by, name) for name in names]
+        ax = axes(ax)
+        for axis, _ in parts[:1]:
+            for sizes, style in zip(
+                sum(rows for _, rows in parts), group_styles(axis.labels), strict=True
+            ):
+                ax.plot(run.times, sizes, **style)
+            group_legend(ax, by)
+        ax.set(xlabel="time", ylabel=" + ".join(names))
+        return ax
     ax = axes(ax)
     for index, name in enumerate(names):
         sizes = np.asarray(run.states[name]).reshape(len(run.times), -1).sum(axis=1)
@@ -138,16 +166,35 @@ def compartments(run: Any, names: Iterable[str] | None = None, *, ax: Axes | Non
     return ax
 
 
-def new_cases(run: Any, *, cumulative: bool = False, ax: Axes | None = None) -> Axes:
+def _by_group(
+    rows: Any, own: Sequence[GroupAxis], by: str, what: str
+) -> tuple[GroupAxis, np.ndarray]:
+    """The axis, and a series over time for each of its groups."""
+    names = tuple(axis.name for axis in own)
+    if by not in names:
+        raise InputError(f"{what} has no axis {by!r}; {suggest(str(by), names)}")
+    return own[names.index(by)], summed_to(np.asarray(rows), names, (by,)).T
+
+
+def new_cases(
+    run: Any, *, cumulative: bool = False, by: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The incidence: the new cases between consecutive times.
 
     Args:
         run: The result of `simulate`.
         cumulative: Whether to draw the cumulative incidence instead.
+        by: An axis, such as `"age"`, whose groups are drawn one on top of another.
         ax: The axes to draw on and return; by default new ones.
     """
     ax, times, cases = axes(ax), np.asarray(run.times), np.asarray(run.cases)
-    if cumulative:
+    if by is not None:
+        axis, rows = _by_group(run.cases_by_group, axes_in(run, None), by, "cases")
+        tops = np.cumsum(np.cumsum(rows, axis=1) if cumulative else rows, axis=0)
+        for top, below, style in zip(tops, [0, *tops], group_styles(axis.labels), strict=False):
+            ax.stairs(top, times, baseline=below, fill=True, linewidth=0, **style)
+        group_legend(ax, by, reverse=True)
+    elif cumulative:
         ax.plot(times, np.append(0, np.cumsum(cases)), color=COLOURS[0])
     else:
         ax.stairs(cases, times, fill=True, color=COLOURS[0])

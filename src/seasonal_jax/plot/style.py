@@ -21,7 +21,7 @@ GREY = "#6B6B6B"
 _UNITS: dict[float, str]
 _UNITS = {1: "years", 12: "months", 52: "weeks", 360: "days", 364: "days", 365: "days"}
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_MAX_MONTHS, _MAX_WARNINGS = 38, 6
+_MAX_MONTHS, _MAX_WARNINGS, _MAX_LEGEND = 38, 6, 9
 _DAYS = {"day": 1, "week": 7, "fortnight": 14, "month": 30, "quarter": 91, "year": 365}
 
 
@@ -40,6 +40,28 @@ def panels(count: int, *, share_x: bool = True) -> list[Axes]:
         ax.grid(color="0.92")
         ax.set_axisbelow(True)
     return list(grid.flat)
+
+
+def plain_text(text: str) -> str:
+    """A user's words, which Matplotlib must neither read as mathematics nor hide from a legend."""
+    return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
+
+
+def group_styles(labels: Sequence[str]) -> list[dict[str, Any]]:
+    """A colour and a legend entry for each group. Many get a gradient, and only some an entry."""
+    count = len(labels)
+    many, every = count > len(COLOURS), math.ceil(count / _MAX_LEGEND)
+    return [
+        {
+            "color": plt.get_cmap("viridis")(k / count) if many else COLOURS[k],
+            "label": None if k % every else plain_text(label),
+        }
+        for k, label in enumerate(labels)
+    ]
+
+
+def group_legend(ax: Axes, title: str, reverse: bool = False) -> None:
+    ax.legend(title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), reverse=reverse)
 
 
 def mark_threshold(ax: Axes, level: float = 1.0, label: str | None = None) -> None:

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.scale_seasonality import scale_seasonality
+from seasonal_jax.model.groups.axes import entry_names
 from seasonal_jax.model.seasons import Season
 from seasonal_jax.numerics.estimate import Estimate
-from seasonal_jax.plot.style import COLOURS, GREY, axes, mark_threshold, time_axis
+from seasonal_jax.plot.style import COLOURS, GREY, axes, mark_threshold, plain_text, time_axis
 from seasonal_jax.threshold.eigenfunction import Profile
 from seasonal_jax.threshold.r0 import r0
 from seasonal_jax.threshold.r0_from_growth import model_time, r0_from_growth
@@ -52,7 +54,7 @@ def elasticities(table: Any, *, ax: Axes | None = None) -> Axes:
     ax.barh(places + 0.2, shown["r0"], 0.4, color=COLOURS[0], label="R0")
     ax.barh(places - 0.2, shown["growth_rate"], 0.4, color=COLOURS[1], label="growth rate")
     ax.axvline(0, color=GREY, linewidth=1)
-    ax.set_yticks(places, shown.index)
+    ax.set_yticks(places, list(map(plain_text, shown.index)))
     ax.set_xlabel("elasticity: % change for a 1% rise in the parameter")
     ax.legend(frameon=False)
     return ax
@@ -126,6 +128,19 @@ def early_growth(model: Model, rate: float, time: Any, *, ax: Axes | None = None
     return ax
 
 
+def season_curves(model: Model, name: str, phases: Any) -> dict[str, Any]:
+    """A season that differs by group, over its mean: the first few of its distinct curves."""
+    season = model.get(name)
+    values, mean = np.asarray(jax.vmap(season)(phases)), np.asarray(season.average())
+    own = model._axes_of(name)
+    shape = tuple(axis.size for axis in own) or mean.shape
+    curves = np.broadcast_to(values / np.where(mean == 0, np.nan, mean), (len(phases), *shape))
+    curves, names = curves.reshape(len(phases), -1).T, entry_names(name, shape, own)
+    distinct = sorted(np.unique(curves.round(9), axis=0, return_index=True)[1])
+    names = names if distinct[1:] else [name]
+    return {plain_text(names[k]): curves[k] for k in distinct[: len(COLOURS)]}
+
+
 def seasons(model: Model, *, ax: Axes | None = None) -> Axes:
     """Each seasonal parameter over one period, relative to its mean.
 
@@ -137,7 +152,10 @@ def seasons(model: Model, *, ax: Axes | None = None) -> Axes:
     for name, season in model.children().items():
         if isinstance(season, Season):
             mean = season.average()
-            if not np.ndim(mean) and mean:
+            if np.ndim(mean):
+                for label, curve in season_curves(model, name, phases).items():
+                    ax.plot(phases, curve, label=label)
+            elif mean:
                 ax.plot(phases, season(phases) / mean, label=f"{name} (mean {float(mean):.4g})")
     mark_threshold(ax, 1.0, "constant")
     ax.set(xlabel="phase (share of the period)", ylabel="value over its mean", xlim=(0, 1))

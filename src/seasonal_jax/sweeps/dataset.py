@@ -4,7 +4,7 @@ import collections
 import json
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,15 @@ PENDING = -1
 STATUS_NAMES = {PENDING: "pending"} | {int(status): status.name.lower() for status in Status}
 
 
-def coordinates(job: Job) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+def coordinates(
+    job: Job, variables: Iterable[Variable]
+) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     labels = {PARAMETER: ((PARAMETER,), np.array(job.gradient, object))} if job.gradient else {}
-    return job.points.coordinates() | labels
+    used = {dim for variable in variables for dim in variable.dims}
+    groups = {
+        x.name: ((x.name,), np.array(x.labels, object)) for x in job.model._axes() if x.name in used
+    }
+    return job.points.coordinates() | labels | groups
 
 
 def attributes(job: Job) -> dict[str, Any]:
@@ -57,6 +63,9 @@ def refuse_shared_names(job: Job, variables: list[Variable]) -> None:
     names = [variable.name for variable in variables]
     names += {*job.points.dims, *job.points.coordinates()}
     names += [PARAMETER] * bool(job.gradient)
+    names += {
+        x.name for x in job.model._axes() for variable in variables if x.name in variable.dims
+    }
     for name, uses in collections.Counter(names).items():
         if uses > 1:
             raise InputError(
@@ -137,7 +146,7 @@ class MemoryTable:
             for v, array in zip(self._variables, self._arrays, strict=True)
         }
         attrs = attributes(self._job) | failures.attributes()
-        return xr.Dataset(data, coordinates(self._job), attrs)
+        return xr.Dataset(data, coordinates(self._job, self._variables), attrs)
 
 
 def _memory() -> float:

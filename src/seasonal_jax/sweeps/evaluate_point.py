@@ -14,10 +14,13 @@ from jax import Array
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.explicit_first import deferring_stiffness
+from seasonal_jax.model.groups.axes import Axes
 from seasonal_jax.model.parameters import all_hold
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.barriers import materialise
+from seasonal_jax.outbreak.final_size_by_group import axes_of_size
+from seasonal_jax.outbreak.simulator import Run, axes_in
 from seasonal_jax.sweeps.job import NamedFunction
 from seasonal_jax.sweeps.points import inner_dims
 from seasonal_jax.threshold.r0 import growth_rate, r0
@@ -42,6 +45,7 @@ class _Output(NamedTuple):
     error: Array | None
     status: Array
     used: Array | bool = True  # false in the NaN padding of a list of solutions
+    axes: Axes = ()  # of the value's last dimensions
 
 
 def evaluate_point(
@@ -71,7 +75,8 @@ def evaluate_point(
             status = first_failure(validity, output.status, finite)
             if stiff and partials:
                 flags.append(status == int(Status.NOT_FINITE))
-            dims = inner_dims(output.name, output.value.ndim)
+            dims = inner_dims(output.name, output.value.ndim - len(output.axes))
+            dims += tuple(axis.name for axis in output.axes)
             for role, array, own_dims in (
                 ("value", nan_if_failed(output.value, validity), dims),
                 ("error", nan_if_failed(output.error, validity), dims),
@@ -98,15 +103,15 @@ def _with_derivatives(
     if not gradient:
         outputs, flags = flagged(model)
         return [(output, []) for output in outputs], flags
-    names: list[str] = []
+    names: list[tuple[str, Axes]] = []
 
     def values(shifts: list[Array]) -> tuple[list[Array], Any]:
         moved = model
         for name, shift in zip(gradient, shifts, strict=True):
             moved = moved.replace({name: moved.get(name) + shift})
         outputs, flags = flagged(moved)
-        names[:] = [output.name for output in outputs]
-        return [output.value for output in outputs], ([output[1:] for output in outputs], flags)
+        names[:] = [(output.name, output.axes) for output in outputs]
+        return [output.value for output in outputs], ([output[1:-1] for output in outputs], flags)
 
     zeros = [jnp.zeros(())] * len(gradient)
     # These give one number, whose whole gradient is one reverse pass.
@@ -116,7 +121,10 @@ def _with_derivatives(
         gradients, (rest, flags) = jacobian(values, has_aux=True)(zeros)
     except (TypeError, NotImplementedError):  # it has reverse mode alone, as Diffrax by default
         gradients, (rest, flags) = jax.jacrev(values, has_aux=True)(zeros)
-    return [(_Output(n, *r), s) for n, r, s in zip(names, rest, gradients, strict=True)], flags
+    each = zip(names, rest, gradients, strict=True)
+    return [
+        (_Output(name, *own)._replace(axes=axes), slopes) for (name, axes), own, slopes in each
+    ], flags
 
 
 def _outputs(named: NamedFunction, model: Model) -> list[_Output]:
@@ -146,15 +154,21 @@ def _flatten(name: str, result: Any, status: Array) -> Iterator[_Output]:
         error = jnp.broadcast_to(_real(name, result.error), value.shape)
         used = jnp.asarray(result.status) != int(Status.UNUSED)
         status = first_failure(status, _first_nonzero(result.status * used))
-        yield _Output(name, value, error, status, used)
+        yield _Output(name, value, error, status, used, axes_of_size(result))
     elif eqx.is_array_like(result):
         yield _Output(name, _real(name, result), None, status)
     else:
         parts = _parts(result)
         if not isinstance(result, Mapping) and eqx.is_array(parts.get("status")):
             status = first_failure(status, _first_nonzero(parts.pop("status")))
+        axes = {}
+        if isinstance(result, Run) and axes_in(result, None):
+            parts["cases_by_group"] = result.cases_by_group
+            axes = {f"{name}_states_{x}": axes_in(result, x) for x in result.states}
+            axes[f"{name}_cases_by_group"] = axes_in(result, None)
         for key, part in parts.items():
-            yield from _flatten(f"{name}_{key}" if name else key, part, status)
+            for output in _flatten(f"{name}_{key}" if name else key, part, status):
+                yield output._replace(axes=axes.get(output.name, output.axes))
 
 
 def _parts(result: Any) -> dict[Any, Any]:

@@ -10,7 +10,8 @@ import equinox as eqx
 import numpy as np
 
 from seasonal_jax.errors import InputError, ModelWarning
-from seasonal_jax.model.base import Model
+from seasonal_jax.model.base import Model, entries_of
+from seasonal_jax.model.groups.dotted_names import head_of
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.sweeps.points import Points
 
@@ -51,9 +52,10 @@ def make_job(
 
 def _check_swept(model: Model, name: str, values: np.ndarray) -> None:
     old = model.get(name)
-    if eqx.is_array(old) and old.shape != values.shape[1:]:
+    for_all_groups = values.ndim == 1 and model._axes_of(head_of(name))
+    if eqx.is_array(old) and old.shape != values.shape[1:] and not for_all_groups:
         wanted = f"an array of shape {old.shape}" if old.shape else "one number"
-        hint = f", or sweep one element such as {name}.0" if old.shape else ""
+        hint = f", or sweep one element such as {entries_of(model, name)[0]}" if old.shape else ""
         raise InputError(
             f"{name} is {wanted}, but its values have shape {values.shape}; give a list with "
             f"{wanted} for each point{hint}"
@@ -101,9 +103,9 @@ def _gradient(gradient: Any, model: Model, points: Points) -> tuple[str, ...]:
     for name in names:
         value = points.columns[name][0] if name in points.columns else model.get(name)
         if not eqx.is_inexact_array(value) or value.ndim:
-            part = "0" if eqx.is_array(value) else "mean"
+            part = entries_of(model, name)[0] if eqx.is_array(value) else f"{name}.mean"
             raise InputError(
                 f"a gradient is taken with respect to single numbers, and {name} is not one; "
-                f"list its parts in gradient=, such as {name}.{part}"
+                f"list its parts in gradient=, such as {part}"
             )
     return names

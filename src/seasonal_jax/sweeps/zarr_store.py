@@ -135,7 +135,7 @@ class StoredTable:
     def _create(self, job: Job, digests: dict[str, str], chunk: tuple[int, ...]) -> None:
         """Create the empty store atomically, by renaming a scratch folder."""
         scratch = self.path.with_name(f".{self.path.name}.{secrets.token_hex(4)}")
-        labels = dataset.coordinates(job)
+        labels = dataset.coordinates(job, self._variables)
         attrs = dataset.attributes(job) | {f"{part}_digest": x for part, x in digests.items()}
         attrs["variables"] = json.dumps([variable.name for variable in self._variables])
         attrs["labels"] = json.dumps(list(labels))

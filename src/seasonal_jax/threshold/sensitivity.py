@@ -11,7 +11,7 @@ from jax import Array
 
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.arguments import whole_number
-from seasonal_jax.model.base import Model, require_model
+from seasonal_jax.model.base import Model, entries_of, path_of, require_model
 from seasonal_jax.model.compartments.explicit_first import solver_for_derivatives
 from seasonal_jax.model.seasons import FILE_SEASONS, Season, roles
 from seasonal_jax.numerics.control_flow import is_traced
@@ -44,9 +44,9 @@ def elasticities(model: Model, *, rtol: float | None = None) -> "pd.DataFrame":
         rtol: The relative tolerance, 1e-8 by default.
 
     Returns:
-        A row for each dotted name, and for each element of an array. The columns are its `value`,
-        the elasticities `r0` and `growth_rate`, and the derivatives `d_r0` and `d_growth_rate`. An
-        elasticity is NaN for a date, such as a peak, or for an answer of 0.
+        A row for each dotted name, and for each element of an array, by label. The columns are its
+        `value`, the elasticities `r0` and `growth_rate`, and the derivatives `d_r0` and
+        `d_growth_rate`. An elasticity is NaN for a date, such as a peak, or for an answer of 0.
 
     >>> round(float(sj.elasticities(sj.load("sir")).loc["gamma", "r0"]), 6)
     -1.0
@@ -57,13 +57,10 @@ def elasticities(model: Model, *, rtol: float | None = None) -> "pd.DataFrame":
     given = {
         name: p for name, p in model.parameters.items() if name != "year" or model.year is None
     }
-    labels = [
-        ".".join(map(str, (name, *index)))
-        for name, p in given.items()
-        for index in np.ndindex(p.shape)
-    ]
+    entries = {entry: name for name in given for entry in entries_of(model, name)}
+    labels = list(entries)
     values = np.concatenate([np.ravel(p) for p in given.values()])
-    dates = np.array([name == "start" or _is_phase(name) for name in labels])
+    dates = np.array([name == "start" or _is_phase(name) for name in entries.values()])
     table, slopes = {"value": values}, {}
     for of, (column, answer) in zip((r0, growth_rate), answers.items(), strict=True):
         gradient = _gradient(of, model, answer, rtol).parameters
@@ -156,7 +153,7 @@ def _relative(change: np.ndarray, answer: Estimate) -> np.ndarray:
 
 def _rate(model: Model, name: str) -> Any:
     require_model(model)
-    rate, owner = model.get(name), name.rpartition(".")[0]
+    rate, owner = model.get(name), ".".join(path_of(model, name)[:-1])
     if owner and (isinstance(model.get(owner), Season) or eqx.is_array(model.get(owner))):
         raise InputError(f"{model.where}{name} is only a part of a rate; ask about {owner!r}")
     if name in ("period", "start") or not (isinstance(rate, Season) or eqx.is_inexact_array(rate)):

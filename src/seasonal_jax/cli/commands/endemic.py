@@ -134,6 +134,8 @@ def _states_text(found: Any) -> Iterator[str]:
     for x in found.equilibria:
         yield _equilibrium_title(found, x, ", with each season at its mean" * found.seasonal)
         yield "  " + ", ".join(f"{name} = {_size_text(y)}" for name, y in x.state.items())
+        if found.is_endemic(x):
+            yield from _group_rows(found.model, x.state)
         yield f"  eigenvalues: {_spectrum_text(x.eigenvalues, x.neutral)}"
         for key, label in _EQUILIBRIUM_LABELS.items():
             if math.isfinite(value := float(getattr(x, key))):
@@ -141,10 +143,23 @@ def _states_text(found: Any) -> Iterator[str]:
         yield ""
     if found.cycle is not None:
         yield from _cycle_text(found.cycle)
+        yield from _group_rows(found.model, found.cycle.state)
     if not found.persists:
         yield f"no endemic {'cycle' if found.sought_cycle else 'equilibrium'}; {_NOT_ENDEMIC}"
-    if any(Structure.of(found.model).shapes.values()):
+    if any(Structure.of(found.model).layout.shapes.values()) and not found.model._axes():
         note("array compartments are printed as totals; --json has each group")
+
+
+def _group_rows(model: Any, state: Any) -> Iterator[str]:
+    """A row for each group, in a table for each set of axes."""
+    from seasonal_jax.model.groups.axes import group_names
+
+    own = {name: tuple(axis for axis in model._axes() if axis.holds(name)) for name in state}
+    for axes in filter(None, dict.fromkeys(own.values())):
+        names = [name for name in state if own[name] == axes]
+        rows = zip(group_names((), axes), *(state[x].ravel().tolist() for x in names), strict=True)
+        cells = ([f"  {group}", *(f"{x:.7g}" for x in sizes)] for group, *sizes in rows)
+        yield from table_text(["  " + ", ".join(axis.name for axis in axes), *names], cells)
 
 
 def _cycle_text(cycle: Any) -> Iterator[str]:

@@ -16,7 +16,7 @@ from seasonal_jax.cli.case_options import (
     take_drivers,
     take_read_options,
 )
-from seasonal_jax.cli.command import command, command_line
+from seasonal_jax.cli.command import command, command_line, note_reading
 from seasonal_jax.cli.options import (
     output_option,
     parsed_option,
@@ -72,8 +72,9 @@ def _write_report(result: Any, path: Path | None, typed: str | None) -> None:
 @repeatable_option("--serosurvey", "DATE=POSITIVE/TESTED", "Add a serosurvey; @SERIES may follow.")
 @click.option(
     "--series",
-    metavar="[COLUMN=]A,B",
-    help="Fit several series of one file: these columns, or these values of COLUMN.",
+    metavar="[COLUMN=]A,B|AXIS",
+    help="Fit several series of one file: these columns, these values of COLUMN, or each group of "
+    "an axis such as age.",
 )
 @repeatable_option("--separate", "NAME,...", "Parameters to estimate separately for each series.")
 @case_options
@@ -106,7 +107,9 @@ def fit(model: str, changes: Any, save: Path | None, report: Path | None, **opti
     loaded, values = named_model(model), parse_assignments(changes)
     bounds = dict(map(_parse_bound, options.pop("bound")))
     surveys = list(map(_parse_serosurvey, options.pop("serosurvey")))
-    tables = _read_series(options.pop("data"), options.pop("series"), take_read_options(options))
+    note_reading(loaded)
+    paths, series = options.pop("data"), options.pop("series")
+    tables = _read_series(loaded, paths, series, take_read_options(options))
     clock = loaded.replace({key: values[key] for key in ("period", "year") if key in values})
     drivers = load_drivers(
         take_drivers(options),
@@ -140,9 +143,36 @@ def fit(model: str, changes: Any, save: Path | None, report: Path | None, **opti
 
 
 def _read_series(
-    paths: Sequence[str], series: str | None, options: dict[str, Any]
+    model: Any, paths: Sequence[str], series: str | None, options: dict[str, Any]
 ) -> dict[str, Any]:
     """Each series' table by name. Prints the files' notes."""
+    from seasonal_jax.inference.likelihood.by_group import group_named, read_groups
+
+    axes, names = (
+        model._axes(),
+        [name.strip() for name in (series or "").removesuffix("=").split(",")],
+    )
+    # One name that is no label is the axis itself, or the column of its labels.
+    is_axis = set(names) <= {axis.name for axis in axes} or (
+        bool(axes) and len(names) == 1 and "=" not in names[0] and not group_named(axes, names[0])
+    )
+    for path in paths:
+        if path.startswith("example:"):
+            note(f"{path} is simulated, and not surveillance data")
+    if series and is_axis and not paths[1:]:
+        tables = read_groups(model, paths[0], ",".join(names), **options)
+    else:
+        tables = _read_listed(paths, series, options)
+    notes = {name: table.attrs["notes"] for name, table in tables.items()}
+    for text in dict.fromkeys(text for own in notes.values() for text in own):
+        whose = [name for name, own in notes.items() if text in own]
+        note(text if len(whose) == len(tables) else f"{', '.join(whose)}: {text}")
+    return tables
+
+
+def _read_listed(
+    paths: Sequence[str], series: str | None, options: dict[str, Any]
+) -> dict[str, Any]:
     from seasonal_jax.inference.likelihood.specification import ONLY_SERIES
 
     if series is None:
@@ -160,17 +190,9 @@ def _read_series(
         sources = [(paths[0], options | choice) for choice in choices]
     if len(set(names)) < len(names):
         raise InputError(f"two series have the same name ({', '.join(names)}); rename one")
-    for path in paths:
-        if path.startswith("example:"):
-            note(f"{path} is simulated, and not surveillance data")
-    tables = {
+    return {
         name: sj.read_cases(path, **own) for name, (path, own) in zip(names, sources, strict=True)
     }
-    notes = {name: table.attrs["notes"] for name, table in tables.items()}
-    for text in dict.fromkeys(text for own in notes.values() for text in own):
-        whose = [name for name, own in notes.items() if text in own]
-        note(text if whose == names else f"{', '.join(whose)}: {text}")
-    return tables
 
 
 def _parse_bound(text: str) -> tuple[str, tuple[Any, Any]]:
@@ -187,8 +209,9 @@ def _parse_bound(text: str) -> tuple[str, tuple[Any, Any]]:
 
 def _by_series(texts: Sequence[str], names: Mapping[str, Any]) -> dict[str, str]:
     chosen: dict[str, str] = {}
-    for text in sorted(texts, key=lambda text: "=" in text):
-        series, _, value = text.rpartition("=")
+    for text in sorted(texts, key=lambda text: "=" in text.partition("[")[0]):
+        series = text.partition("[")[0].rpartition("=")[0]
+        value = text.removeprefix(f"{series}=")
         chosen |= dict.fromkeys([series.strip()] if series else names, value.strip())
     return chosen
 

@@ -1,6 +1,5 @@
 """The commands that show a model or a case file as it is read."""
 
-import inspect
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +14,7 @@ from seasonal_jax.cli.case_options import (
     take_read_options,
 )
 from seasonal_jax.cli.command import command, load_model, plotting
+from seasonal_jax.cli.labels import labels_of
 from seasonal_jax.cli.options import set_option
 from seasonal_jax.cli.output import Output, note, table_text
 from seasonal_jax.errors import InputError
@@ -35,41 +35,40 @@ def models(model: str | None, changes: tuple[str, ...], **options: Any) -> Outpu
         return _one_model(model, load_model(model, changes, drivers))
     if changes or drivers or plotting():
         raise InputError("only --json goes without a MODEL; name one, as in `models sir --set i=0`")
-    from seasonal_jax.catalog.load import CATALOG, find_model
+    from seasonal_jax.catalog.load import CATALOG
 
-    rows = [{"name": name, **_summary_and_source(find_model(name))} for name in CATALOG]
+    rows = [{"name": name, **_summary_and_source(name)} for name in CATALOG]
     text = table_text(["name", "model"], [[row["name"], row["summary"]] for row in rows])
     return Output({"models": rows}, text, None)
 
 
-def _description(model: Any) -> str:
-    return inspect.cleandoc(type(model).__doc__ or "")
+def _summary_and_source(name: str) -> dict[str, Any]:
+    from seasonal_jax.catalog.load import description
 
-
-def _summary_and_source(model: Any) -> dict[str, Any]:
-    paragraphs = [" ".join(text.split()) for text in _description(model).split("\n\n")]
+    paragraphs = [" ".join(text.split()) for text in description(name).split("\n\n")]
     sources = (text.removeprefix("Source: ") for text in paragraphs if text.startswith("Source: "))
     return {"summary": paragraphs[0], "source": next(sources, None)}
 
 
 def _one_model(name: str, model: Any) -> Output:
-    from seasonal_jax.catalog.load import CATALOG
+    from seasonal_jax.catalog.load import CATALOG, description
     from seasonal_jax.model.io.class_to_equations import equations_of
     from seasonal_jax.model.io.model_file import model_text
     from seasonal_jax.model.io.toml import inline
 
     file = model_text(model)
-    data = {"name": name, **(_summary_and_source(model) if name in CATALOG else {})}
-    data |= {"parameters": model.parameters, "file": file}
+    data = {"name": name, **(_summary_and_source(name) if name in CATALOG else {})}
+    data |= {"parameters": model.parameters, "file": file} | labels_of(model)
     if equations := equations_of(model):
         data["flows"] = [
             {"kind": kind.__name__.lower(), "arrow": arrow, "rate": rate.text}
-            for kind, arrow, rate in equations.flows
+            | equations.extended.options_of(index)
+            for index, (kind, arrow, rate) in enumerate(equations.flows)
         ]
 
     def text() -> Iterator[str]:
         if name in CATALOG:
-            yield "".join(f"# {line}".rstrip() + "\n" for line in _description(model).splitlines())
+            yield "".join(f"# {line}".rstrip() + "\n" for line in description(name).splitlines())
         if file is None:
             yield from (f"{key} = {inline(value)}" for key, value in model.parameters.items())
             note("no model file can state this model, so these are only its parameters")

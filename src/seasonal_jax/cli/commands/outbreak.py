@@ -11,6 +11,7 @@ import click
 
 import seasonal_jax as sj
 from seasonal_jax.cli.command import model_command
+from seasonal_jax.cli.labels import MAX_PRINTED, columns_by_group
 from seasonal_jax.cli.options import (
     end_time,
     on_cycle_option,
@@ -58,24 +59,50 @@ def simulate(
 ) -> Output:
     """Compartments and incidence over time.
 
-    Each row has the time t, every compartment, and the new cases since the row before.
+    Each row has the time t, every compartment, and the new cases since the row before. With
+    groups, those totals are followed by a column for each group, such as I[1-4].
     """
     times = _row_times(model, end_time(until, model, 1 if disease_free else 2), every)
     if disease_free:
         run = sj.disease_free(model, times, rtol=rtol)
     else:
         run = sj.simulate(model, times, on_cycle=on_cycle, rtol=rtol, solver=solver)
-    columns = {"t": run.times.tolist()} | {name: y.tolist() for name, y in run.states.items()}
-    if not disease_free:
-        columns["new cases" if "cases" in columns else "cases"] = [None, *run.cases.tolist()]
-    rows = zip(*columns.values(), strict=True)
-    cells = (["" if x is None else f"{x:.7g}" for x in row] for row in rows)
+    totals, columns = (_run_columns(run, not disease_free, groups) for groups in (False, True))
+    shown = columns if len(columns) <= max(MAX_PRINTED, len(totals)) else totals
+    rows = zip(*shown.values(), strict=True)
+
+    def text() -> Iterator[str]:
+        if shown is not columns:
+            note("these are totals over the groups; --csv and --json have each group")
+        yield from table_text(
+            list(shown), (["" if x is None else f"{x:.7g}" for x in row] for row in rows)
+        )
+
+    by_group = ["cases_by_group"] * (run.cases_by_group.ndim > 1)
     return Output(
-        fields(run, "times", "states", "cases", "error"),
-        () if csv else table_text(list(columns), cells),
+        fields(run, "times", "states", "cases", *by_group, "error"),
+        () if csv else text(),
         lambda: _draw_run(run, model, with_cases=not disease_free),
         functools.partial(_write_csv, columns, csv) if csv else None,
     )
+
+
+def _run_columns(run: Any, with_cases: bool, by_group: bool) -> dict[str, list[Any]]:
+    """The totals, and then each group if asked."""
+    import numpy as np
+
+    from seasonal_jax.outbreak.simulator import axes_in
+
+    arrays = [(name, np.asarray(rows), axes_in(run, name)) for name, rows in run.states.items()]
+    if with_cases:
+        heading = "new cases" if "cases" in run.states else "cases"
+        arrays.append((heading, np.asarray(run.cases_by_group), axes_in(run, None)))
+    columns = {name: rows.reshape(len(rows), -1).sum(axis=1) for name, rows, _ in arrays}
+    for array in arrays if by_group else ():
+        columns |= columns_by_group(*array)
+    count = len(run.times)
+    padded = {name: [None] * (count - len(x)) + x.tolist() for name, x in columns.items()}
+    return {"t": run.times.tolist()} | padded
 
 
 def _row_times(model: Any, end: float, every: float | None) -> Any:
@@ -105,15 +132,25 @@ def _write_csv(columns: dict[str, list[Any]], path: str) -> None:
 
 def _draw_run(run: Any, model: Any, with_cases: bool = True) -> Any:
     """The cases, the infected and the others, each on a scale of its own."""
+    from seasonal_jax.outbreak.simulator import axes_in
     from seasonal_jax.plot.style import panels
 
     infected = [name for name in run.states if name in getattr(model, "infected", ())]
     others = [name for name in run.states if name not in infected]
     groups = [group for group in (infected if with_cases else [], others) if group]
-    axes = panels(max(1, len(groups) + with_cases))
-    if with_cases:
-        sj.plot.new_cases(run, ax=axes[0])
-    for ax, group in zip(axes[with_cases:], groups, strict=False):
+    splits = [axis.name for axis in axes_in(run, None)] or [None] * with_cases
+    axes = panels(max(1, len(groups) + len(splits)))
+    for ax, by in zip(axes, splits, strict=False):
+        if with_cases:
+            sj.plot.new_cases(run, by=by, ax=ax)
+        else:
+            sj.plot.compartments(
+                run,
+                [x for x in others if by in [a.name for a in axes_in(run, x)]][:1],
+                by=by,
+                ax=ax,
+            )
+    for ax, group in zip(axes[len(splits) :], groups, strict=False):
         sj.plot.compartments(run, group, ax=ax)
     for ax in axes:
         sj.plot.time_axis(ax, model).label_outer()

@@ -7,6 +7,7 @@ import click
 
 import seasonal_jax as sj
 from seasonal_jax.cli.command import model_command
+from seasonal_jax.cli.labels import compartment_columns
 from seasonal_jax.cli.options import parsed_option, stacked
 from seasonal_jax.cli.output import Output, fields, table_text, value_and_error
 from seasonal_jax.cli.parsing import parse_ends
@@ -136,12 +137,13 @@ def _profile(function: Any, model: Any, of: str, intervals: int, rtol: float | N
     times = model.period * np.linspace(0, 1, intervals + 1)
     curve = function(model, times, of=_function(of), rtol=rtol)
 
-    def rows() -> Any:
-        columns = np.column_stack([times, curve.value, *curve.compartments.values()])
-        yield from ([f"{x:.6g}" for x in row] for row in columns)
+    def text() -> Any:
+        columns = compartment_columns(model, curve.compartments)
+        rows = np.column_stack([times, curve.value, *columns.values()])
+        yield from table_text(["t", "cases", *columns], ([f"{x:.6g}" for x in row] for row in rows))
 
     return Output(
         {"of": of} | fields(curve, "times", "value", "compartments", "error"),
-        table_text(["t", "cases", *curve.compartments], rows()),
+        text(),
         lambda: sj.plot.time_axis(sj.plot.profile(curve), model),
     )

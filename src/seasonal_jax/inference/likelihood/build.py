@@ -59,6 +59,8 @@ def build_problem(spec: Specification) -> Problem:
     if solver is None and all(solver_for_derivatives(one.model) for one in series):
         solver = Explicit.ALWAYS
     series = [dataclasses.replace(one, solver=solver) for one in series]
+    if not separate_models and not any(x.series and x.target == "reporting_delay" for x in named):
+        series = _sharing_runs(series)
     owners = [one.name for one in series]
     for survey in spec.serosurveys:
         owner = _owner(spec, survey, separate_models)
@@ -174,6 +176,18 @@ def _with_common_form(series: list[ObservedSeries], names: list[Name]) -> list[O
     if not all(same_form(model, models[0]) for model in models):
         raise InputError("a parameter must be the same kind and size of season in every series")
     return [dataclasses.replace(one, model=m) for one, m in zip(series, models, strict=True)]
+
+
+def _sharing_runs(series: list[ObservedSeries]) -> list[ObservedSeries]:
+    """Views of one model over the same rows, such as its age groups, need one run."""
+    leads: dict[bytes, int] = {}
+    firsts = [
+        leads.setdefault(x.begins.tobytes() + x.ends.tobytes(), i) for i, x in enumerate(series)
+    ]
+    return [
+        dataclasses.replace(one, same_run_as=first if first < index else None)
+        for index, (one, first) in enumerate(zip(series, firsts, strict=True))
+    ]
 
 
 def _owner(spec: Specification, survey: Serosurvey, separate_models: bool) -> str:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.inference.likelihood.build import build_problem
+from seasonal_jax.inference.likelihood.by_group import read_groups
 from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.inference.likelihood.specification import Serosurvey, Specification
 from seasonal_jax.model.base import Model
@@ -79,6 +80,7 @@ def log_likelihood(
     cases: Any,
     free: Sequence[str] = (),
     *,
+    series: str | None = None,
     separate: Sequence[str] = (),
     values: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
@@ -94,6 +96,8 @@ def log_likelihood(
         model: It gives the values of the parameters that are not free.
         cases: A table from `read_cases` or a path, or a dict of them by series name.
         free: The names of the function's arguments, as in `fit`.
+        series: An axis of the model, such as `"age"`, by whose labels one long or wide table is
+            split into series. A series that is named after a group observes that group.
         separate: Free parameters that each series has for itself.
         values: Parameter values by name, as in `fit`.
         bounds: `(low, high)` by name, with None for no bound.
@@ -110,6 +114,7 @@ def log_likelihood(
     >>> sj.log_likelihood(sj.load("chikungunya"), cases, ["vectors.amplitude"])
     LogLikelihood(vectors.amplitude, dispersion)
     """
+    cases = cases if series is None else read_groups(model, cases, series)
     spec = Specification.of(
         model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
     )

@@ -10,7 +10,9 @@ import numpy as np
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.inference.likelihood.parameter_transforms import ParameterRange, default_range
 from seasonal_jax.inference.likelihood.specification import Specification, require_series
-from seasonal_jax.model.base import Model
+from seasonal_jax.model.base import Model, entries_of, path_of
+from seasonal_jax.model.groups.axes import split_labels
+from seasonal_jax.model.groups.dotted_names import by_position, head_of
 from seasonal_jax.model.parameters import children_of
 from seasonal_jax.model.seasons import Campaign, Cosine, roles
 
@@ -41,7 +43,7 @@ class Name(NamedTuple):
 
     def covers(self, other: "Name") -> bool:
         """Whether this is `other`, or the season or array that holds it."""
-        within = f"{other.target}.".startswith(f"{self.target}.")
+        within = f"{other.target}.".startswith((f"{self.target}.", f"{self.target}["))
         return within and self.of_model == other.of_model and self.series in (None, other.series)
 
     def spelt(self, model: Model) -> str:
@@ -53,34 +55,54 @@ def resolve(spec: Specification, text: str) -> Name:
     target, at, series = (part.strip() for part in str(text).partition("@"))
     if at:
         require_series(series, spec.tables, f"{text}: ")
-    target, own = re.sub(r"\[(\d+)\]", r".\1", target), spec.model.children()
-    if target.partition(".")[0] in own:
-        return Name(target, True, series or None)
+    own = spec.model.children()
+    if head_of(target) in own:
+        return Name(_usual_spelling(spec.model, target), True, series or None)
+    # Like a parameter by group, `reporting.1-4` is that of the series 1-4.
+    head, _, label = target.removeprefix(PREFIX).partition(".")
+    if head in OBSERVATION and label in spec.tables and not at:
+        return Name(head, False, label)
     if target.removeprefix(PREFIX) in OBSERVATION:
         return Name(target.removeprefix(PREFIX), False, series or None)
     known = dict.fromkeys([*spec.model.parameters, *own, *OBSERVATION])
     raise InputError(f"{spec.model.where}no parameter {target!r}; {suggest(target, known)}")
 
 
+def _usual_spelling(model: Model, target: str) -> str:
+    if not model._axes_of(head_of(target)):
+        return ".".join(by_position(target))
+    if not path_of(model, target)[-1].isdecimal():
+        return target
+    first, *others = entries_of(model, target)
+    stem, labels = split_labels(target)
+    return ".".join([stem, *labels]) if others else first
+
+
 def numbers_under(model: Model, target: str) -> list[str]:
     """The dotted name of each single number in a parameter, a season or an array."""
-    found = _numbers(model.get(target), target)
+    found = _numbers(model, model.get(target), target)
     if not found:
         raise InputError(f"{target} holds no number to estimate; leave it out of the free ones")
     return found
 
 
-def _numbers(node: Any, name: str) -> list[str]:
+def _numbers(model: Model, node: Any, name: str) -> list[str]:
     if eqx.is_inexact_array(node):
-        return [".".join([name, *map(str, index)]) for index in np.ndindex(node.shape)]
+        return entries_of(model, name)
     children = {key: child for key, child in children_of(node).items() if key not in _BREAKPOINTS}
-    return [found for key, child in children.items() for found in _numbers(child, f"{name}.{key}")]
+    return [
+        found
+        for key, child in children.items()
+        for found in _numbers(model, child, f"{name}.{key}")
+    ]
 
 
 def model_range(model: Model, target: str) -> tuple[ParameterRange, bool]:
     """The range of one number of a model, and whether that range is a hard limit."""
     guess = float(model.get(target))
-    owner_name, _, field = re.sub(r"(\.\d+)+$", "", target).rpartition(".")
+    owner_name, _, field = re.sub(r"(\.\d+)+$", "", ".".join(path_of(model, target))).rpartition(
+        "."
+    )
     owner = model.get(owner_name) if owner_name else model
     role = roles(owner).get(field)
     if isinstance(owner, Cosine) and role == "variation":

@@ -36,6 +36,8 @@ class ObservedSeries(eqx.Module):
     first_edge: Any  # for each row, where it begins among `edges`
     counts: Floats  # NaN where missing
     solver: Any = eqx.field(static=True, default=None)  # see `solver_choice`
+    # The earlier series, if any, whose run serves this one too: it has the same model and times.
+    same_run_as: int | None = eqx.field(static=True, default=None)
 
     @property
     def is_survey(self) -> bool:
@@ -98,10 +100,12 @@ class Problem(eqx.Module):
         for (_, changes), group in zip(changed, self.start_determined_by, strict=True):
             if group:
                 changes["start"] = functools.reduce(least, [opening[i] for i in group])
-        return tuple(
-            dataclasses.replace(series, model=series.model.replace(changes), observation=own)
-            for series, (own, changes) in zip(self.series, changed, strict=True)
-        )
+        found: list[ObservedSeries] = []
+        for one, (own, changes) in zip(self.series, changed, strict=True):
+            first = one.same_run_as
+            model = one.model.replace(changes) if first is None else found[first].model
+            found.append(dataclasses.replace(one, model=model, observation=own))
+        return tuple(found)
 
     def log_likelihood(self, values: Array, tolerance: ArrayLike, mode: Mode) -> Array:
         """NaN, with NaN derivatives, where the run fails or a value is out of bounds."""
@@ -190,7 +194,9 @@ def predict(
             return simulator.observe(observed, times, tolerance, mode)
 
     # All runs go through one copy of the solver, which is what takes time to compile.
-    runs = [(changed[i] if changed else x.model, times_of(i, x)) for i, x in enumerate(series)]
+    leads = [i if changed or x.same_run_as is None else x.same_run_as for i, x in enumerate(series)]
+    distinct = sorted(set(leads))
+    runs = [(changed[i] if changed else series[i].model, times_of(i, series[i])) for i in distinct]
     if len(runs) == 1:
         found = jax.tree.map(lambda leaf: leaf[None], observe(*runs[0]))
     else:
@@ -201,5 +207,7 @@ def predict(
         rows = values[observed.index(one.observed)][one.first_edge + one.observed.accumulates]
         return one.means(rows)
 
-    means = [means_of(one, found.values[index]) for index, one in enumerate(series)]
+    means = [
+        means_of(x, found.values[distinct.index(i)]) for i, x in zip(leads, series, strict=True)
+    ]
     return Prediction(means, found.steps.max(), first_failure(*found.status))

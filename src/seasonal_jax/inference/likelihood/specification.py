@@ -10,8 +10,10 @@ import numpy as np
 
 from seasonal_jax.clock import Clock
 from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.inference.likelihood.by_group import observing_groups
 from seasonal_jax.inference.likelihood.distributions import family_named
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.groups.axes import split_outside_brackets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,7 +97,7 @@ class Specification:
             _names(separate),
             dict(values or {}),
             {name: (low, high) for name, (low, high) in (bounds or {}).items()},
-            _by_series(observe, tables, "observe"),
+            observing_groups(model, _by_series(observe, tables, "observe")),
             {name: family_named(own or "negative-binomial") for name, own in families.items()},
             start,
             surveys,
@@ -160,7 +162,7 @@ def _names(given: Any) -> tuple[str, ...]:
     items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not all(isinstance(item, str) for item in items):
         raise InputError(f'free parameters are names, such as ["beta.mean"], not {given!r:.60}')
-    return tuple(dict.fromkeys(filter(None, map(str.strip, ",".join(items).split(",")))))
+    return tuple(dict.fromkeys(filter(None, split_outside_brackets(",".join(items), ","))))
 
 
 def _by_series(given: Any, tables: Mapping[str, Any], what: str) -> dict[str, Any]:

@@ -166,6 +166,14 @@ def fit_warnings(
 
 def fit_notes(details: FitDetails) -> Iterator[str]:
     spec, problem, parameters = details.spec, details.problem, details.parameters
+    if spec.model._axes():
+        seen = (
+            f"{one.name} observes {one.observed}" for one, _ in details.fitted[: len(spec.tables)]
+        )
+        if any("[" in str(text) for text in spec.observe.values()):
+            yield "; ".join(seen)
+        elif len(spec.tables) > 1:
+            yield "no series is named after a group, so each observes all the groups together"
     for one, _ in details.fitted[: len(spec.tables)]:
         whose, start = f" of {one.name}" * problem.separate_models, float(one.model.start)
         when = f"on {spec.label(start)}, at " if spec.clock else "at "

@@ -11,6 +11,7 @@ import optax
 
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning, suggest
 from seasonal_jax.inference.likelihood.build import build_problem
+from seasonal_jax.inference.likelihood.by_group import read_groups
 from seasonal_jax.inference.likelihood.distributions import GAUSSIAN
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import Problem, split_means
@@ -47,6 +48,7 @@ def fit(
     cases: Any,
     free: Sequence[str] = (),
     *,
+    series: str | None = None,
     separate: Sequence[str] = (),
     values: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
@@ -73,6 +75,8 @@ def fit(
         free: Dotted names of the model, or `reporting`, `reporting_delay` and `background`. A
             season's or an array's name frees all of its numbers, breaks aside. `name@series` is
             for one series.
+        series: An axis of the model, such as `"age"`, by whose labels one long or wide table is
+            split into series. A series that is named after a group observes that group.
         separate: Free parameters that each series has for itself.
         values: Sets parameters, as in `{"reporting": 0.1, "P@north": 4e5}`; for a free one, its
             first guess. `dispersion` (or the gaussian `sd`) is estimated unless it is set. A
@@ -104,6 +108,7 @@ def fit(
         raise InputError("fit cannot run under a JAX transformation; use sj.log_likelihood there")
     if epsilon() > 1e-10:
         raise InputError("a fit's intervals need float64; unset JAX_ENABLE_X64, or set it to 1")
+    cases = cases if series is None else read_groups(model, cases, series)
     spec = Specification.of(
         model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
     )

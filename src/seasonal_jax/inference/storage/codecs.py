@@ -11,6 +11,8 @@ from seasonal_jax.errors import InputError, error_prefix
 from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.inference.storage.fit_schema_v1 import Moment, Number, StoredModel, Value
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.io.class_to_equations import equations_of
+from seasonal_jax.model.io.compartment_file import ExtendedEquations
 from seasonal_jax.model.io.expressions import calls_added_function
 from seasonal_jax.model.io.model_file import model_text, parse_model
 from seasonal_jax.model.parameters import as_floats
@@ -108,6 +110,7 @@ def format_of(model: StoredModel, spec: Specification) -> int:
     """The lowest format that holds the fit, so that older releases open all that they can."""
     seasons = seasons_in([spec.model, list(spec.values.values())])
     added = any(isinstance(season, Spline | Campaign) for season in seasons)
+    added |= bool(spec.model._axes()) or isinstance(equations_of(spec.model), ExtendedEquations)
     return 2 if added or any(map(calls_added_function, model.file or ())) else 1
 
 

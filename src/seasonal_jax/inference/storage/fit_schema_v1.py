@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 KIND = "seasonal-jax fit"
-# Format 2 differs only in its model file, which calls functions that release 0.1.0 lacks.
+# Format 2 differs only in its model, which holds something that release 0.1.0 lacks.
 FORMATS = (1, 2)
 
 # Strict JSON has no infinity and no NaN, which is null here.

@@ -1,6 +1,7 @@
 """Named axes of groups, their labels, and arrays whose dimensions have names."""
 
 import dataclasses
+import itertools
 import math
 import re
 import unicodedata
@@ -153,7 +154,11 @@ def split_labels(text: str) -> tuple[str, tuple[str, ...]]:
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
-    return [x.strip() for x in re.split(rf"{re.escape(separator)}(?![^\[\]]*\])", text)]
+    parts = [""]
+    for k, piece in enumerate(re.split(r"(\[[^\[\]]*\])", text)):
+        own, *later = [piece] if k % 2 else piece.split(separator)
+        parts[-1:] = [parts[-1] + own, *later]
+    return [part.strip() for part in parts]
 
 
 def find_labels(axes: Sequence[GroupAxis], labels: Sequence[str], owner: str) -> dict[int, int]:
@@ -184,11 +189,14 @@ def find_labels(axes: Sequence[GroupAxis], labels: Sequence[str], owner: str) ->
     return found
 
 
-def entry_names(name: str, labels: Sequence[Sequence[str]]) -> list[str]:
-    """`S[1-4, north]` and the like, for each entry of an array in turn."""
-    entries = np.ndindex(*map(len, labels))
-    picks = (", ".join(own[k] for own, k in zip(labels, index, strict=True)) for index in entries)
-    return [f"{name}[{pick}]" if pick else name for pick in picks]
+def group_names(shape: Sequence[int], axes: Sequence[GroupAxis]) -> list[str]:
+    """`1-4, north` and the like, for each entry of an array in turn. Without axes, positions."""
+    labels = [axis.labels for axis in axes] or [list(map(str, range(size))) for size in shape]
+    return list(map(", ".join, itertools.product(*labels)))
+
+
+def entry_names(name: str, shape: Sequence[int], axes: Sequence[GroupAxis]) -> list[str]:
+    return [f"{name}[{group}]" if group else name for group in group_names(shape, axes)]
 
 
 def second(axis: str) -> str:

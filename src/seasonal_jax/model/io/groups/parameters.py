@@ -10,6 +10,7 @@ import numpy as np
 
 from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.model.groups.axes import Axes, require_small
+from seasonal_jax.model.groups.dotted_names import value_shape
 from seasonal_jax.model.io import values
 from seasonal_jax.model.seasons import LIST_FIELDS, roles
 
@@ -172,19 +173,18 @@ def write_by_group(value: Any, axes: Axes) -> Any:
     """The inverse of `ParameterReader.read`, with every number in the text."""
 
     def table(array: Any, whole: bool = False) -> Any:
-        shape = tuple(axis.size for axis in axes)
-        if not (np.ndim(array) or whole):
-            return np.asarray(array).tolist()
-        # In full, since the axes of a season that is read back are those of its parts.
-        by = [axis.name for axis in axes]
-        return {"by": by if by[1:] else by[0], "values": np.broadcast_to(array, shape).tolist()}
+        array = np.broadcast_to(array, [axis.size for axis in axes]) if whole else np.asarray(array)
+        own = [axis for axis, size in zip(axes, array.shape, strict=False) if size == axis.size]
+        by, numbers = [x.name for x in own], array.reshape([x.size for x in own]).tolist()
+        return {"by": by if by[1:] else by[0], "values": numbers} if by else numbers
 
     if eqx.is_array(value):
         return table(value, True)
     written = values.write_parameter(value)
     fields = {key: values.field_of(value, key) for key in written}
     arrays = {key: getattr(value, x) for key, x in fields.items() if x in roles(value)}
-    flat = all(x.ndim <= (fields[key] in LIST_FIELDS) for key, x in arrays.items())
+    # A season that is read back has the axes of its parts, so some part must have them.
+    flat = value_shape(value) != tuple(axis.size for axis in axes)
     for key, array in arrays.items():
         whole = flat and roles(value)[fields[key]] in ("level", "log")
         if not _is_date(value, fields[key]):
