@@ -1,7 +1,12 @@
-"""How the cost of R0, and of its gradient in a whole contact matrix, grows with the groups.
+"""How compilation, a run, R0 and its gradient in a whole contact matrix grow with the groups.
 
 The contact matrix has n² entries, so no method can do better than the square of n.
 """
+
+import runpy
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,10 +14,12 @@ from harness import Row, require_agreement, timed
 from scipy.integrate import solve_ivp
 
 import seasonal_jax as sj
+from seasonal_jax.model.io.model_file import parse_model
 
 FEW, MANY = 25, 200
 WAVE = "in a ring, each with its own peak"
 RECOVERY = 52.0
+AUTHORS = 25_038.0  # seconds, for the 100 points of Yang & Zhang's example 3
 
 
 class Patches(sj.CompartmentModel):
@@ -78,8 +85,76 @@ def measure(size: int, layout: str) -> dict[str, float]:
     return {"R0": first.warm, "Gradient of R0": second.warm}
 
 
+def ages(count: int) -> sj.CompartmentModel:
+    """Five compartments in each of this many ages, or for 1 with no groups. R0 is the same."""
+    axis, contact, force = "", "contact = 1", "contact * (A + I)"
+    if count > 1:
+        mixing = np.random.default_rng(count).dirichlet(np.ones(count), count).tolist()
+        axis, force = f"[groups.age]\nlabels = {list(range(count))}", "(contact @ (A + I))"
+        contact = f'contact = {{ by = ["age", "age"], values = {mixing} }}'
+    return parse_model(
+        f"""period = 365
+        infected = ["E", "A", "I"]
+        {axis}
+        [parameters]
+        beta = {{ mean = 0.3, amplitude = 0.3 }}
+        {contact}
+        [initial]
+        S = 0.999
+        E = 0.001
+        A = 0
+        I = 0
+        R = 0
+        [infections]
+        "S -> E" = "beta * S * {force}"
+        [transitions]
+        "E -> A" = "E / 3"
+        "A -> I" = "A / 2"
+        "I -> R" = "I / 4"
+        """
+    )
+
+
+def first_r0(count: int) -> tuple[float, float]:
+    """The seconds that it takes in a new process, and its value."""
+    done = subprocess.run([sys.executable, __file__, str(count)], capture_output=True, check=True)
+    seconds, found = map(float, done.stdout.split())
+    return seconds, found
+
+
+def compile_row() -> Row:
+    (few, plain), (many, grouped) = (min(first_r0(n) for _ in range(3)) for n in (1, 20))
+    job = "First R0 of 100 compartments in groups"
+    agreement = require_agreement(grouped, plain, 2e-8)
+    return Row(job, many, few, "5 compartments", 1.5, 1.1, agreement=agreement, cost=True)
+
+
+def run_row() -> Row:
+    weeks, models = np.arange(0.0, 730, 7), (ages(16), ages(160))
+    few, many = (timed(lambda model=model: sj.simulate(model, weeks)) for model in models)
+    agreement = require_agreement(many.result.cases / 160, few.result.cases / 16, 1e-7)
+    job = "A run of 160 ages"
+    return Row(job, many.warm, few.warm, "16 ages", 100, None, many.compile, agreement, cost=True)
+
+
+def diffusion_row() -> Row:
+    """Compilation included, against the time that the authors report for their own curve."""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples/diffusion_convergence.py"))
+    grid = {"c": np.linspace(0, 0.95, 100)}
+
+    def curve() -> np.ndarray:
+        models = map(example["with_cells"], (10, 20))
+        answers = [[sj.r0(x.replace({"c": c}), rtol=1e-6).value for c in grid["c"]] for x in models]
+        return example["extrapolated"](answers)
+
+    found = timed(curve, 0)
+    agreement = require_agreement(found.result[[0, -1]], [1.70782513, 2.15553278], 5e-5)
+    job, minute = "R0 with diffusion, 100 points", AUTHORS / 60
+    return Row(job, found.first, AUTHORS, "Yang & Zhang's report", minute, agreement=agreement)
+
+
 def rows() -> list[Row]:
-    found, square = [], (MANY / FEW) ** 2
+    found, square = [compile_row(), run_row(), diffusion_row()], (MANY / FEW) ** 2
     for layout in ("well-mixed", "in a ring", WAVE):
         few, many = measure(FEW, layout), measure(MANY, layout)
         # Patches that mix slowly and differ in season need the whole monodromy matrix.
@@ -88,3 +163,9 @@ def rows() -> list[Row]:
             job = f"{what}, {MANY} patches {layout}"
             found.append(Row(job, many[what], few[what], f"{FEW} patches", cost=True, **target))
     return found
+
+
+if __name__ == "__main__":
+    model, r0 = ages(int(sys.argv[1])), sj.r0
+    first = timed(lambda: r0(model), 0)
+    print(first.first, float(first.result))

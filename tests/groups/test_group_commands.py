@@ -106,9 +106,11 @@ def test_a_fit_by_age_recovers_its_parameters_and_reloads(cli, tmp_path):
         "--no-intervals", "--json", "--save", saved,
     )  # fmt: skip
     assert "is simulated" in outcome.err
+    stored = json.loads(saved.read_text())
+    errors = dict(zip(stored["order"], stored["standard_errors"], strict=True))
     for name, value in wanted.items():
-        assert outcome.json["parameters"][name]["value"] == pytest.approx(value, rel=0.05), name
-    assert json.loads(saved.read_text())["format"] == 2
+        assert abs(outcome.json["parameters"][name]["value"] - value) < 3 * errors[name] < value / 8
+    assert stored["format"] == 2
     fit = sj.load_fit(saved)
     assert fit.model.get("contact.1-4.18+") == 6.2
     assert fit.series["1-4"].table["fitted"].sum() == pytest.approx(

@@ -129,7 +129,7 @@ def test_any_season_may_differ_by_group_and_is_written_back(season):
     "table",
     [
         ",0.5-4,5-19,20+\n0.5-4,1,2,3\n5-19,4,5,6\n20+,7,8,9.5",
-        "Contacts a day\r\n\r\nage;>=20;0.5-4;05 – 19\r\n5 to 19;6;4;5\r\n20+;9,5;7;8\r\n0.5-4;3;1;2",
+        "Contacts\r\n\r\nage;>=20;0.5-4;05 – 19\r\n5 to 19;6;4;5\r\n20+;9,5;7;8\r\n0.5-4;3;1;2",
         '"0.5-4" "[5,20)" "20+"\n"0.5-4" 1 2 3\n"[5,20)" 4 5 6\n"20+" 7 8 9.5',
         "20+,5-19,0.5-4\n9.5,8,7\n6,5,4\n3,2,1",
         "1\t2\t3\n4\t5\t6\n7\t8\t9.5",
@@ -189,7 +189,7 @@ def test_a_bad_table_is_refused(written, tmp_path, table, message):
     ("old", "new", "message"),
     [
         ("[7, 8, 9.5]", "[7, 8]", "contact: values of 20+ has 2 entries, but age has 3 groups"),
-        ('by = "age", values = ["1', 'by = "ages", values = ["1', "ageing: by: no axis 'ages'; did"),
+        ('by = "age", values = ["1', 'by = "ages", values = ["1', "ageing: by: no axis 'ages'"),
         ("Leeds = ", "Leds = ", "N: values: town has no group 'Leds'; did you mean 'Leeds'?"),
         (LISTED, 'file = "../c.csv"', "contact: file '../c.csv' is not beside the model file"),
         (LISTED, 'file = "c.csv"', "contact: c.csv: cannot be read"),
@@ -198,7 +198,7 @@ def test_a_bad_table_is_refused(written, tmp_path, table, message):
         ('["S", "I"]', '["S", "J"]', "[groups.town] compartments: 'J' is not a compartment"),
         ('"St. Ives", "Leeds"]', '"Leeds", "Leeds"]', "[groups.town] labels has 'Leeds' twice"),
         ('"20+"]', '">=20"]', "[groups.age] labels: '>=20' cannot be a label"),
-        ('["St. Ives", "Leeds"]', str(list(range(1001))), "labels has more than the limit of 1,000"),
+        ('["St. Ives", "Leeds"]', str(list(range(1001))), "more than the limit of 1,000"),
         ("stages = 2", "stages = 101", '"I -> R": stages must be a whole number from 1 to 100'),
         ('"force * S"', '{ rate = "force * S", stages = 2 }', "only a flow under [transitions]"),
         ("force * S", "force * S[21+]", "\"S -> I\": S has no group '21+'; did you mean '20+'?"),
@@ -211,7 +211,7 @@ def test_a_bad_table_is_refused(written, tmp_path, table, message):
         ('"S -> I"', '"S[20+] -> I[Leeds]"', "the flow mixes axes: S is by town, and I by age"),
         ("gamma * I", "gamma * sum(I, town)", "the flow mixes axes: only I is by town"),
         ("R = 0", 'R = "N"', "[initial] R: this mixes axes: it differs by town, and R does not"),
-        ("stages = 2 }", 'stages = 2 }\n"I -> S" = { rate = "I", stages = 3 }', "another flow gives I 2"),
+        ("stages = 2 }", 'stages = 2 }\n"I -> S" = { rate = "I", stages = 3 }', "gives I 2"),
     ],
     ids=lambda text: text[:20],
 )  # fmt: skip

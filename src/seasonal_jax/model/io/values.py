@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -58,7 +59,9 @@ def warn_of_peak(name: str, value: Any) -> None:
     if isinstance(value, Cosine | Campaign):
         field = "peak" if isinstance(value, Cosine) else "start"
         name, value = f"{name}.{field}", getattr(value, field)
-    if name.endswith((".peak", ".start")) and isinstance(value, float) and abs(value) > 1:
+    if isinstance(value, np.ndarray) and value.size:
+        value = value.flat[abs(value).argmax()]
+    if re.search(r"\.(peak|start)\b", name) and isinstance(value, float) and abs(value) > 1:
         warnings.warn(
             f"{name} is a share of the period, so {value:g} means {value % 1:g}; if it is a time, "
             "divide it by the period",
