@@ -62,7 +62,7 @@ def _one_model(name: str, model: Any) -> Output:
     if equations := equations_of(model):
         data["flows"] = [
             {"kind": kind.__name__.lower(), "arrow": arrow, "rate": rate.text}
-            | equations.extended.options_of(index)
+            | equations.extended.options_of(index, lambda date: date.text)
             for index, (kind, arrow, rate) in enumerate(equations.flows)
         ]
 
