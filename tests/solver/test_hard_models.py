@@ -276,3 +276,12 @@ def test_an_equilibrium_has_the_whole_pulse(written):
         transitions = { "I -> S" = "0.2 * I" }
     """)
     assert sj.equilibrium(model).state["S"] == pytest.approx(0.2 / (0.3 + 100 / 365), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "response", ["1 - exp(-I)", "-(exp(-I) - 1)", "1 - (1 + 2 * I)^-0.5", "1 - (1 + I / 2)^-2"]
+)
+def test_a_dose_response_keeps_its_digits_in_a_trough(written, response):
+    model = written(SIR.replace("0.3 * S * I", f"S * ({response})") % '"I ->" = "I"')
+    change = sj.vector_field(model)[0](0.0, {"S": 1.0, "I": 1e-100, "R": 0.0}, None)
+    assert change["S"] == pytest.approx(-1e-100, rel=1e-14, abs=0)

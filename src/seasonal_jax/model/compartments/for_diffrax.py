@@ -10,14 +10,14 @@ from jax import Array
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.arguments import end_time
-from seasonal_jax.model.compartments.flow_graph import Structure, flows_of, initial_state
 from seasonal_jax.model.compartments.flows import State, net_change
 from seasonal_jax.model.compartments.model import (
     CompartmentModel,
     require_compartments,
     require_no_pulses,
 )
-from seasonal_jax.model.evaluate_seasons import at_time, breakpoints_of
+from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.evaluate_seasons import breakpoints_of
 from seasonal_jax.model.seasons import covariates_in
 from seasonal_jax.numerics.control_flow import is_traced
 
@@ -50,14 +50,14 @@ def vector_field(
     """
     require_compartments(model, "vector_field")
     require_no_pulses(model, "vector_field", "Diffrax has no jumps of the state, so use `simulate`")
-    layout = Structure.of(model).layout
+    dynamics = Dynamics(model)
 
     def f(t: Any, y: State, args: Mapping[str, Any] | None = None) -> State:
-        current, t = model.replace(args) if args else model, jnp.asarray(t, float)
+        own = Dynamics(model.replace(args), dynamics.structure) if args else dynamics
         y = {name: jnp.asarray(size, float) for name, size in y.items()}
-        return net_change(flows_of(at_time(current, t), t, y, layout), y)
+        return net_change(own.flows_at(jnp.asarray(t, float), y), y)
 
-    return f, initial_state(model, layout), _jump_times(model, end_time(until, model))
+    return f, dynamics.initial, _jump_times(model, end_time(until, model))
 
 
 def _jump_times(model: CompartmentModel, until: Any) -> Array | None:

@@ -33,7 +33,6 @@ from seasonal_jax.model.seasons import (
     map_seasons,
     seasons_in,
 )
-from seasonal_jax.numerics.flat_roots import CLIPPING, with_flat_roots
 from seasonal_jax.numerics.jaxpr_analysis import (
     LINEAR,
     affected_by_arguments,
@@ -44,6 +43,7 @@ from seasonal_jax.numerics.jaxpr_analysis import (
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.events import resolved_mesh, resolved_quadrature
 from seasonal_jax.numerics.ode.system import Field, System
+from seasonal_jax.numerics.stable_formulas import CANCELLING, CLIPPING, with_stable_formulas
 
 FlowsAt = Callable[[Array, State], list[Flow]]
 FieldOf = Callable[[FlowsAt], Field]
@@ -126,11 +126,11 @@ class Dynamics:
         return lambda t, y: net_change(flows(t, y), y)
 
     def _flows_of(self, current: FlowModel, t: Array, y: State) -> list[Flow]:
-        operations, layout = self._program_operations, self.structure.layout
-        if not ({"sqrt", "pow"} & operations and CLIPPING & operations):
+        layout = self.structure.layout
+        if not self._may_be_unstable:
             return flows_of(current, t, y, layout)
         infected = subset(y, self.structure.infected)
-        return with_flat_roots(lambda x: flows_of(current, t, y | x, layout), infected)
+        return with_stable_formulas(lambda x: flows_of(current, t, y | x, layout), infected)
 
     @functools.cached_property
     def _program(self) -> Any:
@@ -147,11 +147,14 @@ class Dynamics:
         return jax.make_jaxpr(rates)(self.start, covariates, seasons, self.initial).jaxpr
 
     @functools.cached_property
-    def _program_operations(self) -> set[str]:
-        """Those on parameters too, as in the thermal response to a constant temperature."""
+    def _may_be_unstable(self) -> bool:
+        if CANCELLING & operations_on_arguments(self._program, slice(-len(self.initial), None)):
+            return True
+        # Those on parameters count too, as in the thermal response to a constant temperature.
         calls = filter(None, map(called_program, self._program.eqns))
         inner = (operations_on_arguments(call.jaxpr) for call in calls)
-        return set(map(operation_name, self._program.eqns)).union(*inner)
+        operations = set(map(operation_name, self._program.eqns)).union(*inner)
+        return bool({"sqrt", "pow"} & operations and CLIPPING & operations)
 
     @functools.cached_property
     def depends_on_t(self) -> list[bool]:
