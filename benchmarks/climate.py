@@ -5,6 +5,7 @@ Run by itself with their results, it also compares every point with those:
     python benchmarks/climate.py huber2018.npz
 """
 
+import itertools
 import math
 import sys
 from pathlib import Path
@@ -18,7 +19,7 @@ import seasonal_jax as sj
 RTOL = 1e-6
 GRID = {"average": np.linspace(0, 40, 401), "swing": np.linspace(0, 20, 201)}
 _MODEL = Path(__file__).parents[1] / "tests" / "reference" / "hard" / "huber.toml"
-_SAMPLE = 100
+_SAMPLE, _ENDLESS = 100, 10**6
 
 
 def _briere(temperature: float, c: float, low: float, high: float) -> float:
@@ -47,8 +48,11 @@ def _rates(t: float, average: float, swing: float) -> tuple[float, ...]:
 
 def by_lsoda(average: float, swing: float, tolerance: float) -> float:
     """The recovered. States are clamped at 0, or vectors turn negative and the run never ends."""
+    evaluations = itertools.count()
 
     def field(t: float, y: np.ndarray) -> list[float]:
+        if next(evaluations) > _ENDLESS:
+            raise SystemExit(f"LSODA does not end at {average} ± {swing} °C: no ratio")
         sv, ev, iv, s, e, i, _ = (x if x > 0 else 0.0 for x in y.tolist())
         births, capacity, mu, incubation, to_vector, to_host = _rates(t, average, swing)
         vectors, bitten, cases = sv + ev + iv, to_vector * i * sv, to_host * iv * s
@@ -79,7 +83,8 @@ def in_logs(average: float, swing: float) -> float:
         return [*of_vectors, -cases, cases - e / 5.9, e / 5.9 - i / 5, i / 5]
 
     first = [math.log(_capacity(average)), 0, 0.015, 9999, 0, 1, 0]
-    return solve_ivp(field, (0, 365), first, "DOP853", rtol=1e-11, atol=1e-20, max_step=1).y[-1, -1]
+    atol = [1e-11, 1e-17, 1e-17, 1e-8, 1e-11, 1e-30, 1e-10]
+    return solve_ivp(field, (0, 365), first, "DOP853", rtol=1e-10, atol=atol, max_step=1).y[-1, -1]
 
 
 def recovered(model: sj.Model) -> object:

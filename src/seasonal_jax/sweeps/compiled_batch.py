@@ -22,6 +22,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
 from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.xla.compiler_options import compiler_options
 from seasonal_jax.numerics.xla.whole_loops import with_whole_loops
 from seasonal_jax.sweeps.chunks import Span
@@ -33,6 +34,8 @@ from seasonal_jax.sweeps.job import Job
 _SMALL_SWEEP, _SMALL_BATCH = 256, 16
 # The solver keeps 13 stages for each compartment, so fewer of its points fit the cache.
 _CPU_BATCH, _CPU_SOLVER_BATCH = 512, 128
+# With events, the number of steps differs much from point to point, and a batch waits for the most.
+_CPU_EVENT_BATCH = 32
 _ACCELERATOR_BATCH = 2**14
 # Limits of one call: its buffers stay in the cache, and Python's overhead is small.
 _CALL_POINTS, _CALL_BYTES = 2**16, 2**22
@@ -185,7 +188,10 @@ def _batch_size(job: Job, devices: tuple[Any, ...]) -> int:
     if job.points.size <= _SMALL_SWEEP:
         return _SMALL_BATCH
     if devices[0].platform == "cpu":
-        return _CPU_SOLVER_BATCH if isinstance(job.model, CompartmentModel) else _CPU_BATCH
+        if not isinstance(job.model, CompartmentModel):
+            return _CPU_BATCH
+        has_events = eqx.filter_eval_shape(lambda model: Dynamics(model).has_events, job.model)
+        return _CPU_EVENT_BATCH if has_events else _CPU_SOLVER_BATCH
     return min(_ACCELERATOR_BATCH, 1 << (job.points.size // len(devices)).bit_length())
 
 

@@ -38,9 +38,8 @@ _SAMPLES = 256
 _SHIFTS = np.array([*range(1, 21), 100, 1000])
 
 
-def event_times(dynamics: Dynamics) -> Array:
+def event_times(dynamics: Dynamics, periods: int = _SHIFTS[-1]) -> Array:
     """A time in each smooth piece and each pulse of the flows, as far ahead as the samples last."""
-    periods = _SHIFTS[-1] if any(dynamics.depends_on_t) else 1
     starts, lengths = dynamics.mesh(probe_state(dynamics, infected=1.0), periods, _SAMPLES)
     # Beside a jump, rounding decides which side a time is on.
     clear = lengths > 1e3 * dynamics.breakpoints.slack(starts)
@@ -53,7 +52,7 @@ def probe_times(dynamics: Dynamics) -> Array:
     period = dynamics.breakpoints.period
     times = [period * season.extremes() for season in seasons_in(dynamics.model)]
     if dynamics.has_events_in_time:
-        times.append(dynamics.start + (event_times(dynamics) - dynamics.start) % period)
+        times.append(event_times(dynamics, 1))
     if any(dynamics.depends_on_t):
         times.append(dynamics.start + period * (np.arange(_SAMPLES) + 0.382) / _SAMPLES)
     return jnp.concatenate(times) if times else dynamics.start[None]

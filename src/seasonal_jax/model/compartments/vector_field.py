@@ -206,15 +206,15 @@ class Dynamics:
     def mesh(self, y: State, periods: float, size: int) -> tuple[Array, Array]:
         """The starts and lengths of steps from `start` that resolve the events at the state y."""
         end, size = self.start + periods * self.breakpoints.period, size + self.breakpoints.size
-        return resolved_mesh(self._rates_on, self.breakpoints, y, self.start, end, size)
+        return resolved_mesh(self._rates_on, self.breakpoints, y, self.start, end, size, False)
 
     def quadrature(self, y: State, size: int, nodes: int) -> tuple[Array, Array]:
         """Times and weights for the mean of the flows over a period; see `resolved_quadrature`."""
         return resolved_quadrature(self._rates_on, self.breakpoints, y, self.start, size, nodes)
 
     def _rates_on(self, piece: Array) -> Field:
-        flows = self.flows_on(piece)
-        return lambda t, y: [flow.rate for flow in flows(t, y)]
+        at = self._on_piece(piece)
+        return lambda t, y: [flow.rate for flow in self._flows_of(at(t), t, y)]
 
     def incidence(self, flows: Iterable[Flow], y: State) -> State:
         """The new cases per unit of time, in each compartment of `cases`."""

@@ -88,7 +88,7 @@ class DormandPrince(diffrax.AbstractAdaptiveSolver):
         if self.split and self.unrolled:
             # The last two stages share their time, and twelve times fill whole vector registers.
             stage, at = split_field(field, t0 + _NODES[:-1] * h, y0)
-            rows = [[x[k] for x in at] for k in range(_STAGES - 1)]
+            rows = [materialise([x[k] for x in at], h) for k in range(_STAGES - 1)]
             y1, error = _unrolled(jax.jit(stage), [*rows, rows[-1]], y0, h)
         elif self.split:
             y1, error = _looped(*split_field(field, t0 + _NODES * h, y0), y0, h)

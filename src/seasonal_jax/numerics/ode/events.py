@@ -166,11 +166,12 @@ def resolved_mesh(
     begin: Array,
     end: Array,
     size: int,
+    roots: bool,
     longest: Array | float = jnp.inf,
 ) -> tuple[Array, Array]:
     """The starts and lengths of the first `size` steps that hide nothing, with y held fixed.
 
-    Once `end` is reached, the steps have no length.
+    Once `end` is reached, the steps have no length. See `Bounds` for `roots`.
     """
     breakpoints, y, begin, end, longest = stop_gradient((breakpoints, y, begin, end, longest))
     still = jax.tree.map(jnp.zeros_like, y)
@@ -180,7 +181,7 @@ def resolved_mesh(
         target = jnp.minimum(breakpoints.end_of(piece), end) if breakpoints.size else end
         field, shortest = TracedField.of(field_on(piece), t, y), shortest_step(breakpoints, t)
         wanted = jnp.clip(target - t, 0, jnp.minimum(step, longest))
-        length, step, *_ = field.resolved_step(t, y, still, wanted, shortest)
+        length, step, *_ = field.resolved_step(t, y, still, wanted, shortest, roots)
         lands, steps = (
             length >= target - t,
             steps.at[count].set(jnp.stack([t, length]), mode="drop"),
@@ -212,7 +213,7 @@ def resolved_quadrature(
     begin, period = jnp.asarray(begin, float), breakpoints.period
     size += breakpoints.size
     starts, lengths = resolved_mesh(
-        field_on, breakpoints, y, begin, begin + period, size, period / 16
+        field_on, breakpoints, y, begin, begin + period, size, True, period / 16
     )
     starts = period * (starts / lax.stop_gradient(period))
     if breakpoints.size:
