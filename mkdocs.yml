@@ -30,6 +30,7 @@ nav:
   - First steps: index.md
   - Models:
       - models.md
+      - groups.md
       - catalog.md
       - kernels.md
       - delays.md
