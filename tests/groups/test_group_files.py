@@ -132,6 +132,7 @@ def test_any_season_may_differ_by_group_and_is_written_back(season):
         "Contacts\r\n\r\nage;>=20;0.5-4;05 – 19\r\n5 to 19;6;4;5\r\n20+;9,5;7;8\r\n0.5-4;3;1;2",
         '"0.5-4" "[5,20)" "20+"\n"0.5-4" 1 2 3\n"[5,20)" 4 5 6\n"20+" 7 8 9.5',
         "20+,5-19,0.5-4\n9.5,8,7\n6,5,4\n3,2,1",
+        "0.5-4,5-19,20+,age,remarks\n1,2,3,0.5-4,few\n4,5,6,5-19,\n7,8,9.5,20+,",
         "1\t2\t3\n4\t5\t6\n7\t8\t9.5",
         "participant,other,mean\n" + "".join(
             f"{a},{b},{CONTACT[i, j]}\n"

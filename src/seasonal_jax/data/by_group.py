@@ -157,6 +157,8 @@ def _across(
     stray = any(numbers.is_number(x) and top.find(x) is None for x in head.cells)
     if len(axes) > 2 or not body or not hits or (stray and hits <= len(axes)):
         return []
+    if axes[1:]:
+        head, *body = _labels_first(rows, top, axes[top is axes[0]], options)
     corner = top.find(head.cells[0]) is None or top.find(head.cells[0]) in map(
         top.find, head.cells[1:]
     )
@@ -185,6 +187,22 @@ def _across(
         for a, row in zip(places, body, strict=True)
         for k, b in columns.items()
     ]
+
+
+def _labels_first(
+    rows: list[TextRow], top: Labels, side: Labels, options: ReadOptions
+) -> list[TextRow]:
+    """A matrix with the labels of its rows in the first column, and no columns of remarks."""
+    headings, order = rows[0].cells, list(range(len(rows[0].cells)))
+    others = {k: [row.cells[k] for row in rows[1:]] for k in order if top.find(headings[k]) is None}
+    first = next((k for k, cells in others.items() if side.among(cells) == len(side.labels)), None)
+    if first is None:
+        return rows
+    remarks = [k for k in others if k != first and not any(map(numbers.is_number, others[k]))]
+    if remarks:
+        options.note(f"columns without numbers skipped: {quoted(headings[k] for k in remarks)}")
+    order = [first, *(k for k in order if k != first and k not in remarks)]
+    return [TextRow(row.line, [row.cells[k] for k in order]) for row in rows]
 
 
 def _long(rows: list[TextRow], axes: list[Labels], name: str, options: ReadOptions) -> list[_Entry]:
