@@ -17,12 +17,12 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import probe_state, probe_times, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, jacobian_diagonal
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.perron import closure, perron, rough_perron
+from seasonal_jax.numerics.perron import closure, rough_perron
 from seasonal_jax.numerics.status import first_failure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.numerics.xla.small_matrices import inverse_without_pivots, product
 
-_MODE_SQUARINGS = 22
+_MODE_SQUARINGS = 24
 
 
 def sample_times(dynamics: Dynamics) -> Array:
@@ -50,13 +50,27 @@ def first_guess(cases: Array, others: Array, period: Array) -> tuple[Array, Arra
     return jnp.log(radius), jnp.where(slope < 0, slope, jnp.nan)
 
 
-def constant_modes(cases: Array, others: Array) -> tuple[Array, Array]:
-    """The right and left null vectors of F/R0 − V. Groups that share one season keep this mix."""
-    inverse = jnp.maximum(jnp.linalg.inv(others), 0.0)
-    _, right, left = perron(cases @ inverse, _MODE_SQUARINGS)
-    right = inverse @ right
+def constant_modes(cases: Array, others: Array, period: Array) -> tuple[Array, Array, Array, Array]:
+    """The right and left null vectors of F/R0 − V, and then what `first_guess` gives.
+
+    Groups that share one season keep this mix.
+    """
+    inverse, ones = jnp.maximum(jnp.linalg.inv(others), 0.0), jnp.ones(len(others))
+    offspring = cases @ inverse
+
+    # This is `perron` with products for its sums, which take most of its time to compile.
+    def square(_: int, power: Array) -> Array:
+        power = power / (ones @ power @ ones)
+        return power @ power
+
+    shift = ones @ offspring @ ones / len(ones) * jnp.eye(len(ones))
+    power = lax.fori_loop(0, _MODE_SQUARINGS, square, offspring + shift)
+    born, left = power @ ones, ones @ power
+    right, weight = inverse @ born, left @ born
+    radius, slope = left @ (offspring @ born) / weight, -period * weight / (left @ right)
     usable = jnp.all((right > 0) & (right < jnp.inf))
-    return jnp.where(usable, right / right.sum(), 1 / right.size), jnp.where(usable, left, 1.0)
+    modes = jnp.where(usable, right / (ones @ right), 1 / right.size), jnp.where(usable, left, 1.0)
+    return *modes, jnp.log(radius), jnp.where(slope < 0, slope, jnp.nan)
 
 
 def cases_lead_to_cases(cases: Array, others: Array) -> Array:

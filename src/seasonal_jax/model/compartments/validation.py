@@ -21,7 +21,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.pulses import dates_of, pulses_in
 from seasonal_jax.model.compartments.vector_field import (
     Dynamics,
-    for_each_probe,
+    sum_over_probes,
     total,
 )
 from seasonal_jax.model.groups.axes import LAST_GROUP_AGES
@@ -96,7 +96,7 @@ def _probe(structure: Structure, index: Array) -> State:
 
 class _Check(NamedTuple):
     message: str
-    holds: Array
+    holds: Array  # for each entry of the rate
     quantity: str  # what `value` is
     value: Array
 
@@ -110,8 +110,8 @@ def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
     rounding = 1e4 * epsilon() / dynamics.breakpoints.period if epsilon() < 1e-10 else 0.0
 
     def note(flow: Flow, fault: str, holds: Array, quantity: str = "rate") -> None:
-        worst = jnp.ravel(flow.rate)[jnp.argmin(jnp.broadcast_to(holds, flow.rate.shape))]
-        checks.append(_Check(f"{flow.label} {fault}", jnp.all(holds), quantity, worst))
+        worst = jnp.ravel(flow.rate)[jnp.argmin(holds) if quantity else 0]
+        checks.append(_Check(f"{flow.label} {fault}", holds, quantity, worst))
 
     def note_rate(flow: Flow, state: State) -> None:
         size = total(state, [flow.source]) if flow.source else total(y)
@@ -141,13 +141,15 @@ def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
         x, found = _probe(structure, direction), []
         for flow in others(linear_flows(dynamics.amounts_at, t, y, x)[1]):
             drained = flow.leaving(y) * (x[flow.source] == 0) if flow.source in x else 0.0
-            least = jnp.min(jnp.where(jnp.isnan(flow.rate), jnp.inf, flow.rate))
-            found.append((least, jnp.sum(flow.rate), ~jnp.any(abs(drained) > 0)))
+            least = jnp.where(flow.rate < 0, flow.rate, 0.0)
+            found.append((least, flow.rate, jnp.where(abs(drained) > 0, 1.0, 0.0)))
         return found
 
     count = sum(_probes_of(structure, name) for name in structure.infected)
-    slopes = for_each_probe(along, count, structure.infected_size)
-    for flow, (least, whole, own) in zip(others(dynamics.amounts_at(t, y)), slopes, strict=True):
+    slopes = sum_over_probes(along, count, structure.infected_size)
+    for flow, (least, whole, drained) in zip(
+        others(dynamics.amounts_at(t, y)), slopes, strict=True
+    ):
         if structure.runs_uninfected(flow):
             continue
         note_rate(flow, y)
@@ -160,7 +162,9 @@ def _checks_at(dynamics: Dynamics, t: Array, periodic: bool) -> list[_Check]:
             steep = "has no finite slope where nobody is infected; avoid roots of them"
             note(flow, unprompted, flow.rate == 0)
             note(flow.with_rate(whole), steep, jnp.isfinite(whole), "rate per infected")
-            note(flow, "runs while its source is empty; multiply it by its source", own.all(), "")
+            note(
+                flow, "runs while its source is empty; multiply it by its source", drained == 0, ""
+            )
     return checks
 
 
@@ -203,7 +207,7 @@ def _each_check(dynamics: Dynamics, periodic: bool) -> list[_Located]:
 
     def at(t: Array) -> tuple[Array, Array]:
         checks[:] = _checks_at(dynamics, t, periodic)
-        return jnp.stack([x.holds for x in checks]), jnp.stack([x.value for x in checks])
+        return jnp.stack([jnp.all(x.holds) for x in checks]), jnp.stack([x.value for x in checks])
 
     times = probe_times(dynamics)
     holds, values = lax.map(at, times)
@@ -219,7 +223,13 @@ def _all_checks(dynamics: Dynamics, periodic: bool) -> list[_Located]:
     """`_each_check` as one condition, which costs a sweep less."""
 
     def at(t: Array) -> Array:
-        return all_hold((x.holds, x.message) for x in _checks_at(dynamics, t, periodic))
+        # Each reduction of an array is slow to compile, so there is one for each shape.
+        by_shape: dict[tuple[int, ...], Any] = {}
+        for check in _checks_at(dynamics, t, periodic):
+            by_shape[jnp.shape(check.holds)] = (
+                by_shape.get(jnp.shape(check.holds), True) & check.holds
+            )
+        return all_hold((jnp.all(holds), "") for holds in by_shape.values())
 
     return [((lax.map(at, probe_times(dynamics)).all(), "a flow is invalid"), {})]
 

@@ -255,14 +255,24 @@ def subset(y: State, names: Iterable[str]) -> State:
 
 
 def total(y: State, names: Iterable[str] | None = None) -> Array:
-    sums = [jnp.sum(y[name]) for name in (y if names is None else names)]
+    alike: dict[tuple[int, ...], list[Any]] = {}  # one reduction for each shape compiles sooner
+    for name in y if names is None else names:
+        alike.setdefault(jnp.shape(y[name]), []).append(y[name])
+    sums = [jnp.sum(functools.reduce(jnp.add, parts)) for parts in alike.values()]
     return functools.reduce(jnp.add, sums) if sums else jnp.zeros(())
 
 
-def for_each_probe(function: Callable[[Array], Any], count: int, size: int) -> Any:
-    """`function` of each index. Side by side, XLA would take minutes to fold large probes."""
-    indices = np.arange(count)
-    return jax.vmap(function)(indices) if count * size <= 2**12 else jax.lax.map(function, indices)
+def sum_over_probes(function: Callable[[Any], Any], count: int, size: int) -> Any:
+    """Of `function` at each index. Side by side, large probes would be slow to compile."""
+    if count * size <= 2**8:
+        return jax.tree.map(lambda rows: rows.sum(axis=0), jax.vmap(function)(np.arange(count)))
+    function = jax.jit(function)  # so that it is traced once
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(function, np.int32(0)))
+
+    def add(index: Array, sums: Any) -> Any:
+        return jax.tree.map(jnp.add, sums, function(index))
+
+    return jax.lax.fori_loop(np.int32(0), np.int32(count), add, zeros)
 
 
 def jacobian_diagonal(function: Callable[[Any], Any], y: Any) -> Array:
@@ -282,7 +292,7 @@ def jacobian_diagonal(function: Callable[[Any], Any], y: Any) -> Array:
         slopes = jax.jvp(lambda x: ravel_pytree(function(unravel(x)))[0], (flat,), (seed,))[1]
         return jnp.where(own, slopes, 0.0)
 
-    return for_each_probe(along, count, flat.size).sum(axis=0)
+    return sum_over_probes(along, count, flat.size)
 
 
 def fastest_rate(field_on: Callable[[Array], Field], breakpoints: Breakpoints, y: Any) -> Array:

@@ -133,8 +133,7 @@ def by_power_iteration(
         end = system.propagate(z, t, x, periods, used, idle)
         right = end.y / end.y.sum()
         value = jnp.log(end.y.sum()) + log_scale(end.scale_exponent)
-        width = jnp.maximum(jnp.max(right / x), jnp.max(x / right)) - 1
-        width = jnp.where(jnp.min(right) > 0, width, jnp.inf)
+        width = jnp.max(jnp.where(right > 0, jnp.maximum(right / x, x / right), jnp.inf)) - 1
 
         enough = wanted / 4
         done = (count > 0) & (width <= jnp.maximum(enough, end.error / 2))

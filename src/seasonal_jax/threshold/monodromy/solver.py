@@ -57,13 +57,17 @@ def _constant_matrices(dynamics: Dynamics, state: State) -> tuple[Array, Array]:
     return matrices(steady.structure, steady.spread_at, steady.start, state)
 
 
-def _first_modes(dynamics: Dynamics, constant: Callable[[], tuple[Array, Array]]) -> FloquetVectors:
-    """Patches may take centuries to mix, so a large system starts from the averaged eigenvector."""
-    modes = FloquetVectors.unknown(dynamics)
-    if not LARGE <= modes.right.size < MATRIX_FREE:
-        return modes
-    right, left = constant_modes(*constant())
-    return modes._replace(right=right, left=left)
+def _start(
+    dynamics: Dynamics, constant: tuple[Array, Array]
+) -> tuple[FloquetVectors, Array, Array]:
+    """The vectors, and `first_guess`. Patches may take centuries to mix, so a large system starts
+    from the averaged eigenvector.
+    """
+    modes, period = FloquetVectors.unknown(dynamics), dynamics.breakpoints.period
+    if modes.right.size < LARGE:
+        return modes, *first_guess(*constant, period)
+    right, left, guess, slope = constant_modes(*constant, period)
+    return modes._replace(right=right, left=left), guess, slope
 
 
 def _r0_by_vector(
@@ -71,14 +75,13 @@ def _r0_by_vector(
 ) -> Root:
     dynamics = Dynamics(model)
     constant, likely = _constant_matrices(dynamics, typical_state(dynamics, state, status)), jnp.nan
-    guess, slope = first_guess(*constant, model.period)
+    modes, guess, slope = _start(dynamics, constant)
     if mode.wide:  # only a batch repays the time to import and compile this
         from seasonal_jax.threshold.monodromy.warm_start import initial_guess
 
         likely = initial_guess(dynamics, state, constant, tolerance)
     status = first_failure(status, status_unless(jnp.isfinite(guess + slope), Status.NOT_CONVERGED))
     evaluate = functools.partial(by_power_iteration, Linearised(dynamics, state, mode))
-    modes = _first_modes(dynamics, lambda: constant)
     return decreasing_root(evaluate, guess, slope, modes, tolerance, status, 10, True, likely)
 
 
@@ -133,7 +136,9 @@ def _log_multiplier(
         system, wanted = Linearised(dynamics, state, mode), 0.7 * allowed(last)
         return evaluate(system, jnp.zeros(()), wanted, last.memory, idle), count + 1
 
-    modes = _first_modes(dynamics, lambda: _constant_matrices(dynamics, state))
+    modes = FloquetVectors.unknown(dynamics)
+    if LARGE <= modes.right.size < MATRIX_FREE:
+        modes = _start(dynamics, _constant_matrices(dynamics, state))[0]
     nothing = Evaluation(jnp.zeros(()), jnp.asarray(jnp.inf, float), modes, status)
     end, _ = lax.while_loop(unconverged, read, (nothing, jnp.int32(0)))
     status = first_failure(
