@@ -285,3 +285,31 @@ def test_a_dose_response_keeps_its_digits_in_a_trough(written, response):
     model = written(SIR.replace("0.3 * S * I", f"S * ({response})") % '"I ->" = "I"')
     change = sj.vector_field(model)[0](0.0, {"S": 1.0, "I": 1e-100, "R": 0.0}, None)
     assert change["S"] == pytest.approx(-1e-100, rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize(("winter", "persists"), [(0.7, True), (1.3, False)])
+def test_vectors_that_are_all_but_gone_at_the_start(written, winter, persists):
+    """V grows logistically for half the year, and 1/V is linear in time. R0 is its mean."""
+    model = written("""
+        period = 200
+        infected = ["I"]
+        initial = { V = 1, I = 0 }
+        infections = { "-> I" = "V * I" }
+        transitions = { "-> V" = "growth * V * (1 - V)", "V ->" = "death * V", "I ->" = "I" }
+        [parameters]
+        growth = { breaks = [0, 0.5], levels = [1, 0] }
+        death = { breaks = [0, 0.5], levels = [0, 1] }
+    """).replace({"death.levels.1": winter})
+    # The summer takes V from exp(−100 · winter) to 1, and the winter back.
+    mean = (100 * (1 - winter) + 1 / winter) / 200 if persists else 0
+    assert float(sj.r0(model)) == pytest.approx(mean, rel=1e-8, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["huber"])
+def test_a_sample_of_hubers_published_grid(shared_data, name):
+    """`benchmarks/climate.py` compares all of it."""
+    grid = np.load(shared_data / "published" / "huber2018.npz")
+    for i, j in np.random.default_rng(0).integers(0, grid["R"].shape, (60, 2)):
+        model = hard(name, average=grid["average"][i], swing=grid["swing"][j])
+        assert sj.simulate(model, [365]).states["R"][0] == pytest.approx(grid["R"][i, j], rel=1e-3)

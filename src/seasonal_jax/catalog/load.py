@@ -29,6 +29,7 @@ CATALOG = {
     "seirs-vaccination": "open_population.SEIRSVaccination",
     "sir-births": "open_population.SIRBirths",
     "measles": "open_population.Measles",
+    "pulse-vaccination": "pulse_vaccination.toml",
     "rsv-ages": "rsv_ages.toml",
     "sir-patches": "sir_patches.toml",
     "seis-fixed-latency": "fixed_delays.SEISFixedLatency",

@@ -330,8 +330,9 @@ class Periodic(Season):
     """Any JAX function of a phase in [0, 1), as a season.
 
     List in `breaks` the phases where it jumps or kinks, and the ends of any pulse shorter than a
-    fiftieth of the period. A compartment model's solver finds them itself, but renewal models need
-    them. If `function` is an Equinox module, its fields are parameters.
+    fiftieth of the period. A compartment model's solver finds them itself. A renewal model finds up
+    to 8 kinks and jumps if `breaks` is empty, and refuses a function that hides more.
+    If `function` is an Equinox module, its fields are parameters.
 
     >>> float(sj.Periodic(lambda phase: 8 * phase * (1 - phase))(1.5))
     2.0

@@ -27,7 +27,7 @@ from seasonal_jax.numerics.implicit_diff import (
     with_derivatives_of,
 )
 from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
-from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state
+from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state, negligible
 from seasonal_jax.numerics.roots.fixed_point import FixedPoint, attracting_fixed_point
 from seasonal_jax.numerics.status import Status
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -115,15 +115,20 @@ def find_periodic_orbit(
     structure = dynamics.structure
     origin, unravel = ravel_pytree(subset(y, structure.varying_uninfected))
 
+    dense = dense or origin.size <= _MAX_DENSE
+
     def scale_of(point: Array) -> Array:
-        both = jax.tree.map(jnp.maximum, y, y | unravel(point))
+        # Vectors may be all but gone at `t` and come back, so the floor falls with them. Only the
+        # dense search can tell those that die out, which would otherwise never converge.
+        now = y | unravel(point)
+        now = now if dense else jax.tree.map(jnp.maximum, y, now)
         floors = {
-            name: jnp.full(structure.shapes[name], total(both, sorted(structure.joined_to([name]))))
+            name: jnp.full(structure.shapes[name], total(now, sorted(structure.joined_to([name]))))
             for name in structure.varying_uninfected
         }
-        return point + _SMALL_SHARE * ravel_pytree(floors)[0] + jnp.finfo(point.dtype).tiny
+        return point + _SMALL_SHARE * ravel_pytree(floors)[0] + negligible()
 
-    search = attracting_fixed_point if dense or origin.size <= _MAX_DENSE else newton_krylov
+    search = attracting_fixed_point if dense else newton_krylov
     found = search(
         lambda point: _one_period(dynamics, y, t, point, tolerance, PLAIN),
         origin,

@@ -30,8 +30,10 @@ from seasonal_jax.model.seasons import seasons_in
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.jaxpr_analysis import evaluate
 from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
+from seasonal_jax.numerics.xla.trig import bind_fast
 
 # A formula in t is sampled this often in a period, and compared this many periods later.
 _SAMPLES = 256
@@ -47,14 +49,14 @@ def event_times(dynamics: Dynamics, periods: int = _SHIFTS[-1]) -> Array:
     return jnp.where(clear, times, times[jnp.argmax(clear)])
 
 
-def probe_times(dynamics: Dynamics) -> Array:
+def probe_times(dynamics: Dynamics, samples: int = _SAMPLES) -> Array:
     """Times at which each season is least and greatest, in every event, and on a grid in t."""
     period = dynamics.breakpoints.period
     times = [period * season.extremes() for season in seasons_in(dynamics.model)]
+    if any(dynamics.depends_on_t):
+        times.append(dynamics.start + period * (np.arange(samples) + 0.382) / samples)
     if dynamics.has_events_in_time:
         times.append(event_times(dynamics, 1))
-    if any(dynamics.depends_on_t):
-        times.append(dynamics.start + period * (np.arange(_SAMPLES) + 0.382) / _SAMPLES)
     return jnp.concatenate(times) if times else dynamics.start[None]
 
 
@@ -201,6 +203,12 @@ def repeats_every_period(dynamics: Dynamics) -> list[tuple[Flow, Array]]:
 _Located = tuple[Condition, dict[str, Array]]
 
 
+def _checked_times(dynamics: Dynamics, periodic: bool) -> Array:
+    """A run checks its own signs, so beside the times of events it needs only a coarse grid."""
+    fine = periodic or not dynamics.has_events_in_time
+    return probe_times(dynamics, _SAMPLES if fine else _SAMPLES // 4)
+
+
 def _each_check(dynamics: Dynamics, periodic: bool) -> list[_Located]:
     found = []
     checks: list[_Check] = []
@@ -209,7 +217,7 @@ def _each_check(dynamics: Dynamics, periodic: bool) -> list[_Located]:
         checks[:] = _checks_at(dynamics, t, periodic)
         return jnp.stack([jnp.all(x.holds) for x in checks]), jnp.stack([x.value for x in checks])
 
-    times = probe_times(dynamics)
+    times = _checked_times(dynamics, periodic)
     holds, values = lax.map(at, times)
     first, always = jnp.argmin(holds, axis=0), holds.all(axis=0)
     worst = values[first, np.arange(len(checks))]
@@ -231,7 +239,16 @@ def _all_checks(dynamics: Dynamics, periodic: bool) -> list[_Located]:
             )
         return all_hold((jnp.all(holds), "") for holds in by_shape.values())
 
-    return [((lax.map(at, probe_times(dynamics)).all(), "a flow is invalid"), {})]
+    times = _checked_times(dynamics, periodic)
+    if not dynamics.has_events_in_time:
+        return [((lax.map(at, times).all(), "a flow is invalid"), {})]
+    # Most of the times of events are padding, which repeats one of them.
+    count = times.size - jnp.argmax(times[::-1] != times[-1])
+    program = jax.make_jaxpr(at)(times[0])
+    holds = lax.fori_loop(
+        -1, count, lambda k, holds: holds & evaluate(program, [times[k]], bind_fast)[0], True
+    )
+    return [((holds, "a flow is invalid"), {})]
 
 
 def _pulse_checks(dynamics: Dynamics, periodic: bool) -> list[_Located]:

@@ -85,13 +85,15 @@ class DormandPrince(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[Any, Any, dict[str, Any], None, Any]:
         field, h = functools.partial(terms.vf, args=args), jnp.asarray(t1 - t0)
-        if self.split and self.unrolled:
-            # The last two stages share their time, and twelve times fill whole vector registers.
-            stage, at = split_field(field, t0 + _NODES[:-1] * h, y0)
-            rows = [materialise([x[k] for x in at], h) for k in range(_STAGES - 1)]
-            y1, error = _unrolled(jax.jit(stage), [*rows, rows[-1]], y0, h)
-        elif self.split:
-            y1, error = _looped(*split_field(field, t0 + _NODES * h, y0), y0, h)
+        if self.split:
+            coefficients, stage = split_field(field, t0, y0)
+            at = jax.vmap(coefficients)(t0 + _NODES[: _STAGES - self.unrolled] * h)
+            if self.unrolled:
+                # The last two stages share their time, and twelve times fill whole registers.
+                rows = [materialise([x[k] for x in at], h) for k in range(_STAGES - 1)]
+                y1, error = _unrolled(jax.jit(stage), [*rows, rows[-1]], y0, h)
+            else:
+                y1, error = _looped(stage, at, y0, h)
         elif self.unrolled:
             y1, error = _unrolled(field, [t0, *(t0 + float(x) * h for x in _NODES[1:])], y0, h)
         else:

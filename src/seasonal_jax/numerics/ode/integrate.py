@@ -154,8 +154,11 @@ def _attempt(
 
     # A step cut short by its target or an event says little about the next one.
     grown = stepper.growth(error) * taken
-    step = jnp.where(accepted & (lands | cut_short), jnp.maximum(step, grown), grown)
-    step = jnp.minimum(step, bounds.longest) if bounds else step
+    partial = lands | cut_short
+    step = jnp.where(accepted & partial, jnp.maximum(step, grown), grown)
+    if bounds:
+        step, now = _near_singularities(now, step, taken, active, accepted, partial)
+        step = jnp.minimum(step, bounds.longest)
     moved = stepper.moved(now, t, y, target, lands)._replace(error=now.error + error)
     done = lands & jnp.logical_not(target.at_break)
     if stop is not None:
@@ -188,6 +191,21 @@ def _attempt(
     )
     ended = active & ((accepted & done) | (status != 0))
     return _Progress(after, progress.active & ~ended, lengths, count + 1)
+
+
+def _near_singularities(
+    now: ODEState, step: Array, taken: Array, active: Array, accepted: Array, partial: Array
+) -> tuple[Array, ODEState]:
+    """The next step where it must keep shrinking, as towards the zero of a square root.
+
+    Gustafsson's predictive controller continues the trend, or every other step would be rejected.
+    Two rejections in a row show that the error does not fall with the method's order.
+    """
+    whole = accepted & ~partial
+    trend = jnp.where(whole & (step < now.proposed), jnp.maximum(step / now.proposed, 0.5), 1.0)
+    proposed = jnp.where(accepted, step * whole, now.proposed)
+    step = jnp.where(now.rejected & ~accepted, jnp.minimum(step, taken / 5), trend * step)
+    return step, now._replace(proposed=proposed, rejected=active & ~accepted)
 
 
 def _replay(stepper: Stepper, first: ODEState, chosen: _Progress, checkpoints: int) -> ODEState:

@@ -16,7 +16,7 @@ from seasonal_jax.numerics.ode.system import Field, negligible
 from seasonal_jax.numerics.xla.barriers import materialise
 
 # Slower decay, per period, is left alone, so that totals stay conserved to rounding.
-_FAST = 200.0
+_FAST = 30.0
 # A step may take a component this far below what is negligible, in logs, but not to underflow.
 _OVERSHOOT = 4.0
 

@@ -53,6 +53,8 @@ class ODEState(NamedTuple):
     status: Array
     implicit: Array  # whether the implicit method has taken over
     waste: Array  # how much the present method has lately cost beyond the other; see `stiffness`
+    proposed: Array  # the length that the last step proposed for the next; 0 if it was cut short
+    rejected: Array  # whether the last attempt was
     jumped: Any = None  # the change by the breaks of this instant so far; only within a run
 
 
@@ -62,7 +64,8 @@ def init_state(breakpoints: Breakpoints, t: ArrayLike, y: Any) -> ODEState:
     step = lax.stop_gradient(breakpoints.period) / 64
     passed = breakpoints.piece_at(t), breakpoints.dates_passed(t)
     zero, nothing = jnp.int32(0), jnp.zeros_like(t)
-    return ODEState(t, y, step, *passed, zero, nothing, zero, zero, jnp.bool_(False), nothing)
+    control = (jnp.bool_(False), nothing, nothing, jnp.bool_(False))
+    return ODEState(t, y, step, *passed, zero, nothing, zero, zero, *control)
 
 
 def negligible() -> float:

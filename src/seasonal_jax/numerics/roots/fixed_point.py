@@ -15,6 +15,8 @@ from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
 _MAX_ITERATIONS = 200
+# A Newton step that lowers a scale to this share of the image's is on its way to 0.
+_VANISHED = 1e-7
 
 # point -> (image, (its relative error, a status))
 Map = Callable[[Array], tuple[Array, tuple[Array, Array]]]
@@ -65,12 +67,15 @@ def attracting_fixed_point(
         conserved = _projector(identity - jacobian)
         inverse = jnp.linalg.inv(identity - jacobian + conserved) - conserved
         scale, totals = scale_of(image), _are_totals(conserved)
-        jump = inverse @ (image - point)
-        left = jnp.max((abs(jump) + abs(conserved @ (image - point))) / scale)
+        jump, drift = inverse @ (image - point), conserved @ (image - point)
+        left = jnp.max((abs(jump) + abs(drift)) / scale)
+        # This is point + jump, with no rounding from a point far larger than its image.
+        newton = image + jacobian @ jump - drift
+        newton = jnp.where(scale_of(abs(newton)) <= _VANISHED * scale, 0.0, newton)
         # Elsewhere Newton's method could land on a fixed point that the map never reaches.
-        trusted = totals & _contracts(jacobian - conserved) & jnp.all(point + jump > -1e-6 * scale)
+        trusted = totals & _contracts(jacobian - conserved) & jnp.all(newton >= -1e-6 * scale)
         found = FixedPoint(
-            jnp.maximum(jnp.where(trusted, point + jump, image), 0.0),
+            jnp.maximum(jnp.where(trusted, newton, image), 0.0),
             inverse,
             jnp.where(totals, conserved, jnp.nan),
             left + jnp.max(abs(inverse) @ (noise * image) / scale),
