@@ -139,7 +139,8 @@ def path_of(model: Model, name: str) -> list[str]:
 def entries_of(model: Model, name: str) -> list[str]:
     """The dotted name of each number in the array that a name reaches, by label if it has them."""
     path, axes = path_of(model, name), model._axes_of(head_of(name))
-    node, depth = model, 0
+    node: Any = model
+    depth = 0
     while depth < len(path) and not (eqx.is_array(node) and path[depth].isdecimal()):
         node, depth = _child(node, path[depth], name, model), depth + 1
     shape = np.shape(node)

@@ -41,12 +41,12 @@ class EstimateByGroup(Estimate):
             return Estimate.__repr__(self)
         names = entry_names(self.name, self.value.shape, self._axes)
         numbers = (
-            np.broadcast_to(x, self.value.shape).ravel()
+            map(np.asarray, np.broadcast_to(x, self.value.shape).ravel())
             for x in (self.value, self.error, self.status)
         )
         return "\n".join(
-            repr(Estimate(*map(np.asarray, x), name))
-            for name, *x in zip(names, *numbers, strict=True)
+            repr(Estimate(value, error, status, name))
+            for name, value, error, status in zip(names, *numbers, strict=True)
         )
 
 

@@ -148,7 +148,7 @@ def compartments(
         ax = axes(ax)
         for axis, _ in parts[:1]:
             for sizes, style in zip(
-                sum(rows for _, rows in parts), group_styles(axis.labels), strict=True
+                np.sum([rows for _, rows in parts], axis=0), group_styles(axis.labels), strict=True
             ):
                 ax.plot(run.times, sizes, **style)
             group_legend(ax, by)

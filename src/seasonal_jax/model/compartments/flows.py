@@ -92,8 +92,8 @@ class Flow(eqx.Module):
         """Its `shape` is that of the rate in full, with one entry for each kind of event."""
         if self.route:
             return self.route
-        ends = (state[end].shape if end else None for end in (self.source, self.target))
-        return Route.plain(self.arrow, *ends, self.is_pairwise(state))
+        source, target = (state[end].shape if end else None for end in (self.source, self.target))
+        return Route.plain(self.arrow, source, target, self.is_pairwise(state))
 
     def leaving(self, state: State) -> Array:
         """What the source loses, in the source's shape."""

@@ -221,7 +221,7 @@ class Layout:
         ]
 
     def _among_groups(self, flow: Flow) -> Flow:
-        source, target = (text and self.end(flow, text) for text in (flow.source, flow.target))
+        source, target = (self.end(flow, x) if x else None for x in (flow.source, flow.target))
         ends = [end for end in (source, target) if end]
         bare = flow.changed(source=source and source.name, target=target and target.name)
         state: Any = {x.name: np.broadcast_to(0.0, self.shapes[x.name]) for x in ends}
@@ -230,7 +230,7 @@ class Layout:
             route = dataclasses.replace(bare.route_in(state), arrow=flow.arrow)
         else:
             with error_prefix(f"{flow.label}: "):
-                route = self._by_label(flow, source or None, target or None)
+                route = self._by_label(flow, source, target)
         return bare.changed(route=route, rate=jnp.broadcast_to(flow.rate, route.shape))
 
     def _by_label(self, flow: Flow, source: FlowEnd | None, target: FlowEnd | None) -> Route:

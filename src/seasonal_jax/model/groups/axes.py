@@ -120,9 +120,11 @@ def _axis(name: str, table: Mapping[str, Any]) -> GroupAxis:
 
 
 def _labels(given: Any) -> tuple[str, ...]:
-    if isinstance(given, str | Mapping) or not np.iterable(given) or not len(given):
+    listed = np.iterable(given) and not isinstance(given, str | Mapping)
+    size = len(given) if listed and isinstance(given, Collection) else 0
+    if not size:
         raise InputError('labels must list the groups, such as labels = ["child", "adult"]')
-    if len(given) > MAX_LABELS:
+    if size > MAX_LABELS:
         raise InputError(f"labels has more than the limit of {MAX_LABELS:,}; merge some groups")
     labels = []
     for item in given:

@@ -14,14 +14,15 @@ from seasonal_jax.numerics.status import Status, first_failure, status_unless
 _NEWTON_STEPS, _PLAIN_STEPS = 24, 16
 _GMRES_SIZE, _EIGEN_SIZE = 400, 48
 _LEAST_AMPLIFICATION = 100.0
+_Newton = tuple[FixedPoint, Array, Array, Array, Array]
 
 
 class Arnoldi(NamedTuple):
-    """An orthonormal `basis`, a vector a row, of which the first `count` have been multiplied."""
+    """An orthonormal `basis`, a vector a row, of which the first `steps` have been multiplied."""
 
     basis: Array
     hessenberg: Array
-    count: Array
+    steps: Array
     # The left null vector of `hessenberg`, from 1 on. GMRES leaves the residual 1 / its norm.
     null: Array
 
@@ -32,24 +33,24 @@ class Arnoldi(NamedTuple):
 
     @property
     def used(self) -> Array:
-        return jnp.arange(len(self.hessenberg) - 1) < self.count
+        return jnp.arange(len(self.hessenberg) - 1) < self.steps
 
 
 def arnoldi(
     product: Callable[[Array], Array], first: Array, size: int, going: Callable[[Arnoldi], Array]
 ) -> Arnoldi:
     def extend(now: Arnoldi) -> Arnoldi:
-        vector, column = product(now.basis[now.count]), jnp.zeros(size + 1)
+        vector, column = product(now.basis[now.steps]), jnp.zeros(size + 1)
         for _ in range(2):  # twice is enough for Gram–Schmidt
             weights = now.basis @ vector
             vector, column = vector - weights @ now.basis, column + weights
-        length, after = jnp.linalg.norm(vector), now.count + 1
+        length, after = jnp.linalg.norm(vector), now.steps + 1
         safe = jnp.maximum(
             length, epsilon() ** 2 * jnp.linalg.norm(column) + jnp.finfo(length.dtype).tiny
         )
         return Arnoldi(
             now.basis.at[after].set(vector / safe),
-            now.hessenberg.at[:, now.count].set(column.at[after].set(length)),
+            now.hessenberg.at[:, now.steps].set(column.at[after].set(length)),
             after,
             now.null.at[after].set(-(now.null @ column) / safe),
         )
@@ -59,7 +60,7 @@ def arnoldi(
     start = Arnoldi(
         basis, jnp.zeros((size + 1, size)), jnp.int32(0), jnp.zeros(size + 1).at[0].set(1.0)
     )
-    return lax.while_loop(lambda now: (now.count < size) & going(now), extend, start)
+    return lax.while_loop(lambda now: (now.steps < size) & going(now), extend, start)
 
 
 def _gmres(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array, Array, Array]:
@@ -77,7 +78,7 @@ def _gmres(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array,
     solution = (length * left[0] / singular) @ right * found.used @ found.basis[:-1]
     values, vectors = jnp.linalg.eig(jnp.nan_to_num(found.square + idle))
     # Far from normal, a Ritz value means something only once its residual is small.
-    residuals = abs(found.hessenberg[found.count] @ vectors)
+    residuals = abs(found.hessenberg[found.steps] @ vectors)
     stable = ~jnp.any(values.real + 100 * residuals < 0)
     return solution, length / jnp.linalg.norm(found.null), 1 / singular[-1], stable
 
@@ -91,9 +92,7 @@ def newton_krylov(
     lead to a point that repels.
     """
 
-    def improve(
-        carry: tuple[FixedPoint, Array, Array, Array, Array],
-    ) -> tuple[Array | FixedPoint, ...]:
+    def improve(carry: _Newton) -> _Newton:
         last, _, plain, amplification, count = carry
 
         def iterate(_: Array, now: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -120,7 +119,7 @@ def newton_krylov(
         plain = jnp.where(trusted, 0, _PLAIN_STEPS).astype(jnp.int32)
         return found, trusted & (left <= tolerance), plain, amplification, count + 1
 
-    def unconverged(carry: tuple[FixedPoint, Array, Array, Array, Array]) -> Array:
+    def unconverged(carry: _Newton) -> Array:
         return ~carry[1] & (carry[0].status == 0) & (carry[4] < _NEWTON_STEPS)
 
     none = jnp.zeros((0, 0))
@@ -147,10 +146,10 @@ def dominant_ritz_vector(product: Callable[[Array], Array], guess: Array, wanted
         vector = lax.fori_loop(0, 40, square, shifted)[:, 0]
         vector /= jnp.linalg.norm(vector)
         value = vector @ found.square @ vector
-        return vector, abs(found.hessenberg[found.count] @ vector / value)
+        return vector, abs(found.hessenberg[found.steps] @ vector / value)
 
     found = arnoldi(
-        product, guess, size, lambda now: (now.count == 0) | (dominant(now)[1] > wanted)
+        product, guess, size, lambda now: (now.steps == 0) | (dominant(now)[1] > wanted)
     )
     vector = dominant(found)[0] @ found.basis[:-1]
     return vector * jnp.sign(vector @ guess)

@@ -75,7 +75,7 @@ def _counted(structure: Structure, name: str, flow: Flow) -> np.ndarray | bool:
     else:
         texts = parse_arrow(name)
     counted = True
-    for side, end in enumerate(text and _end(structure, text) for text in texts):
+    for side, end in enumerate(_end(structure, text) if text else None for text in texts):
         if end and end.picked:
             counted = counted & _mask(structure, end).ravel()[flow.entries({})[side]]
     return counted
