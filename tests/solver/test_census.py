@@ -8,7 +8,7 @@ from hard_forms import FORMS
 from hard_oracle import Oracle
 
 QUICK = ("lockdown",)
-SLOW = ("step-gathering", "triangle-importation", "warm-switch")
+SLOW = ("step-gathering", "triangle-importation", "warm-switch", "fast-bacteria")
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)])
