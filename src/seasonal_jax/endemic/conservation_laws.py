@@ -105,7 +105,8 @@ class FlatSystem:
             own = forced(flows_at)
             if forcing is None:
                 return own
-            return lambda t, y: own(t, y) + (1 - forcing) * self.averaged_field(y, rough)
+            rest = 1 - forcing
+            return lambda t, y: own(t, y) + rest * self.averaged_field(y, rough)
 
         return self.dynamics.system(field_of, jump_of=forced)
 

@@ -67,9 +67,9 @@ def simulate(
     ((54,), (53,))
     """
     target = tolerance(rtol)
-    simulator, times = simulator_of(model, "simulate"), checked_times(times, model.start)
+    simulator, reported = simulator_of(model, "simulate"), checked_times(times, model.start)
     with using(users_solver(model, solver)):
-        run = simulator.run(times, target, on_cycle)
+        run = simulator.run(reported, target, on_cycle)
     if not is_traced(run) and (unsure := np.asarray(run.error) > np.sqrt(target)).any():
         warnings.warn(
             f"from t = {float(run.times[unsure.argmax()]):g} the run magnifies tiny errors, "

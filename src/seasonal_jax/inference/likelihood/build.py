@@ -37,7 +37,7 @@ from seasonal_jax.outbreak.model_kinds import simulator_of
 MAX_FREE = 500
 
 
-def build_problem(spec: Specification) -> Problem:
+def build_problem(spec: Specification, solver: Any = None) -> Problem:
     values = {resolve(spec, name): value for name, value in spec.values.items()}
     if spec.start is not None:
         values[Name("start", True, None)] = spec.start
@@ -55,7 +55,6 @@ def build_problem(spec: Specification) -> Problem:
     separate_models = len(series) > 1 and any(name.of_model and name.series for name in named)
     groups = [(i,) if separate_models else tuple(range(len(series))) for i in range(len(series))]
     series = _with_common_form(series, named)
-    solver = spec.solver
     if solver is None and all(solver_for_derivatives(one.model) for one in series):
         solver = Explicit.ALWAYS
     series = [dataclasses.replace(one, solver=solver) for one in series]

@@ -61,7 +61,6 @@ class Specification:
     likelihood: dict[str, str]  # by series
     start: Any
     serosurveys: tuple[Serosurvey, ...]
-    solver: Any = None
 
     @classmethod
     def of(

@@ -1,6 +1,5 @@
 """Fitting a model to counts by maximum likelihood."""
 
-import dataclasses
 import itertools
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -112,9 +111,8 @@ def fit(
     spec = Specification.of(
         model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
     )
-    spec = dataclasses.replace(spec, solver=users_solver(model, solver))
     _check_observed(spec)
-    problem = build_problem(spec)
+    problem = build_problem(spec, users_solver(model, solver))
     if starts is not None:
         whole_number(starts, "starts", _MAX_STARTS)
     whole_number(seed, "seed", MAX_SEED, least=0)

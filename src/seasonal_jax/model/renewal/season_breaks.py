@@ -91,7 +91,7 @@ def _switching_phases(season: Periodic) -> Array:
         return jnp.concatenate([jnp.ravel(x) for x in field.switches(phase, ())])
 
     fixed = stop_gradient(field)
-    ends = resolved_mesh(lambda _: fixed, unit, (), begin, 1 - begin, _MOST_STEPS)[0]
+    ends = resolved_mesh(lambda _: fixed, unit, (), begin, 1 - begin, _MOST_STEPS, False)[0]
     changes = jnp.diff(jax.vmap(lambda phase: switches(fixed, phase))(ends) > 0, axis=0)
     crossed = changes.any(axis=1)
     # Beside its zero, rounding can change the sign of a switching function many times.

@@ -16,6 +16,8 @@ from seasonal_jax.numerics.xla.barriers import materialise
 
 # Diffrax's fourteenth stage serves only its interpolation.
 _STAGES = 13
+# For a longer state, XLA sums the stages far faster as a matrix product.
+_LONG = 256
 _TABLEAU = diffrax.Dopri8.tableau
 _NODES = np.concatenate([[0.0], _TABLEAU.c[: _STAGES - 1]])
 _WEIGHTS = np.array(
@@ -48,6 +50,8 @@ def _unrolled(field: Callable[[Any, Any], Any], at: list[Any], y: Any, h: Array)
 
 def _looped(field: Callable[[Any, Array], Array], at: Any, y: Array, h: Array) -> tuple[Any, Any]:
     def change(weights: Any, slopes: Array) -> Array:
+        if y.size > _LONG:
+            return h * (jnp.asarray(weights, y.dtype) @ slopes)
         return h * jnp.sum(jnp.asarray(weights, y.dtype)[:, None] * slopes, axis=0)
 
     def stage(slopes: Array, row: tuple[Any, Any, Any]) -> tuple[Array, None]:

@@ -17,6 +17,8 @@ from seasonal_jax.numerics.xla.barriers import materialise
 
 # Slower decay, per period, is left alone, so that totals stay conserved to rounding.
 _FAST = 30.0
+# A component that falls faster than this is being drained through 0, which no exponential crosses.
+_DRAINED = 1e9
 # A step may take a component this far below what is negligible, in logs, but not to underflow.
 _OVERSHOOT = 4.0
 
@@ -31,6 +33,7 @@ class Decay(NamedTuple):
     def of(cls, y: Any, slope: Any, h: Array, period: Array) -> "Decay":
         y, slope, h, period = lax.stop_gradient((y, slope, h, period))
         rates = jax.tree.map(lambda y, f: jnp.where(y > negligible(), f / y, 0.0), y, slope)
+        rates = jax.tree.map(lambda rate: jnp.where(rate * period > -_DRAINED, rate, 0.0), rates)
         fastest = _least(rates)
         members = jax.tree.map(lambda rate: rate < jnp.minimum(fastest / 2, -_FAST / period), rates)
         smallest = _least(jax.tree.map(lambda own, y: jnp.where(own, y, jnp.inf), members, y))
