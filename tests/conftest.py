@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ settings.load_profile("seeded")
 # Most of the tests' time is compilation. JAX reads these on import, and subprocesses inherit them.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
+gc.set_threshold(100_000, 50, 1000)  # tracing makes many objects, and few cycles
 MODELS = {path.stem for path in Path(__file__).parent.glob("reference/*/*.toml")}
 
 

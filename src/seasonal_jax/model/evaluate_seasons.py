@@ -43,9 +43,9 @@ def at_time(model: M, t: ArrayLike) -> M:
     return with_covariates_at(map_seasons(lambda season: season(t / model.period), model), t)
 
 
-def on_pieces(model: M, knots: Array) -> Callable[[Array], Callable[[Array], M]]:
+def on_pieces(model: M, knots: Array | None = None) -> Callable[[Array], Callable[[Array], M]]:
     """`at_time` for a solver: it takes a piece between those of `knots_of`, then a time in it."""
-    seasons = seasons_in(model)
+    seasons, knots = seasons_in(model), knots_of(model) if knots is None else knots
     sizes = [season.knots().size for season in seasons]
     ranks = jnp.split(
         jnp.argsort(jnp.argsort(knots)), np.cumsum([knots.size - sum(sizes), *sizes])
