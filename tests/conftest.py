@@ -25,6 +25,8 @@ MODELS = {path.stem for path in Path(__file__).parent.glob("reference/*/*.toml")
 def pytest_collection_modifyitems(items):
     """One worker takes all tests of a reference model, or else of a file, and traces it once."""
     for item in items:
+        if item.get_closest_marker("exhaustive"):
+            item.add_marker(pytest.mark.slow)
         given = item.callspec.params.values() if hasattr(item, "callspec") else ()
         named = [value for value in given if isinstance(value, str) and value in MODELS]
         item.add_marker(

@@ -207,7 +207,7 @@ def test_identical_groups_give_the_plain_models_answers(mean, amplitude, own):
     assert repr(sizes).splitlines()[2].startswith("final size of I[old, a] = ")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_stages_in_groups_have_their_closed_forms():
     model = parse_model(IDENTICAL + '"I -> R" = { rate = "gamma * I", stages = 3 }')
     model = model.replace({"beta": 104, "waning": 2, "i": 1e-4, "contact.old": [0.3, 0.7]})
@@ -221,7 +221,7 @@ def test_stages_in_groups_have_their_closed_forms():
     assert_allclose([rest["S"], rest["I"]], np.multiply.outer([5000, 5000 / 27], np.ones((2, 2))))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_large_model_needs_no_matrix():
     """Ages in towns that barely mix. Under one season, R0 is that of the constant model."""
     ages, towns, random = 30, 18, np.random.default_rng(0)

@@ -52,7 +52,7 @@ def test_r0_has_the_whole_of_an_undeclared_pulse_and_its_derivative():
     assert (r0, slope) == pytest.approx((1.25, 2500), rel=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_has_the_whole_of_an_undeclared_pulse():
     stage = sj.Exponential(2)
     hosts = {"introduced": 1e-12, "compartments": {"I": stage}}

@@ -66,7 +66,7 @@ def test_growth_rate_and_a_complete_cure(name):
     assert float(sj.r0(load(name, p=1))) == 0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["mass_treatment"])
 def test_the_coverage_that_is_needed(name):
     assert float(sj.critical_value(load(name), "p")) == pytest.approx(1 - np.exp(-1.5), rel=1e-7)
@@ -154,7 +154,7 @@ def test_amounts_of_one_instant_come_from_the_state_before_it():
     assert not run.cases.any()  # importations are no cases
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_date_of_one_instant_has_its_own_derivative():
     def left(model):
         states = sj.simulate(model, [191.25]).states
@@ -211,7 +211,7 @@ def by_scipy(field, y, edges, jump):
     return y
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_final_size():
     model = parse_model(SEIR + '[pulses]\n"S -> V" = { amount = "p * S", phase = "date" }')
 
@@ -313,7 +313,7 @@ def test_methods_that_cannot_take_pulses_say_so(analysis):
         analysis(load("mass_treatment"))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_wide_sweep_over_the_date():
     """Without the gathering, R0 does not depend on the date of the cure."""
     table = sj.sweep(sj.r0, Treated(crowd=0.0), {"day": np.linspace(0, 1, 41)}, batch=32)

@@ -74,7 +74,7 @@ def test_r0_and_its_gradient_tend_to_those_of_sir():
     assert_allclose([value, slopes.gamma, slopes.beta.mean], [1.5, -7.5, 5], rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_final_size_and_extinction():
     assert float(sj.final_size(MODEL)) == pytest.approx(
         recovered_by_scipy(86_400, until=1500), rel=1e-8
@@ -103,7 +103,7 @@ def test_each_point_of_a_batch_has_its_own_method_and_derivatives():
     assert "callback" not in batched.trace(sigmas).lower(lowering_platforms=("cuda",)).as_text()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit():
     times = np.arange(0, 141, 7.0)
     counts = np.round(1e6 * np.asarray(sj.simulate(MODEL, times).cases))  # simulated, no noise
@@ -148,7 +148,12 @@ def test_a_jump_that_holds_the_state_fails_soon(written):
 
 
 @pytest.mark.parametrize(
-    "name", ["Tsit5", *(pytest.param(x, marks=pytest.mark.slow) for x in ("Kvaerno5", "KenCarp4"))]
+    "name",
+    [
+        "Tsit5",
+        pytest.param("Kvaerno5", marks=pytest.mark.slow),
+        pytest.param("KenCarp4", marks=pytest.mark.exhaustive),
+    ],
 )
 def test_a_solver_of_the_users_choice(name):
     sigma, solver = 0.5 if name == "Tsit5" else 1e5, getattr(diffrax, name)()
@@ -156,13 +161,13 @@ def test_a_solver_of_the_users_choice(name):
     assert found == pytest.approx(recovered_by_scipy(sigma), rel=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_users_solver_is_the_one_that_runs():
     with pytest.raises(sj.ComputationError, match=r"E = .* step limit.*leave out any `solver`"):
         recovered(MODEL, solver=diffrax.Tsit5())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_floquet_by_the_users_solver_has_a_gradient(model_file):
     method = sj.Floquet(solver=diffrax.Tsit5())
     value, slopes = jax.value_and_grad(lambda m: sj.r0(m, method=method).value)(model_file("sir"))

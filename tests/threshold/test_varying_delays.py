@@ -79,7 +79,7 @@ def assert_within_error(found, true):
     assert abs(float(found) - true) <= float(found.error) + 1e-11
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("conserving", [False, True])
 @settings(max_examples=4)
 @given(st.floats(0.5, 2), st.floats(0, 0.99), st.floats(0, 1), st.floats(0, 1))
@@ -90,21 +90,21 @@ def test_r0_agrees_with_trigonometric_collocation(conserving, mean, slope, peak,
     assert_within_error(sj.r0(model), radius(model))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_with_the_factor_everybody_arrives():
     """With constant contact, R0 is contact over recovery whatever the stage before."""
     assert_within_error(sj.r0(incubating(True, contact=0.0)), 9 / 4)
     assert abs(float(sj.r0(incubating(False, contact=0.0))) - 9 / 4) > 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_growth_rate_with_the_factor_on_infections():
     model = zhang(sj.Cosine(2, 0.9), sj.Cosine(2, 0.9, peak=0.25), conserving=True)
     true = brentq(lambda s: radius(model, s, 81) - 1, 0, 1, xtol=1e-14)
     assert_within_error(sj.growth_rate(model), true)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gradients_and_batches():
     names = [f"transitions.0.delay.{name}" for name in ("mean", "amplitude", "peak")]
 

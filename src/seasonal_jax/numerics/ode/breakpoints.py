@@ -31,7 +31,7 @@ class Breakpoints(eqx.Module):
         return 16 * epsilon() * (jnp.abs(t) + self.period)
 
     def has_passed(self, t: ArrayLike, at: ArrayLike) -> Array:
-        return at <= t + self.side * self.slack(t)
+        return jnp.less_equal(at, t + self.side * self.slack(t))
 
     def dates_passed(self, t: ArrayLike) -> Array:
         passed = 0 if self.dates is None else jnp.sum(self.has_passed(t, self.dates))

@@ -87,7 +87,8 @@ class TracedField(eqx.Module):
         longest = jnp.maximum(jnp.maximum(_SAFETY * valid, _DEEPEST_CUT) * step, shortest)
         rounding = field.structure.unflatten([x.rounding for x in bounds.outputs])
         longest = jnp.where(step > shortest, longest, jnp.inf)
-        return ResolvedStep(*materialise((length, longest), step), rounding, bounds.switches)
+        length, longest = materialise((length, longest), step)
+        return ResolvedStep(length, longest, rounding, bounds.switches)
 
     def resolving_step(self, t: Array, step: Array, shortest: Array, fineness: float) -> Array:
         """For a field of the time alone, a length that hides nothing and is never 0.

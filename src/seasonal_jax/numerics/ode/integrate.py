@@ -41,7 +41,7 @@ class _Progress(NamedTuple):
     # What each attempt added to the time: 0 if it was rejected, and infinite if it landed on its
     # target. An implicit one's is negative.
     lengths: Array
-    count: Array  # of attempts
+    attempts: Array
 
 
 def checkpoints_between(times: ArrayLike) -> int:
@@ -224,7 +224,7 @@ def _replay(stepper: Stepper, first: ODEState, chosen: _Progress, checkpoints: i
         return stepper.moved(now, t, y, target, lands), index + 1
 
     def unfinished(carry: tuple[ODEState, Array]) -> Array:
-        return eqxi.unvmap_any(carry[1] < chosen.count)
+        return eqxi.unvmap_any(carry[1] < chosen.attempts)
 
     carry = (first, jnp.int32(0))
     end = eqxi.while_loop(unfinished, repeat, carry, kind="checkpointed", checkpoints=checkpoints)

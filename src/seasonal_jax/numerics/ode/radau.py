@@ -21,15 +21,15 @@ def _tableau() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     points[-1] = 1.0
     basis = np.linalg.inv(legendre.legvander(points, _STAGES - 1))
     integrals = legendre.legval(points, legendre.legint(basis, lbnd=-1, scl=0.5)).T
-    return (points + 1) / 2, integrals, legendre.legval(-1.0, basis)
+    return (points + 1) / 2, integrals, legendre.legvander([-1.0], _STAGES - 1)[0] @ basis
 
 
 _NODES, _WEIGHTS, _AT_START = _tableau()
 # The weights' eigenvalues are one real number and three conjugate pairs. One of each pair will do.
 _VALUES, _VECTORS = np.linalg.eig(_WEIGHTS)
-_KEPT = np.argsort(_VALUES.imag)[_STAGES // 2 :]
+_KEPT = np.argsort(np.imag(_VALUES))[_STAGES // 2 :]
 _TO_EIGENBASIS = np.linalg.inv(_VECTORS)[_KEPT]
-_FROM_EIGENBASIS = _VECTORS[:, _KEPT] * np.where(_VALUES[_KEPT].imag > 0, 2, 1)
+_FROM_EIGENBASIS = _VECTORS[:, _KEPT] * np.where(np.imag(_VALUES[_KEPT]) > 0, 2, 1)
 _SLOPE_AT_START = _AT_START @ np.linalg.inv(_WEIGHTS)
 
 
@@ -45,7 +45,7 @@ def radau_step(
     inverses = jnp.linalg.inv(rows[:, None] * matrices) * rows
     times = t + h * np.append(0.0, _NODES)
 
-    def iterate(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+    def iterate(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         changes = carry[0]
         slopes = jax.vmap(field)(times, y + jnp.pad(changes, [(1, 0), (0, 0)]))
         residual = _combined(_TO_EIGENBASIS, h * _combined(_WEIGHTS, slopes[1:]) - changes)
@@ -57,7 +57,7 @@ def radau_step(
     changes, unconverged, slope = lax.scan(iterate, first, length=_ITERATIONS)[0]
     # The defect of the collocation polynomial at the start, damped where the system is stiff.
     defect = h * slope - _combined(_SLOPE_AT_START[None], changes)[0]
-    error = _VALUES[_KEPT[0]].real * jnp.sum(inverses[0].real * defect, axis=1)
+    error = np.real(_VALUES[_KEPT[0]]) * jnp.sum(inverses[0].real * defect, axis=1)
     return y + changes[-1], abs(error) + abs(unconverged), jnp.max(-jnp.diagonal(jacobian))
 
 
