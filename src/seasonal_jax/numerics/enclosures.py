@@ -88,10 +88,8 @@ def _composed(function: Callable[[Array], Array], x: Enclosure) -> Enclosure:
     ends = jnp.minimum(x.slope - x.bend, 0.0), jnp.maximum(x.slope + x.bend, 0.0)
     low, high = (abs(function(x.start + end) - start - rate * end) for end in ends)
     own = jnp.maximum(jnp.maximum(low, high), abs(curvature) * x.radius**2 / 2)
-    bend, rounding = abs(rate) * x.bend + _MARGIN * own, abs(rate) * x.rounding
-    return Enclosure(
-        start, *materialise((rate * x.slope, bend), x.start), rounding + epsilon() * abs(start)
-    )
+    slope, bend = materialise((rate * x.slope, abs(rate) * x.bend + _MARGIN * own), x.start)
+    return Enclosure(start, slope, bend, abs(rate) * x.rounding + epsilon() * abs(start))
 
 
 def _scale(name: str, x: Enclosure, exponent: Any = -1) -> Array | float | None:

@@ -49,7 +49,7 @@ def _rounds(events: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """The events in rows in which no two share a source, padded with −1."""
     by_source: dict[int, list[int]] = {}
     for event in events:
-        by_source.setdefault(sources[event], []).append(event)
+        by_source.setdefault(int(sources[event]), []).append(int(event))
     rounds = np.full((max(map(len, by_source.values()), default=0), len(by_source)), -1)
     for column, own in enumerate(by_source.values()):
         rounds[: len(own), column] = own
@@ -88,7 +88,7 @@ def _pulsed(
     rounds, enough = _rounds(np.flatnonzero(is_pulse & (sources >= 0)), sources), True
     if rounds.size:
         present = chain.counts[sources[rounds[0]]]
-        rows = (rounds, jax.random.split(keys[2], len(rounds)))
+        rows = (jnp.asarray(rounds), jax.random.split(keys[2], len(rounds)))
         (_, expected), taken = lax.scan(draw, (present, present), rows)
         moved = moved.at[rounds[rounds >= 0]].set(taken[rounds >= 0])
         enough = jnp.all(expected >= -1e-9 * present)

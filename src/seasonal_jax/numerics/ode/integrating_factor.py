@@ -48,17 +48,17 @@ class Decay(NamedTuple):
         return jax.tree.map(lambda own: jnp.where(own, factor, 1.0), self.members)
 
     def removed_from(self, field: Field, start: Array) -> Field:
-        """The field of z = y · exp(−λ (t − start))."""
+        """The field of z = y · exp(−λτ) in τ = t − start, as λ would magnify the rounding of t."""
 
-        def transformed(t: Array, z: Any) -> Any:
-            factor = jnp.exp(self.rate * (t - start))
+        def transformed(elapsed: Array, z: Any) -> Any:
+            factor = jnp.exp(self.rate * elapsed)
             y = jax.tree.map(lambda own, z: jnp.where(own, factor * z, z), self.members, z)
             inverse = 1 / materialise(factor, factor)
 
             def slope(own: Array, f: Array, z: Array) -> Array:
                 return jnp.where(own, f * inverse - self.rate * z, f)
 
-            return jax.tree.map(slope, self.members, field(t, y), z)
+            return jax.tree.map(slope, self.members, field(start + elapsed, y), z)
 
         return transformed
 

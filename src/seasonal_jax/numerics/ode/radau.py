@@ -57,7 +57,7 @@ def radau_step(
     changes, unconverged, slope = lax.scan(iterate, first, length=_ITERATIONS)[0]
     # The defect of the collocation polynomial at the start, damped where the system is stiff.
     defect = h * slope - _combined(_SLOPE_AT_START[None], changes)[0]
-    error = np.real(_VALUES[_KEPT[0]]) * jnp.sum(inverses[0].real * defect, axis=1)
+    error = float(np.real(_VALUES[_KEPT[0]])) * jnp.sum(inverses[0].real * defect, axis=1)
     return y + changes[-1], abs(error) + abs(unconverged), jnp.max(-jnp.diagonal(jacobian))
 
 

@@ -111,7 +111,9 @@ class Stepper:
             return self._step(field, now, t, implicit)
         slope = field(now.t, now.y) if slope is None else slope
         decay = Decay.of(now.y, slope, h, self.system.breakpoints.period)
-        z = self._step(decay.removed_from(field, now.t), now, t, implicit)
+        z = self._step(
+            decay.removed_from(field, now.t), now._replace(t=jnp.zeros_like(h)), h, implicit
+        )
         z = z._replace(decay=decay.over(h))
         if implicit:
             z = z._replace(fastest_rate=jnp.maximum(z.fastest_rate, -decay.rate))

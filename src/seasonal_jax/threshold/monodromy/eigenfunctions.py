@@ -20,8 +20,8 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import (
     Dynamics,
     FlowsAt,
+    fastest_rate,
     subset,
-    with_stability_limit,
 )
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.control_flow import coarse_and_fine
@@ -84,7 +84,8 @@ def _curves(
     order = jnp.argsort(stops)
     first = Linear(subset(y, dynamics.structure.varying_uninfected), unravel(right), nobody)
     # The adjoint has transients of its own, which only a bound on the steps resolves.
-    fastest = refinement * with_stability_limit(_system(dynamics, y, z, rate), first).fastest_rate
+    field_on = _system(dynamics, y, z, rate).field_on
+    fastest = refinement * fastest_rate(field_on, dynamics.breakpoints, first)
 
     def around(perturbations: Array, z: Array) -> tuple[Array, Any]:
         system = _system(dynamics, y, z, rate)._replace(fastest_rate=fastest)
