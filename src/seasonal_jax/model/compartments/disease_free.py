@@ -238,5 +238,7 @@ def _towards_cycle(model: CompartmentModel) -> ODEState:
 def diagnose_cycle_overdraft(model: CompartmentModel) -> None:
     """Name the pulse that takes too much on the way to the cycle, if one does."""
     structure = Structure.of(model)
-    if structure.varying_uninfected and (end := _towards_cycle(model)).status == Status.OVERDRAWN:
+    if not any(map(structure.runs_uninfected, structure.pulses)):
+        return
+    if (end := _towards_cycle(model)).status == Status.OVERDRAWN:
         raise overdraft(structure.pulses, end.t, end.y, f"{model.where}without infection, ")

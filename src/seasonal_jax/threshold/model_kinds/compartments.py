@@ -107,7 +107,7 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
         diagnose(self.model)
         if status == Status.INFINITE:
             diagnose_persistence(self.model)
-        if status == Status.OVERDRAWN:
+        if status in (Status.OVERDRAWN, Status.NO_CYCLE):
             diagnose_cycle_overdraft(self.model)
 
 
