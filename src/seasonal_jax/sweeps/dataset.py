@@ -25,15 +25,20 @@ PENDING = -1
 STATUS_NAMES = {PENDING: "pending"} | {int(status): status.name.lower() for status in Status}
 
 
+def _group_coordinates(
+    job: Job, variables: Iterable[Variable]
+) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    used = {dim for variable in variables for dim in variable.dims}
+    return {
+        x.name: ((x.name,), np.array(x.labels, object)) for x in job.model._axes() if x.name in used
+    }
+
+
 def coordinates(
     job: Job, variables: Iterable[Variable]
 ) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     labels = {PARAMETER: ((PARAMETER,), np.array(job.gradient, object))} if job.gradient else {}
-    used = {dim for variable in variables for dim in variable.dims}
-    groups = {
-        x.name: ((x.name,), np.array(x.labels, object)) for x in job.model._axes() if x.name in used
-    }
-    return job.points.coordinates() | labels | groups
+    return job.points.coordinates() | labels | _group_coordinates(job, variables)
 
 
 def attributes(job: Job) -> dict[str, Any]:
@@ -63,9 +68,7 @@ def refuse_shared_names(job: Job, variables: list[Variable]) -> None:
     names = [variable.name for variable in variables]
     names += {*job.points.dims, *job.points.coordinates()}
     names += [PARAMETER] * bool(job.gradient)
-    names += {
-        x.name for x in job.model._axes() for variable in variables if x.name in variable.dims
-    }
+    names += _group_coordinates(job, variables)
     for name, uses in collections.Counter(names).items():
         if uses > 1:
             raise InputError(
