@@ -21,7 +21,7 @@ class Link(Parameterised):
     leave arrive: use it where the delay is a stage that people pass through.
 
     >>> incubation = sj.Link("E", "I", 0.5, delay=sj.Cosine(12, 0.4), conserving=True)
-    >>> float(incubation.delay(0.5))
+    >>> round(float(incubation.delay(0.5)), 9)
     7.2
     """
 
