@@ -31,9 +31,9 @@ from seasonal_jax.inference.forecasting.result import (
 from seasonal_jax.inference.likelihood.distributions import FAMILIES
 from seasonal_jax.inference.likelihood.map_draws import in_blocks
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
+from seasonal_jax.inference.likelihood.piecewise import PiecewiseModel
 from seasonal_jax.inference.likelihood.problem import (
     ObservedSeries,
-    PiecewiseModel,
     Problem,
     predict,
     total_log_density,

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.inference.likelihood.distributions import BINOMIAL, FAMILIES
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
+from seasonal_jax.inference.likelihood.piecewise import PiecewiseModel, stacked
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.flow_graph import initial_state
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.ode.solver_choice import using
@@ -135,40 +135,6 @@ def same_form(first: Any, second: Any) -> bool:
     return jax.tree.structure(first) == jax.tree.structure(second) and shapes[0] == shapes[1]
 
 
-def _stack(trees: Sequence[Any]) -> tuple[Any, Any]:
-    """The arrays of trees of one form along a new first axis, and the rest of the first tree."""
-    arrays, static = eqx.partition(trees, eqx.is_array)
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), static[0]
-
-
-class PiecewiseModel(NamedTuple):
-    """A model whose parameters change on `dates`, where its compartments carry over."""
-
-    models: Sequence[Any]  # compartment models of one form: before the first date, and after each
-    dates: Array
-
-    def observe(
-        self, observed: Sequence[Observed], times: Array, tolerance: ArrayLike, mode: Mode
-    ) -> Observations:
-        first, (arrays, static) = self.models[0], _stack(self.models)
-        last = jnp.maximum(times[-1], first.start)
-        limits = jnp.hstack([first.start, jnp.clip(self.dates, first.start, last), last])
-
-        # Each piece runs through all the times, standing still before and after its own.
-        def resume(state: Any, piece: Any) -> tuple[Any, Observations]:
-            model, begin, end = piece
-            simulator = simulator_of(eqx.combine(model, static).replace({"start": begin}))
-            found = simulator.observe(observed, jnp.clip(times, begin, end), tolerance, mode, state)
-            return jax.tree.map(lambda rows: rows[-1], found.states), found._replace(states={})
-
-        _, pieces = jax.lax.scan(resume, initial_state(first), (arrays, limits[:-1], limits[1:]))
-        own = jnp.sum(times > limits[1:-1, None], axis=0)
-        levels = jnp.take_along_axis(pieces.values, own[None, None], axis=0)[0]
-        accumulates = np.array([what.accumulates for what in observed])[:, None]
-        values = jnp.where(accumulates, pieces.values.sum(axis=0), levels)
-        return Observations(values, pieces.steps.sum(), first_failure(*pieces.status), {})
-
-
 def predict(
     series: Sequence[ObservedSeries],
     tolerance: ArrayLike,
@@ -200,7 +166,7 @@ def predict(
     if len(runs) == 1:
         found = jax.tree.map(lambda leaf: leaf[None], observe(*runs[0]))
     else:
-        arrays, static = _stack(runs)
+        arrays, static = stacked(runs)
         found = jax.lax.map(lambda one: observe(*eqx.combine(one, static)), arrays)
 
     def means_of(one: ObservedSeries, values: Array) -> Array:
