@@ -20,7 +20,7 @@ from seasonal_jax.errors import InputError
 Decorator = Callable[[Callable[..., Output]], click.Command]
 
 _TYPED = "seasonal_jax.command"
-_OUTPUT_FILES = ("save", "report", "csv", "output", "plot")
+_OUTPUT_FILES = ("save", "report", "csv", "hub", "output", "plot")
 
 
 class _Command(click.Command):

@@ -12,6 +12,7 @@ import platformdirs
 from seasonal_jax import __version__
 from seasonal_jax.cli.commands import (
     endemic,
+    forecast,
     inference,
     inputs,
     outbreak,
@@ -38,7 +39,7 @@ _TASKS = {
     "Outbreaks": [outbreak.simulate, outbreak.final_size, outbreak.outbreak],
     "Stochastic outbreaks": [stochastic.extinction, stochastic.stochastic],
     "Endemic dynamics": [endemic.endemic, endemic.bifurcation],
-    "Inference": [inference.fit, inference.posterior, inference.forecast, inference.report],
+    "Inference": [inference.fit, inference.posterior, forecast.forecast, inference.report],
     "Parameter sweeps": [sweep.sweep],
 }
 
