@@ -19,7 +19,6 @@ from seasonal_jax.model.compartments.vector_field import (
     total,
     with_stability_limit,
 )
-from seasonal_jax.model.groups.krylov import newton_krylov
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
 from seasonal_jax.numerics.implicit_diff import (
     implicit_newton_steps,
@@ -29,6 +28,7 @@ from seasonal_jax.numerics.implicit_diff import (
 from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
 from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state, negligible
 from seasonal_jax.numerics.roots.fixed_point import FixedPoint, attracting_fixed_point
+from seasonal_jax.numerics.roots.newton_krylov import newton_krylov
 from seasonal_jax.numerics.status import Status
 from seasonal_jax.numerics.xla.compiler_options import compiled
 

@@ -16,10 +16,10 @@ from seasonal_jax.model.compartments.linearisation import linear_rates
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.next_generation import sample_times
 from seasonal_jax.model.compartments.vector_field import Dynamics, total
-from seasonal_jax.model.groups.krylov import dominant_ritz_vector
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.control_flow import if_any
 from seasonal_jax.numerics.estimate import epsilon
+from seasonal_jax.numerics.krylov import dominant_ritz_vector
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.numerics.roots.secant import Evaluation, Root, decreasing_root
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
