@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from oracles import central_difference, expected
 
@@ -71,6 +71,7 @@ def test_reference_growth_rate(model_file, name, changes, value):
     peak=st.floats(0, 1),
     digits=st.integers(3, 10),
 )
+@example(ratio=8.0, log_gamma=3.0, amplitude=0.0, peak=0.0, digits=4)
 def test_sir_depends_on_the_mean_alone(model_file, ratio, log_gamma, amplitude, peak, digits):
     gamma = np.exp(log_gamma)
     model = model_file("sir", {"beta": sj.Cosine(ratio * gamma, amplitude, peak), "gamma": gamma})

@@ -27,7 +27,7 @@ from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.parameters import as_floats
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
-from seasonal_jax.numerics.estimate import Estimate, estimate
+from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate
 from seasonal_jax.numerics.fallback import with_fallback
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.roots.secant import Evaluation, Root, decreasing_root
@@ -198,6 +198,8 @@ def _as_estimate(
     solved = MultiplierRoot(found.z if is_r0 else jnp.zeros(()), found.memory, rtol, status)
     z = with_derivatives(found.z, (model, cycle.state), solved, is_r0)
     if is_r0:
-        return estimate("R0", jnp.exp(z), jnp.exp(z) * (found.error + cycle.error), status)
+        # A steep multiplier can fix z more closely than its own rounding.
+        relative = jnp.maximum(found.error + cycle.error, 16 * epsilon())
+        return estimate("R0", jnp.exp(z), jnp.exp(z) * relative, status)
     error = found.error + cycle.error * jnp.maximum(abs(z), 1.0)
     return estimate("growth rate", z / model.period, error / model.period, status)
