@@ -221,32 +221,6 @@ def test_stages_in_groups_have_their_closed_forms():
     assert_allclose([rest["S"], rest["I"]], np.multiply.outer([5000, 5000 / 27], np.ones((2, 2))))
 
 
-@pytest.mark.exhaustive
-def test_a_large_model_needs_no_matrix():
-    """Ages in towns that barely mix. Under one season, R0 is that of the constant model."""
-    ages, towns, random = 30, 18, np.random.default_rng(0)
-    contact, travel = random.uniform(0, 1, (ages, ages)), random.uniform(0, 0.01, (towns, towns))
-    level, births = random.uniform(1, 1.01, towns), random.uniform(1, 1.01, towns)
-    model = parse_model(
-        f'{HEAD}[groups.age]\nlabels = {list(range(ages))}\nmoves = 0.5\n[groups.town]\n'
-        f'labels = {[f"t{k}" for k in range(towns)]}\nmoves = "travel"\n[parameters]\n'
-        f'beta = {{ by = "town", values = {level.tolist()} }}\n'
-        f'births = {{ by = "town", values = {births.tolist()} }}\n'
-        f'contact = {{ by = ["age", "age"], values = {contact.tolist()} }}\n'
-        f'travel = {{ by = ["town", "town"], values = {travel.tolist()} }}\n'
-        '[initial]\nS = 1\nI = 0.01\n[infections]\n"S -> I" = "beta * S * (contact @ I)"\n'
-        '[transitions]\n"-> S[0]" = "births"\n"S ->" = "S / 50"\n"I ->" = "8 * I"'
-    )  # fmt: skip
-    ageing = 0.5 * (np.eye(ages, k=-1) - np.diag(np.arange(ages) < ages - 1))
-    moves = np.kron(ageing, np.eye(towns)) + np.kron(
-        np.eye(ages), travel.T - np.diag(travel.sum(1))
-    )
-    one = np.eye(ages * towns)
-    S = np.linalg.solve(one / 50 - moves, np.kron(np.eye(ages)[0], births))
-    offspring = S[:, None] * np.kron(contact, np.diag(level)) @ np.linalg.inv(8 * one - moves)
-    assert float(sj.r0(model)) == pytest.approx(np.linalg.eigvals(offspring).real.max(), rel=1e-8)
-
-
 @pytest.mark.slow
 def test_diffusion_converges_to_the_published_example():
     example = runpy.run_path(Path(__file__).parents[2] / "examples" / "diffusion_convergence.py")

@@ -77,7 +77,26 @@ def gmres(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array, 
     return solution, length / jnp.linalg.norm(found.null), 1 / singular[-1], stable
 
 
-def dominant_ritz_vector(product: Callable[[Array], Array], guess: Array, wanted: Array) -> Array:
+def underflow_floor() -> float:
+    """An entry of a vector that sums to 1 counts as 0 below this."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.6
+
+
+def better_perron_vector(product: Callable[[Array], Array], x: Array, wanted: Array) -> Array:
+    """Arnoldi's method for a non-negative matrix, from `x`. The result sums to 1.
+
+    It works relative to `x`, so that small entries keep their digits.
+    """
+    present = x > underflow_floor()
+    factors = _dominant_ritz_vector(
+        lambda shares: jnp.where(present, product(x * shares) / x, 0.0), 1.0 * present, wanted
+    )
+    better = x * jnp.maximum(factors / factors.max(), epsilon() ** 0.5)
+    better = jnp.where(jnp.isfinite(better.sum()), better, x)
+    return better / better.sum()
+
+
+def _dominant_ritz_vector(product: Callable[[Array], Array], guess: Array, wanted: Array) -> Array:
     """A better `guess` at the dominant eigenvector, until its relative residual is `wanted`."""
     size = min(_EIGEN_SIZE, guess.size)
 

@@ -22,6 +22,7 @@ from seasonal_jax.model.compartments.vector_field import (
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
 from seasonal_jax.numerics.implicit_diff import (
     implicit_newton_steps,
+    refusing_derivatives,
     stop_gradient,
     with_derivatives_of,
 )
@@ -36,7 +37,8 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 _SMALL_SHARE = 1e-3
 # Slow demography magnifies the error of one period, so each is integrated this much more closely.
 _MARGIN = 1e-4
-_MAX_DENSE = 256  # entries of the compartments that vary
+# Of the entries that vary: beyond the first, only a derivative forms their Jacobian.
+_MAX_DENSE, _MAX_DIFFERENTIATED = 256, 4000
 
 
 class Cycle(NamedTuple):
@@ -165,8 +167,18 @@ def find_cycle(model: CompartmentModel, tolerance: ArrayLike, status: ArrayLike 
     _, found = find_periodic_orbit(
         fixed, stop_gradient(y), fixed.start, stop_gradient(tolerance), status
     )
-    point = with_derivatives_of(found.point, _refined, model, (found, tolerance))
-    unravel = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))[1]
+    origin, unravel = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))
+    if origin.size <= _MAX_DIFFERENTIATED:
+        point = with_derivatives_of(found.point, _refined, model, (found, tolerance))
+    else:
+        # This run is never made. It shows whether the cycle depends on what is varied.
+        image = _one_period(dynamics, y, dynamics.start, origin, tolerance, PLAIN)[0]
+        message = (
+            f"{model.where}this derivative needs a matrix over the {origin.size:,} groups of the "
+            f"disease-free cycle, and the limit is {_MAX_DIFFERENTIATED:,}; merge some groups, "
+            "take finite differences, or vary only parameters of infection"
+        )
+        point = refusing_derivatives(found.point, image, message)
     return Cycle(y | unravel(point), found.error, found.status)
 
 

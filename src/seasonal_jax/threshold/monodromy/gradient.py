@@ -16,13 +16,16 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.control_flow import if_any
 from seasonal_jax.numerics.implicit_diff import (
     implicit_newton_steps,
     stop_gradient,
     with_derivatives_of,
 )
+from seasonal_jax.numerics.krylov import better_perron_vector
 from seasonal_jax.numerics.perron import log_radius
 from seasonal_jax.threshold.monodromy.adjoint_quadrature import adjoint_slopes, is_smooth
+from seasonal_jax.threshold.monodromy.matrix_free import MATRIX_FREE, converges_slowly
 from seasonal_jax.threshold.monodromy.multiplier import FloquetVectors, Linearised
 
 _MAX_ADJOINT_PASSES = 400
@@ -73,7 +76,8 @@ def _first_order(varied: Any, fixed: Any, solved: MultiplierRoot, mode: Mode, ro
         model, state = eqx.combine(varied, fixed)
         return Dynamics(model, structure), state
 
-    if is_smooth(setting(varied)[0]):
+    # Only `_through_steps` can find the left vector of places that mix slowly, with no matrix.
+    if is_smooth(setting(varied)[0]) and structure.infected_size < MATRIX_FREE:
         given = (solved.z, solved.modes, 3 * _SLACK * solved.tolerance, solved.status, mode)
         slopes, along_z, factor = adjoint_slopes(setting, varied, *given)
     else:
@@ -100,11 +104,19 @@ def _through_steps(
 
     end, pullback, status = jax.vjp(one_period, varied, solved.z, right, has_aux=True)
 
+    def accelerated(left: Array) -> Array:
+        return better_perron_vector(
+            lambda v: pullback(v / end.sum())[2], left / left.sum(), wanted / 1000
+        )
+
     # Each adjoint pass through a period is also a step of power iteration on the left vector.
     def improve(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
-        left, _, _, count = carry
+        left, _, last_change, count = carry
         *slopes, pulled = pullback(left / jnp.sum(left * end))
         change = jnp.sum(abs(pulled - left / jnp.sum(left * right)) * right)
+        if right.size >= MATRIX_FREE:
+            slow = (change > wanted) & converges_slowly(change, last_change, count)
+            pulled = if_any(slow, lambda: accelerated(pulled), pulled)
         return pulled, tuple(slopes), change, count + 1
 
     def unconverged(carry: tuple[Array, Any, Array, Array]) -> Array:

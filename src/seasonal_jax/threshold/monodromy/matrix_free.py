@@ -19,7 +19,7 @@ from seasonal_jax.model.compartments.vector_field import Dynamics, total
 from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.control_flow import if_any
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.krylov import dominant_ritz_vector
+from seasonal_jax.numerics.krylov import better_perron_vector, underflow_floor
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.numerics.roots.secant import Evaluation, Root, decreasing_root
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
@@ -33,8 +33,11 @@ from seasonal_jax.threshold.monodromy.multiplier import (
 # From this many infected entries on, no matrix over them is formed.
 MATRIX_FREE = 513
 _MAX_PERIODS, _MAX_DECAY_PERIODS = 120, 256
-# Arnoldi's method is used once a period narrows the bounds by less than this factor.
-_SLOW = 0.25
+
+
+def converges_slowly(error: Array, last_error: Array, count: Array) -> Array:
+    """Whether this step of power iteration should be followed by Arnoldi's method."""
+    return (error > last_error / 4) & (count % 3 == 2)
 
 
 def by_arnoldi(
@@ -42,20 +45,18 @@ def by_arnoldi(
 ) -> Evaluation:
     tolerance, t = step_tolerance(wanted, modes), system.dynamics.start
     # Groups that the dominant solution never reaches fade, and are then left out of the bounds.
-    faded, floor = epsilon() ** 1.5, jnp.finfo(modes.right.dtype).tiny ** 0.6
+    faded, floor = epsilon() ** 1.5, underflow_floor()
 
     def accelerated(x: Array, status: Array) -> Array:
         def image(x: Array) -> Array:
             return system.propagate(z, t, x, 1.0, tolerance, status).y
 
-        # Relative to x, so that small groups keep their digits. The steps are those that x takes.
-        def product(shares: Array) -> Array:
-            whole, part = jax.jvp(image, (x,), (x * shares,))
-            return jnp.where(x > floor, part / (whole.sum() * x), 0.0)
+        # The steps are those that x takes.
+        def product(direction: Array) -> Array:
+            whole, part = jax.jvp(image, (x,), (direction,))
+            return part / whole.sum()
 
-        factors = dominant_ritz_vector(product, 1.0 * (x > floor), wanted / 100)
-        better = x * jnp.maximum(factors / factors.max(), epsilon() ** 0.5)
-        return jnp.where(jnp.isfinite(better.sum()), better / better.sum(), x)
+        return better_perron_vector(product, x, wanted / 100)
 
     def extend(
         carry: tuple[Evaluation, Array, Array, Array],
@@ -77,7 +78,7 @@ def by_arnoldi(
             end.status, status_unless(done | (count < _MAX_PERIODS), Status.NOT_CONVERGED)
         )
         going = ~done & (status == 0)
-        slow = going & (width > _SLOW * last_width) & (count % 3 == 2)
+        slow = going & converges_slowly(width, last_width, count)
         right = if_any(slow, lambda: accelerated(right, status), right)
         memory = FloquetVectors(t, right, modes.left, error_gain(end.error, tolerance))
         return Evaluation(value, end.error + width, memory, status), width, count + 1, going
