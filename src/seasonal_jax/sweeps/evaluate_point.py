@@ -16,7 +16,7 @@ from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.explicit_first import deferring_stiffness
 from seasonal_jax.model.groups.axes import Axes
 from seasonal_jax.model.parameters import all_hold
-from seasonal_jax.numerics.estimate import Estimate
+from seasonal_jax.numerics.estimate import Estimate, Result
 from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.outbreak.final_size_by_group import axes_of_size
@@ -46,6 +46,11 @@ class _Output(NamedTuple):
     status: Array
     used: Array | bool = True  # false in the NaN padding of a list of solutions
     axes: Axes = ()  # of the value's last dimensions
+
+
+class _ByGroup(NamedTuple):
+    value: Array
+    axes: Axes
 
 
 def evaluate_point(
@@ -137,7 +142,7 @@ def _outputs(named: NamedFunction, model: Model) -> list[_Output]:
             "`.value` for float()"
         ) from error
     prefix = "" if isinstance(result, Mapping) and not named.explicit else named.name
-    outputs = list(_flatten(prefix, result, jnp.int32(Status.OK)))
+    outputs = list(_flatten(prefix, result, jnp.int32(Status.OK), model._axes()))
     if not outputs:
         raise InputError(f"the function for {named.name!r} returns no number; return one or more")
     for output in outputs:
@@ -148,27 +153,47 @@ def _outputs(named: NamedFunction, model: Model) -> list[_Output]:
     return outputs
 
 
-def _flatten(name: str, result: Any, status: Array) -> Iterator[_Output]:
+def _flatten(name: str, result: Any, status: Array, model_axes: Axes) -> Iterator[_Output]:
     if isinstance(result, Estimate):
         value = _real(name, result.value)
         error = jnp.broadcast_to(_real(name, result.error), value.shape)
         used = jnp.asarray(result.status) != int(Status.UNUSED)
         status = first_failure(status, _first_nonzero(result.status * used))
         yield _Output(name, value, error, status, used, axes_of_size(result))
+    elif isinstance(result, _ByGroup):
+        yield _Output(name, _real(name, result.value), None, status, axes=result.axes)
     elif eqx.is_array_like(result):
         yield _Output(name, _real(name, result), None, status)
     else:
         parts = _parts(result)
         if not isinstance(result, Mapping) and eqx.is_array(parts.get("status")):
             status = first_failure(status, _first_nonzero(parts.pop("status")))
-        axes = {}
-        if isinstance(result, Run) and axes_in(result, None):
-            parts["cases_by_group"] = result.cases_by_group
-            axes = {f"{name}_states_{x}": axes_in(result, x) for x in result.states}
-            axes[f"{name}_cases_by_group"] = axes_in(result, None)
+        if isinstance(result, Result):
+            parts |= _parts_by_group(result, model_axes)
         for key, part in parts.items():
-            for output in _flatten(f"{name}_{key}" if name else key, part, status):
-                yield output._replace(axes=axes.get(output.name, output.axes))
+            yield from _flatten(f"{name}_{key}" if name else key, part, status, model_axes)
+
+
+def _parts_by_group(result: Result, model_axes: Axes) -> dict[str, Any]:
+    """A result's compartments, which are its dicts, and a run's cases, each with its axes."""
+
+    def labelled(value: Array, axes: Axes) -> Any:
+        # The function may have run some other model.
+        sizes = tuple(axis.size for axis in axes)
+        fits = axes and set(axes) <= set(model_axes) and jnp.shape(value)[-len(axes) :] == sizes
+        return _ByGroup(value, axes) if fits else value
+
+    found: dict[str, Any] = {
+        key: {
+            name: labelled(value, tuple(axis for axis in model_axes if axis.holds(name)))
+            for name, value in part.items()
+        }
+        for key, part in _parts(result).items()
+        if isinstance(part, dict)
+    }
+    if isinstance(result, Run) and (axes := axes_in(result, None)):
+        found["cases_by_group"] = labelled(result.cases_by_group, axes)
+    return found
 
 
 def _parts(result: Any) -> dict[Any, Any]:
