@@ -25,6 +25,9 @@ from .inference.likelihood.specification import Serosurvey as Serosurvey
 from .inference.mle.fit import fit as fit
 from .inference.mle.intervals import Interval as Interval
 from .inference.mle.result import Fit as Fit
+from .inference.scoring.backtest import backtest as backtest
+from .inference.scoring.result import Backtest as Backtest
+from .inference.scoring.score import score as score
 from .inference.storage.load_fit import load_fit as load_fit
 from .inference.storage.posterior_netcdf import load_posterior as load_posterior
 from .inference.storage.posterior_netcdf import save_posterior as save_posterior

@@ -23,16 +23,24 @@ def test_the_fitted_curve_holds_the_counts_their_means_and_the_prediction_interv
     assert_array_equal(drawn(ax)["data"], [rows["start"] + 1, rows["cases"]])
     assert_array_equal(drawn(ax)["fitted mean"][1], rows["fitted"])
     assert heights(ax.collections[0]) == set(np.ravel(stats.poisson.interval(0.95, rows["fitted"])))
-    assert sj.plot.fitted_curve(fit, log=True).get_yscale() == "symlog"
+    logged = sj.plot.fitted_curve(fit, log=True)
+    assert logged.get_yscale() == "log"
+    assert 1 < rows["cases"].min() / logged.get_ylim()[0] < 2
+    ax.figure.canvas.draw()
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
     with pytest.raises(sj.InputError, match="no series 'north'"):
         sj.plot.fitted_curve(fit, series="north")
 
 
-def test_a_fitted_season_is_relative_to_its_mean(drawn):
+def test_a_fitted_season_spans_one_period_in_its_own_units(drawn):
     fit = sj.load_fit(TOWNS)
     lines = drawn(sj.plot.fitted_seasons(fit, series="São Paulo"))
-    _, season = lines[f"β@São Paulo (mean {fit.parameters['β.mean'].value:.4g})"]
-    assert season.max() == pytest.approx(1.2)
+    times, season = lines["β@São Paulo"]
+    assert (times[0], times[-1]) == pytest.approx((0, 365), abs=0.5)
+    mean = fit.parameters["β.mean"].value
+    assert_allclose(season, mean * (1 + 0.2 * np.cos(2 * np.pi * (times / 365 - 0.1))))
+    _, births = drawn(sj.plot.fitted_seasons(fit, series="São Paulo", name="births")).popitem()[1]
+    assert 1 < births[0] < births[-1] < 3
     with pytest.raises(sj.InputError, match="several series"):
         sj.plot.fitted_seasons(fit)
 
@@ -70,3 +78,7 @@ def test_a_forecast_shows_each_scenario_with_both_intervals_and_the_date_of_the_
     assert list(ax.lines[-1].get_xdata()) == [20.5, 20.5]
     plain = dataclasses.replace(forecast, table=table[:2], changes=())
     assert set(drawn(sj.plot.forecast_bands(plain))) == {"data", "fitted mean", "forecast"}
+    later = pd.DataFrame({"start": [18, 22], "end": [20, 24], "cases": [5, 0]})
+    ax = sj.plot.forecast_bands(plain, observed=later, log=True)
+    assert_array_equal(drawn(ax)["held out"], [[21, 23], [np.nan, 0]])
+    assert (ax.get_yscale(), ax.get_ylim()[0]) == ("symlog", 0)

@@ -38,6 +38,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "decimal": {"help": "Decimal separator."},
     "sheet": _takes("NAME", "Sheet of a workbook."),
     "encoding": _takes("NAME", "Text encoding, such as cp1250."),
+    "as_of": _takes("COLUMN", "Column of publication dates, for counts that are revised."),
 }
 _DRIVER_FORM = "NAME=FILE[,OPTION=VALUE]..."
 _DRIVERS = {

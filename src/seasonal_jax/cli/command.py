@@ -35,7 +35,11 @@ class _Command(click.Command):
         arguments = [given[str(x.name)] for x in self.params if isinstance(x, click.Argument)]
         used = [path for x in arguments for path in (x if isinstance(x, tuple) else [x])]
         used += (split_reference(given.get("model") or "") or ())[:1]
-        used += [given.get("points"), *driver_files(take_drivers(dict(given)))]
+        used += [
+            given.get("points"),
+            *given.get("observed_files", ()),
+            *driver_files(take_drivers(dict(given))),
+        ]
         for name, path in outputs.items():
             if any(_same_file(path, other) for other in used if other):
                 raise InputError(f"--{name} {path}: the command uses that file; name another")

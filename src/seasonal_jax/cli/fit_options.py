@@ -85,7 +85,7 @@ def fit_arguments(options: dict[str, Any]) -> tuple[Any, dict[str, Any], dict[st
     surveys = list(map(_parse_serosurvey, options.pop("serosurvey")))
     note_reading(loaded)
     paths, series = options.pop("data"), options.pop("series")
-    tables = _read_series(loaded, paths, series, take_read_options(options))
+    tables = read_series(loaded, paths, series, take_read_options(options))
     clock = loaded.replace({key: values[key] for key in ("period", "year") if key in values})
     drivers = load_drivers(
         take_drivers(options),
@@ -100,7 +100,7 @@ def fit_arguments(options: dict[str, Any]) -> tuple[Any, dict[str, Any], dict[st
     return loaded.replace(drivers), tables, options
 
 
-def _read_series(
+def read_series(
     model: Any, paths: Sequence[str], series: str | None, options: dict[str, Any]
 ) -> dict[str, Any]:
     """Each series' table by name. Prints the files' notes."""

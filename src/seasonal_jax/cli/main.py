@@ -39,7 +39,8 @@ _TASKS = {
     "Outbreaks": [outbreak.simulate, outbreak.final_size, outbreak.outbreak],
     "Stochastic outbreaks": [stochastic.extinction, stochastic.stochastic],
     "Endemic dynamics": [endemic.endemic, endemic.bifurcation],
-    "Inference": [inference.fit, inference.posterior, forecast.forecast, inference.report],
+    "Inference": [inference.fit, inference.posterior, inference.report],
+    "Forecasts": [forecast.forecast, forecast.backtest],
     "Parameter sweeps": [sweep.sweep],
 }
 

@@ -12,6 +12,7 @@ from seasonal_jax.data.cells.options import ReadOptions, choices, counted, liste
 from seasonal_jax.data.cells.vocabulary import CUMULATIVE_WORDS, RATE_WORDS, mentions
 from seasonal_jax.data.dates.days import from_timestamps, to_dates, to_timestamps
 from seasonal_jax.data.pipeline import read_counts
+from seasonal_jax.data.revisions import Revisions
 from seasonal_jax.data.row_spacing import absent_rows
 from seasonal_jax.data.series import TimeSeries, check_order, in_window
 from seasonal_jax.data.tables.sources import Source, name_in_errors
@@ -44,6 +45,7 @@ def read_cases(
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    as_of: str | None = None,
 ) -> pd.DataFrame:
     """Read one series of case counts from a CSV, TSV or xlsx file (up to 50 MB) or a DataFrame.
 
@@ -73,6 +75,8 @@ def read_cases(
         decimal: The decimal mark.
         sheet: The sheet of a workbook.
         encoding: The encoding of a text file.
+        as_of: For counts that are revised, the column of the dates on which they were published.
+            The table has the latest, and remembers the others for `backtest`.
 
     Returns:
         The columns `start`, `end` (exclusive) and `cases` (NaN where missing), oldest first.
@@ -84,15 +88,23 @@ def read_cases(
     with name_in_errors(source):
         if isinstance(source, pd.DataFrame) and _is_ready(source, options):
             return _checked(source, options)
-        series = read_counts(source, options)
+        series, reports = read_counts(source, options)
         _note_lengths(series, options)
-        if cumulative:
-            series = _from_running_totals(series, options)
-        else:
-            _note_if_running_totals(series, options)
-        keep = in_window(series.start, series.values, series.dated, options)
-        series = _with_gaps(series.pick(keep), options)
-        series = _as_counts(_without_negatives(series, options), options)
+        frame = _as_table(series, options)
+    if reports is not None:
+        plain = TimeSeries(series.name, series.dated, series.start, series.end, series.values)
+        frame.attrs["revisions"] = Revisions(plain, reports, options, _as_table)
+    return frame
+
+
+def _as_table(series: TimeSeries, options: ReadOptions) -> pd.DataFrame:
+    if options.cumulative:
+        series = _from_running_totals(series, options)
+    else:
+        _note_if_running_totals(series, options)
+    keep = in_window(series.start, series.values, series.dated, options)
+    series = _with_gaps(series.pick(keep), options)
+    series = _as_counts(_without_negatives(series, options), options)
     edges = [series.start, series.end]
     if series.dated:
         edges = [to_timestamps(edge) for edge in edges]

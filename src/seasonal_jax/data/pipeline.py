@@ -8,6 +8,7 @@ from seasonal_jax.data.dates.choose_time_axis import find_time_axis
 from seasonal_jax.data.dates.days import Floats
 from seasonal_jax.data.dates.intervals import TimeAxis
 from seasonal_jax.data.duplicates import check_no_totals, merge_duplicates, tally
+from seasonal_jax.data.revisions import Reports, latest, without_publication
 from seasonal_jax.data.row_spacing import row_edges
 from seasonal_jax.data.select import apply_where, value_column
 from seasonal_jax.data.series import TimeSeries, check_order
@@ -19,10 +20,12 @@ from seasonal_jax.data.values import dashes_are_zeros, dated_rows, read_values
 from seasonal_jax.errors import InputError
 
 
-def read_counts(source: Source, options: ReadOptions) -> TimeSeries:
-    """Counts as the file gives them: with gaps, cumulative counts and corrections."""
+def read_counts(source: Source, options: ReadOptions) -> tuple[TimeSeries, Reports | None]:
+    """Counts as the file gives them, with gaps and corrections; and any earlier reports of them."""
     whole = find_table(open_grid(source, options), options)
-    table = _chosen_rows(whole, options)
+    table, published, reports = _chosen_rows(whole, options), None, None
+    if options.as_of is not None:
+        table, published = without_publication(table, options)
     if WIDE_VALUES not in table.columns and options.column is not None:
         name = table.find(str(options.column))
         if table.mostly(name, lambda cell: is_day(parse_date(cell))):  # one row a case
@@ -38,12 +41,15 @@ def read_counts(source: Source, options: ReadOptions) -> TimeSeries:
                 f"if each row is one case, give {option('tally', 'day')}"
             )
         options.note(f"each row is read as one case; {choices('tally')} sets how they are grouped")
-        return tally(axis, rows, np.ones(len(rows)), options)
+        return tally(axis, rows, np.ones(len(rows)), options), None
     dash_zero = options.dashes is None and dashes_are_zeros(whole)
     values = read_values(table, name, rows, options, dash_zero)
     if options.tally:
         check_no_totals(table, rows, [*axis.names, name])
-        return tally(axis, rows, values, options)
+        return tally(axis, rows, values, options), None
+    if published is not None:
+        rows, values, reports = latest(table, axis, published, rows, values)
+        options.note(f"each row has the value that was published last, by {published.names[0]!r}")
     rows, values = merge_duplicates(table, axis, name, rows, values, options)
     start, end = row_edges(axis, rows, options)
     row_at = dict(zip(start.tolist(), rows, strict=True))
@@ -53,7 +59,7 @@ def read_counts(source: Source, options: ReadOptions) -> TimeSeries:
 
     series = TimeSeries(name, axis.dated, start, end, values, axis.end_given, place)
     check_order(series)
-    return series
+    return series, reports
 
 
 def read_rows(source: Source, options: ReadOptions) -> tuple[TimeAxis, list[int], str, Floats]:

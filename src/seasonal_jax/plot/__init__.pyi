@@ -1,3 +1,6 @@
+from .backtest import backtest_bands as backtest_bands
+from .backtest import calibration as calibration
+from .backtest import scores_by_horizon as scores_by_horizon
 from .cases import epidemic_curve as epidemic_curve
 from .endemic import bifurcation_diagram as bifurcation_diagram
 from .endemic import eigenvalues as eigenvalues

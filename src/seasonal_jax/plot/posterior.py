@@ -13,7 +13,7 @@ from seasonal_jax.inference.bayes.result import (
     tree_of,
     variables_of,
 )
-from seasonal_jax.plot.style import COLOURS, add_warnings, axes
+from seasonal_jax.plot.style import COLOURS, add_warnings, axes, legend_above
 
 _MAX_PANELS = 12
 
@@ -97,7 +97,7 @@ def _marginal(row: SummaryRow, ax: Axes) -> Axes:
     ax.spines["left"].set_visible(False)
     if not logged:
         ax.locator_params(axis="x", nbins=5)
-    ax.legend(frameon=False)
+    legend_above(ax)
     return ax
 
 

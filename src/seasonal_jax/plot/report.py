@@ -6,6 +6,7 @@ import io
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,10 +15,12 @@ from matplotlib.figure import Figure
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path
 from seasonal_jax.inference.bayes.result import Posterior, convergence_text, posterior_cells
-from seasonal_jax.inference.forecasting.result import Forecast, forecast_cells
+from seasonal_jax.inference.forecasting.result import Forecast, difference_cells, forecast_cells
 from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.inference.mle.intervals import interval_texts
 from seasonal_jax.inference.mle.result import Fit, FitDetails, details_of, recorded
+from seasonal_jax.inference.scoring.result import score_cells
+from seasonal_jax.inference.scoring.score import score
 from seasonal_jax.inference.storage.codecs import write_model
 from seasonal_jax.model.seasons import Covariate
 from seasonal_jax.plot.fit import fit_figure
@@ -53,15 +56,18 @@ def write_report(result: Fit | Posterior | Forecast, path: str | os.PathLike[str
 
 
 def write_page(
-    result: Fit | Posterior | Forecast, path: str | os.PathLike[str], command: str | None
+    result: Fit | Posterior | Forecast,
+    path: str | os.PathLike[str],
+    command: str | None,
+    observed: Any = None,
 ) -> None:
-    """`command` made the posterior or the forecast."""
-    page = "\n".join(_page(result, command))
+    """`command` made the posterior or the forecast, and `observed` counts followed the latter."""
+    page = "\n".join(_page(result, command, observed))
     with atomic_path(path) as scratch:
         scratch.write_text(page + "\n", encoding="utf-8", errors="replace")
 
 
-def _page(result: Fit | Posterior | Forecast, command: str | None) -> Iterator[str]:
+def _page(result: Fit | Posterior | Forecast, command: str | None, observed: Any) -> Iterator[str]:
     source = result.source if isinstance(result, Forecast) else result
     fit = recorded(source.fit if isinstance(source, Posterior) else source)
     model = write_model(details_of(fit).spec.model)
@@ -81,7 +87,7 @@ def _page(result: Fit | Posterior | Forecast, command: str | None) -> Iterator[s
         yield _table(posterior_cells(source))
         yield _image(posterior_figure(source, warnings=False), "Histograms and traces of the draws")
     if isinstance(result, Forecast):
-        yield from _forecast(result)
+        yield from _forecast(result, observed)
     yield from _data(details_of(fit))
     yield _tag("h2", "Model")
     yield from _model(details_of(fit).spec, model.file)
@@ -102,11 +108,20 @@ def _estimates(fit: Fit) -> Iterator[str]:
     yield _image(figure, "The counts with the fitted curve, and the fitted seasons")
 
 
-def _forecast(forecast: Forecast) -> Iterator[str]:
+def _forecast(forecast: Forecast, observed: Any) -> Iterator[str]:
     yield _tag("h2", "Forecast")
-    yield _image(forecast_figure(forecast, warnings=False), "The forecast with its 95% intervals")
+    yield _image(
+        forecast_figure(forecast, observed=observed, warnings=False),
+        "The forecast with its 95% intervals",
+    )
     if len(forecast.totals):
         yield _table(forecast_cells(forecast, forecast.totals))
+    if cells := difference_cells(forecast):
+        yield _tag("p", "Paired differences, draw by draw:") + _table(cells)
+    if observed is not None:
+        cells = score_cells((scores := score(forecast, observed)).mean(numeric_only=True))
+        yield _tag("p", f"Mean scores against {len(scores)} counts that the fit did not have:")
+        yield _table([list(cells), list(cells.values())])
     rows = _table(forecast_cells(forecast, forecast.table))
     yield f"<details><summary>Row by row</summary>{rows}</details>"
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter
 
 from seasonal_jax.files import atomic_path
 
@@ -34,12 +36,55 @@ def panels(count: int, *, share_x: bool = True) -> list[Axes]:
     """The axes of a new figure, one above another."""
     size = (7.5, 1.8 + 2.4 * count)
     _, grid = plt.subplots(count, sharex=share_x, figsize=size, layout="constrained", squeeze=False)
-    for ax in grid.flat:
-        ax.set_prop_cycle(color=COLOURS)
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.grid(color="0.92")
-        ax.set_axisbelow(True)
-    return list(grid.flat)
+    return list(map(_styled, grid.flat))
+
+
+def panel_rows(counts: Sequence[int], height: float = 2.4) -> list[Axes]:
+    """The axes of a new figure, row by row, with this many side by side in each."""
+    size = (7.5 if max(counts) < 3 else 12, 1.8 + height * len(counts))
+    figure, columns = plt.figure(figsize=size, layout="constrained"), math.lcm(*counts)
+    grid = figure.add_gridspec(len(counts), columns)
+    return [
+        _styled(figure.add_subplot(grid[row, k * columns // count : (k + 1) * columns // count]))
+        for row, count in enumerate(counts)
+        for k in range(count)
+    ]
+
+
+def _styled(ax: Axes) -> Axes:
+    ax.set_prop_cycle(color=COLOURS)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.92")
+    ax.set_axisbelow(True)
+    return ax
+
+
+def legend_above(ax: Axes, columns: int = 4) -> None:
+    """Outside the axes, where it hides no point, and clear of any months along the top."""
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "columnspacing": 1.2}
+    lift = 2.0 if ax.child_axes else 0.1
+    ax.legend(frameon=False, ncols=columns, fontsize=9, borderaxespad=lift, **place)
+
+
+def count_axis(ax: Axes, log: bool, shown: Any) -> None:
+    """From 0; or on a log scale, from just under the least of the numbers that must be `shown`."""
+    least, most = np.nanmin(shown), np.nanmax(shown)
+    # Counts start at 1, and fractions such as a prevalence may be far smaller.
+    floor = min(1.0, most / 100) if most > 0 else 1.0
+    if not log:
+        ax.set_ylim(bottom=min(least, 0))
+        return
+    if least >= floor:
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=least / 1.4)
+        low, high = ax.get_ylim()
+        steps = (1,) if high > 300 * low else (1, 2, 5)
+        ax.yaxis.set_major_locator(LogLocator(subs=steps) if high > 5 * low else AutoLocator())
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    else:  # with room for a count of 0
+        ax.set_yscale("symlog", linthresh=floor, linscale=0.3)
+        ax.set_ylim(bottom=min(least, 0))
+    ax.yaxis.set_major_formatter(lambda x, _: f"{x:,.0f}" if 1000 <= x < 1e9 else f"{x:g}")
 
 
 def plain_text(text: str) -> str:
@@ -88,9 +133,19 @@ def duration(length: float, unit: str | None) -> str:
 
 
 def date_axis(ax: Axes) -> None:
-    locator = mdates.AutoDateLocator()
+    locator = mdates.AutoDateLocator(minticks=3, maxticks=8)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+
+
+def year_axis(ax: Axes, model: Any) -> None:
+    """Label an x axis of model times from 0 to a period: by month, if the period is a year."""
+    period = float(model.period)
+    ax.set_xlim(0, period)
+    if period == _year(model) and time_unit(model):
+        ax.set_xticks(period * np.arange(12) / 12, _MONTHS, ha="left", fontsize=9)
+    else:
+        ax.set_xlabel(f"time within a period ({time_unit(model) or 'model time'})")
 
 
 def time_axis(ax: Axes, model: Any, label: str = "time") -> Axes:

@@ -50,6 +50,7 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | None = None
     encoding: str | None = None
+    as_of: str | None = None
     needs_year: bool = field(default=True, init=False)
     """False for a season, whose weeks or months may belong to no year."""
     counts: bool = field(default=True, init=False)

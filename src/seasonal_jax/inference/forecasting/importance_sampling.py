@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from seasonal_jax.errors import ComputationError, InputError
-from seasonal_jax.inference.likelihood.parameter_transforms import Floats
+from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.inference.mle.result import Fit, details_of
 
 # A prior of this standard deviation in the optimiser's coordinates bounds unidentified directions.
@@ -24,8 +24,18 @@ class NormalDraws(NamedTuple):
         details = details_of(fit)
         if not (fit.converged and np.isfinite(details.covariance).all()):
             raise InputError("this fit did not converge, so it gives no forecast; fit again")
-        space, estimates = details.problem.space, details.estimates
-        variances, axes = np.linalg.eigh(details.covariance)
+        return cls.at(details.problem.space, details.estimates, details.covariance, count, random)
+
+    @classmethod
+    def at(
+        cls,
+        space: Space,
+        estimates: Floats,
+        covariance: Floats,
+        count: int,
+        random: np.random.Generator,
+    ) -> "NormalDraws":
+        variances, axes = np.linalg.eigh(covariance)
         variances = np.maximum(variances, 0)
         spreads = _WIDENING * _PRIOR_SPREAD * np.sqrt(variances / (variances + _PRIOR_SPREAD**2))
         z = random.standard_normal((count, len(spreads)))
