@@ -1,6 +1,5 @@
 """What every model has: a period, a start, and parameters that dotted names reach."""
 
-import copy
 import dataclasses
 import inspect
 from collections.abc import Mapping
@@ -13,7 +12,14 @@ import numpy as np
 from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.model.groups.axes import Axes
 from seasonal_jax.model.groups.dotted_names import by_position, entry_names_of, head_of, positions
-from seasonal_jax.model.parameters import Condition, Parameterised, as_floats, children_of, require
+from seasonal_jax.model.parameters import (
+    Condition,
+    Parameterised,
+    as_floats,
+    children_of,
+    require,
+    with_attribute,
+)
 from seasonal_jax.model.seasons import Cosine, Covariate, Season, map_seasons, roles
 from seasonal_jax.numerics.control_flow import is_traced
 
@@ -54,9 +60,6 @@ class Model(Parameterised):
     def children(self) -> dict[str, Any]:
         found = super().children()
         return {name: found[name] for name in sorted(found, key=lambda name: name in TIMES)}
-
-    def with_child(self, name: str, value: Any) -> Self:
-        return _with_attribute(self, name, value)
 
     def conditions(self) -> list[Condition]:
         found = []
@@ -167,12 +170,6 @@ def _child(node: Any, part: str, name: str, model: Model) -> Any:
     return children[part]
 
 
-def _with_attribute(module: Any, name: str, value: Any) -> Any:
-    changed = copy.copy(module)
-    object.__setattr__(changed, name, value)
-    return changed
-
-
 def _replaced(node: Any, parts: list[str], value: Any, name: str, model: Model) -> Any:
     if not parts:
         axes, where = model._axes_of(head_of(name)), f"{model.where}{name}"
@@ -181,10 +178,10 @@ def _replaced(node: Any, parts: list[str], value: Any, name: str, model: Model) 
         return _checked(value, node, where)
     part, node = parts[0], _seasonal(node, parts[0])
     child = _replaced(_child(node, part, name, model), parts[1:], value, name, model)
-    if isinstance(node, Model):
+    if isinstance(node, Parameterised):
         return node.with_child(part, child)
     if isinstance(node, eqx.Module):
-        return _with_attribute(node, part, child)
+        return with_attribute(node, part, child)
     if isinstance(node, dict):
         return {**node, part: child}
     if isinstance(node, list | tuple):

@@ -1,8 +1,9 @@
 """The numbers that a model is made of: how they are stored, and what must hold of them."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -81,12 +82,21 @@ class Parameterised(eqx.Module):
         fields = dataclasses.fields(self)
         return {f.name: getattr(self, f.name) for f in fields if not f.metadata.get("static")}
 
+    def with_child(self, name: str, value: Any) -> Self:
+        return with_attribute(self, name, value)
+
     def conditions(self) -> list[Condition]:
         """What must hold of this module's own fields; each message starts with a field's name."""
         return []
 
     def all_conditions(self) -> list[Condition]:
         return _conditions(self, "")
+
+
+def with_attribute(module: Any, name: str, value: Any) -> Any:
+    changed = copy.copy(module)
+    object.__setattr__(changed, name, value)
+    return changed
 
 
 def children_of(node: Any) -> dict[str, Any]:

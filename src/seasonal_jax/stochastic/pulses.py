@@ -8,12 +8,11 @@ from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.model.compartments.flows import Pulse
 from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.noise.dynamics import event_amounts, event_table
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.stochastic.thinning import (
     ChainSettings,
     ChainState,
-    event_amounts,
-    event_table,
     run_until,
 )
 

@@ -5,18 +5,16 @@ come at a constant bound on the total rate, and each is kept with probability ra
 holds for one state and one short window within a smooth piece, and every candidate checks it.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from seasonal_jax.model.compartments.flow_graph import Structure
-from seasonal_jax.model.compartments.flows import Flow, State
+from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.model.noise.dynamics import event_amounts, event_table
 from seasonal_jax.numerics.ode.events import TracedField, shortest_step
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 
@@ -50,36 +48,9 @@ class ChainState(NamedTuple):
         return jnp.isfinite(settings.stop_at) & (extinct | (self.cases >= settings.stop_at))
 
 
-def event_table(structure: Structure) -> tuple[np.ndarray, ...]:
-    """Each event's source and target in the flat state (−1 for none), and whether it is a case.
-
-    Then which elements of the state are infected, and the number of each event's flow.
-    """
-    indices, used = {}, 0
-    for name, shape in sorted(structure.shapes.items()):
-        indices[name] = used + np.arange(math.prod(shape)).reshape(shape)
-        used += math.prod(shape)
-    rows = []
-    for flow in structure.flows:
-        source, target = (
-            np.where(own < 0, -1, indices[end].ravel()[own]) if end else own
-            for end, own in zip((flow.source, flow.target), flow.entries(indices), strict=True)
-        )
-        rows.append([source.ravel(), target.ravel(), np.full(source.size, structure.is_case(flow))])
-    infected = np.isin(np.arange(used), np.hstack([indices[n].ravel() for n in structure.infected]))
-    sources, targets, cases = (np.concatenate(column) for column in zip(*rows, strict=True))
-    return sources, targets, cases, infected, np.repeat(range(len(rows)), [len(x[0]) for x in rows])
-
-
 def _event_rates(dynamics: Dynamics, scale: Array, piece: Array, t: Array, counts: Array) -> Array:
     y = ravel_pytree(dynamics.initial)[1](counts / scale)
     return event_amounts(dynamics.flows_on(piece)(t, y), y, scale)
-
-
-def event_amounts(flows: list[Flow], y: State, scale: Array) -> Array:
-    """The rate or amount of each event, in individuals."""
-    rates = (jnp.broadcast_to(flow.rate, flow.route_in(y).shape) for flow in flows)
-    return scale * jnp.concatenate([rate.ravel() for rate in rates])
 
 
 def initial_chain(

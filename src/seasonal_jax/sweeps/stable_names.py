@@ -26,6 +26,7 @@ _NAMESPACES = {
     "model.kernels": "Delay Exponential Gamma Tabulated Window convolve",
     "model.leaves": "Parameterised",
     "model.matrix_kernel": "MatrixKernel",
+    "model.noise": "NoiseTerm ProcessNoise",
     "model.renewal": "Renewal RenewalModel",
     "model.renewal_epidemic": "RenewalEpidemic RenewalEpidemicModel",
     "model.seasons": "Campaign Cosine Covariate Harmonics Periodic Season Spline Steps Table",

@@ -56,8 +56,8 @@ def _run_block(problem: Problem, points: Any, scenario: Scenario) -> Runs:
     def at(point: Array) -> Runs:
         series = problem.series_at(point[:free])
         changed = [scenario.applied_to(x, point[free:]) for x in series if len(scenario.dates)]
-        means, _, status = predict(series, _TOLERANCE, PLAIN, changed=changed)
-        numbers = means, [one.noise for one in series], total_log_density(series, means)
+        means, _, status, noises = predict(series, _TOLERANCE, PLAIN, changed=changed)
+        numbers = means, [one.noise for one in series], total_log_density(series, means, noises)
         return Runs._make([*nan_if_failed(numbers, status), status])
 
     return lax.map(at, points)

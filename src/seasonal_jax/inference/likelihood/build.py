@@ -8,7 +8,15 @@ import jax
 import numpy as np
 
 from seasonal_jax.errors import InputError
-from seasonal_jax.inference.likelihood.distributions import BINOMIAL, FAMILIES, GAUSSIAN, NOISES
+from seasonal_jax.inference.filtering.moment_filter import check_size
+from seasonal_jax.inference.likelihood.custom_distribution import is_custom
+from seasonal_jax.inference.likelihood.distributions import (
+    BINOMIAL,
+    FAMILIES,
+    GAUSSIAN,
+    LOGNORMAL,
+    NOISES,
+)
 from seasonal_jax.inference.likelihood.parameter_names import (
     OBSERVATION,
     Name,
@@ -23,6 +31,7 @@ from seasonal_jax.inference.likelihood.parameter_transforms import (
     bounded,
 )
 from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem, same_form
+from seasonal_jax.inference.likelihood.series import SEASONAL, changed_observation, reporting_of
 from seasonal_jax.inference.likelihood.specification import (
     Serosurvey,
     Specification,
@@ -30,6 +39,9 @@ from seasonal_jax.inference.likelihood.specification import (
 )
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.explicit_first import solver_for_derivatives
+from seasonal_jax.model.groups.dotted_names import head_of
+from seasonal_jax.model.noise.terms import noise_of
+from seasonal_jax.model.seasons import Covariate, Season
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.ode.solver_choice import Explicit
 from seasonal_jax.outbreak.model_kinds import simulator_of
@@ -67,6 +79,12 @@ def build_problem(spec: Specification, solver: Any = None) -> Problem:
         groups.append(groups[owners.index(owner)])
         owners.append(owner)
 
+    series = [
+        dataclasses.replace(x, epidemic=own[0]) for x, own in zip(series, groups, strict=True)
+    ]
+    if noise_of(spec.model) and not is_traced(spec.model):
+        check_size(spec.model)
+
     free = [_free(spec, name, series, owners) for name in names]
     bounds = {resolve(spec, name): pair for name, pair in spec.bounds.items()}
     for name in bounds:
@@ -96,9 +114,24 @@ def _series(spec: Specification, name: str, values: dict[Name, Any]) -> Observed
     counts = table["cases"].to_numpy(float)
     defaults = {key: domain.guess for key, domain in OBSERVATION.items()}
     defaults["sd"] = float(np.nanstd(counts)) or 1.0
+    if family == LOGNORMAL:
+        defaults["sd"] = 0.5
+        if (counts <= 0).any():
+            raise InputError(
+                f"the lognormal likelihood needs counts above 0, and the row of "
+                f"{spec.label(begins[np.argmax(counts <= 0)])} has none; use negative-binomial"
+            )
+    elif is_custom(family):
+        defaults["sd"] = 1.0
+        if noise_of(model) and not FAMILIES[family].noise:
+            raise InputError(
+                "with process noise, a likelihood needs an sd or a dispersion; add one"
+            )
     used = [key for key in OBSERVATION if key not in NOISES or key == FAMILIES[family].noise]
     given = {key.target: _checked(key.target, x) for key, x in own.items() if not key.of_model}
-    observation = {key: np.float64(given.get(key, defaults[key])) for key in used}
+    observation = {key: np.float64(defaults[key]) for key in used}
+    stated = {key: x for key, x in given.items() if head_of(key) in used}
+    observation = changed_observation(observation, model, stated)
     # Rows that meet only to rounding share an edge.
     meets_next = begins[1:] - ends[:-1] < 1e-9 * (ends - begins)[:-1]
     ends[:-1] = np.where(meets_next, begins[1:], ends[:-1])
@@ -108,7 +141,13 @@ def _series(spec: Specification, name: str, values: dict[Name, Any]) -> Observed
         spelt = Name("population", False, None).spelt(model)
         _check_units(model, counts, given.get("population"), spelt, family)
     first_edge = edges.searchsorted(begins)
-    return ObservedSeries(name, observed, family, model, observation, edges, first_edge, counts)
+    series = ObservedSeries(name, observed, family, model, observation, edges, first_edge, counts)
+    for key in SEASONAL if not is_traced(model) else ():
+        rows = np.asarray(series.by_row(key))
+        if rows.ndim > 1 or not np.all((rows >= 0) & (rows <= OBSERVATION[key].high)):
+            wanted = "from 0 to 1" if key == "reporting" else "0 or more"
+            raise InputError(f"{key} must be one number in each row, {wanted}; change its values")
+    return series
 
 
 def _check_units(
@@ -126,13 +165,15 @@ def _check_units(
         )
 
 
-def _checked(target: str, value: Any) -> float:
+def _checked(target: str, value: Any) -> Any:
+    if target not in OBSERVATION or (target in SEASONAL and isinstance(value, Season | Covariate)):
+        return value
     number = np.asarray(value)
     may_be_zero = OBSERVATION[target].guess == 0
     if not number.shape and number.dtype.kind in "fiu":
         most = 1 if target == "reporting" else np.finfo(float).max
         if 0 < number <= most or (number == 0 and may_be_zero):
-            return float(number)
+            return np.float64(number)
     wanted = "0 or more" if may_be_zero else "above 0" + " and at most 1" * (target == "reporting")
     raise InputError(f"{target} must be a number, {wanted}, not {value!r:.40}")
 
@@ -149,7 +190,7 @@ def _free_names(
         asked += [name._replace(series=one) for one in ([name.series] if name.series else models)]
     for name in [*asked, *values]:
         users = [one for one in series if name.series in (None, one.name)]
-        if not name.of_model and not any(name.target in one.observation for one in users):
+        if not name.of_model and not any(head_of(name.target) in x.observation for x in users):
             raise InputError(f"the {users[0].family} likelihood has no {name.target}; leave it out")
         fixes_dates = name.target == "year" or (name.target, spec.model.year) == ("period", None)
         if fixes_dates and spec.clock and (name in asked or name.series):
@@ -160,8 +201,12 @@ def _free_names(
             asked.append(noise if several else noise._replace(series=None))
     names = []
     for name in asked:
-        model = models[name.series or series[0].name]
-        targets = numbers_under(model, name.target) if name.of_model else [name.target]
+        one = next(one for one in series if name.series in (None, one.name))
+        if name.of_model or head_of(name.target) in SEASONAL:
+            model = one.model if name.of_model else reporting_of(one.observation, one.model)
+            targets = numbers_under(model, name.target)
+        else:
+            targets = [name.target]
         names += [Name(x, name.of_model, name.series if several else None) for x in targets]
     # Named as free and as separate, it is separate.
     own = {name._replace(series=None) for name in names if name.series}
@@ -216,7 +261,7 @@ def _free(spec: Specification, name: Name, series: list[ObservedSeries], owners:
         index
         for index, one in enumerate(series)
         if name.series in (None, owners[index])
-        and (name.of_model or (name.target in one.observation and not one.is_survey))
+        and (name.of_model or (head_of(name.target) in one.observation and not one.is_survey))
     ]
     return Free(name.spelt(spec.model), name.target, tuple(users), name.of_model)
 
@@ -233,6 +278,10 @@ def _range(
         domain, hard = _start_range(users, any(key.covers(name) for key in values)), False
     elif name.of_model:
         domain, hard = model_range(first.model, name.target)
+    elif name.target not in OBSERVATION:
+        domain, hard = model_range(reporting_of(first.observation, first.model), name.target)
+        if name.target.startswith("reporting.") and domain.low == 0:
+            domain = domain._replace(high=min(domain.high, 1.0))
     else:
         domain, hard = OBSERVATION[name.target], True
         domain = domain._replace(guess=min(float(first.observation[name.target]), domain.high))

@@ -22,6 +22,10 @@ class Family(NamedTuple):
     sample: Callable[[np.random.Generator, Any, Any], Any]  # (generator, mean, noise)
     # Roughly the Fisher information of one count about log(noise); it only scales steps.
     noise_information: Callable[[Array, Array], Array] = lambda mean, _: jnp.zeros_like(mean)
+    # (mean, its squared coefficient of variation, noise) -> the noise at which the `predictive`
+    # family, by default this one, has the variance of a count whose mean is so uncertain.
+    widened: Callable[[Array, Array, Array], Array] = lambda _, __, noise: noise
+    predictive: str | None = None
 
 
 def _times_log(count: Array, x: Array) -> Array:
@@ -44,6 +48,10 @@ def _gaussian(count: Array, mean: Array, sd: Array) -> Array:
     return -0.5 * ((count - mean) / sd) ** 2 - jnp.log(sd * np.sqrt(2 * np.pi))
 
 
+def _lognormal(count: Array, median: Array, sd: Array) -> Array:
+    return _gaussian(jnp.log(count), jnp.log(median), sd) - jnp.log(count)
+
+
 def _binomial(count: Array, mean: Array, tested: Array) -> Array:
     ways = gammaln(tested + 1) - gammaln(count + 1) - gammaln(tested - count + 1)
     return ways + _times_log(count, mean / tested) + _times_log(tested - count, 1 - mean / tested)
@@ -55,6 +63,7 @@ def _poisson_sample(random: np.random.Generator, rates: Any) -> Any:
 
 
 NEGATIVE_BINOMIAL, POISSON, GAUSSIAN = "negative-binomial", "poisson", "gaussian"
+LOGNORMAL = "lognormal"
 BINOMIAL = "binomial"  # of serosurveys alone
 
 # `scipy.stats` is slow to import, and SciPy defers that until it is first used.
@@ -66,6 +75,7 @@ FAMILIES = {
         lambda p, mean, k: scipy.stats.nbinom.ppf(p, k, k / (k + mean)),
         lambda random, mean, k: _poisson_sample(random, random.gamma(k, np.maximum(mean, 0) / k)),
         lambda mean, k: 0.5 * (mean / (mean + k)) ** 2,
+        lambda _, cv2, k: 1 / (cv2 + (1 + cv2) / k),
     ),
     POISSON: Family(
         None,
@@ -73,6 +83,8 @@ FAMILIES = {
         lambda mean, _: mean,
         lambda p, mean, _: scipy.stats.poisson.ppf(p, mean),
         lambda random, mean, _: _poisson_sample(random, mean),
+        widened=lambda _, cv2, __: 1 / (cv2 + 1e-14),
+        predictive=NEGATIVE_BINOMIAL,
     ),
     GAUSSIAN: Family(
         "sd",
@@ -81,6 +93,17 @@ FAMILIES = {
         lambda p, mean, sd: scipy.stats.norm.ppf(p, mean, sd),
         lambda random, mean, sd: random.normal(mean, sd),
         lambda mean, _: jnp.full_like(mean, 2),
+        lambda mean, cv2, sd: jnp.sqrt(sd**2 + cv2 * mean * mean),
+    ),
+    # The model gives the median, and the variance is that of the log, carried back to first order.
+    LOGNORMAL: Family(
+        "sd",
+        _lognormal,
+        lambda median, sd: (median * sd) ** 2,
+        lambda p, median, sd: median * np.exp(sd * scipy.stats.norm.ppf(p)),
+        lambda random, median, sd: median * random.lognormal(0 * median, sd),
+        lambda median, _: jnp.full_like(median, 2),
+        lambda _, cv2, sd: jnp.sqrt(sd**2 + cv2),
     ),
     BINOMIAL: Family(
         "tested",
@@ -88,13 +111,14 @@ FAMILIES = {
         lambda mean, n: mean * (1 - mean / n),
         lambda p, mean, n: scipy.stats.binom.ppf(p, n, mean / n),
         lambda random, mean, n: random.binomial(np.asarray(n, int), mean / n),
+        widened=lambda mean, cv2, n: n / (1 + cv2 * mean * (n - 1) / (n - mean)),
     ),
 }
 NOISES = {family.noise for family in FAMILIES.values() if family.noise}
 
 
 def family_named(name: str) -> str:
-    choices = (NEGATIVE_BINOMIAL, POISSON, GAUSSIAN)
+    choices = (NEGATIVE_BINOMIAL, POISSON, GAUSSIAN, LOGNORMAL)
     spelt = str(name).lower().replace("_", "-").replace(" ", "-")
     if spelt not in choices:
         raise InputError(f"no likelihood {name!r}; {suggest(spelt, choices)}")

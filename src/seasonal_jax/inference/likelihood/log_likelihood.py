@@ -85,9 +85,10 @@ def log_likelihood(
     values: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     observe: str | Mapping[str, str] | None = None,
-    likelihood: str | Mapping[str, str] = "negative-binomial",
+    likelihood: Any = "negative-binomial",
     start: Any = None,
     serosurveys: Sequence[Serosurvey] = (),
+    noise: Sequence[str] = (),
     rtol: float | None = None,
 ) -> LogLikelihood:
     """The log-likelihood that `fit` maximises, as a function of the free parameters.
@@ -102,9 +103,11 @@ def log_likelihood(
         values: Parameter values by name, as in `fit`.
         bounds: `(low, high)` by name, with None for no bound.
         observe: The flow or compartment that is counted, as in `fit`.
-        likelihood: `"negative-binomial"`, `"poisson"` or `"gaussian"`; a dict by series.
+        likelihood: `"negative-binomial"`, `"poisson"`, `"gaussian"`, `"lognormal"`, or a function
+            of `(mean, sd)` that returns a NumPyro distribution; a dict by series.
         start: The date or model time at which the run begins; by default with the first row.
         serosurveys: Seroprevalence surveys, which add binomial terms.
+        noise: Process noise to add, whose numbers are then free, as in `fit`.
         rtol: The relative tolerance of each step of the solver.
 
     Returns:
@@ -116,6 +119,6 @@ def log_likelihood(
     """
     cases = cases if series is None else read_groups(model, cases, series)
     spec = Specification.of(
-        model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
+        model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys, noise
     )
     return LogLikelihood(build_problem(spec), tolerance(rtol))

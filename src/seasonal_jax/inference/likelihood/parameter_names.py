@@ -9,10 +9,12 @@ import numpy as np
 
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.inference.likelihood.parameter_transforms import ParameterRange, default_range
+from seasonal_jax.inference.likelihood.series import SEASONAL
 from seasonal_jax.inference.likelihood.specification import Specification, require_series
 from seasonal_jax.model.base import Model, entries_of, path_of
 from seasonal_jax.model.groups.axes import split_labels
 from seasonal_jax.model.groups.dotted_names import by_position, head_of
+from seasonal_jax.model.noise.terms import NOISE, NoiseTerm
 from seasonal_jax.model.parameters import children_of
 from seasonal_jax.model.seasons import Campaign, Cosine, roles
 
@@ -47,7 +49,7 @@ class Name(NamedTuple):
         return within and self.of_model == other.of_model and self.series in (None, other.series)
 
     def spelt(self, model: Model) -> str:
-        hidden = not self.of_model and self.target in model.children()
+        hidden = not self.of_model and head_of(self.target) in model.children()
         return PREFIX * hidden + self.target + (f"@{self.series}" if self.series else "")
 
 
@@ -62,8 +64,12 @@ def resolve(spec: Specification, text: str) -> Name:
     head, _, label = target.removeprefix(PREFIX).partition(".")
     if head in OBSERVATION and label in spec.tables and not at:
         return Name(head, False, label)
+    if head in SEASONAL and label:
+        return Name(".".join(by_position(target.removeprefix(PREFIX))), False, series or None)
     if target.removeprefix(PREFIX) in OBSERVATION:
         return Name(target.removeprefix(PREFIX), False, series or None)
+    if head == NOISE:
+        raise InputError(f"the model has no noise, so no {target}; add some, as in --noise beta")
     known = dict.fromkeys([*spec.model.parameters, *own, *OBSERVATION])
     raise InputError(f"{spec.model.where}no parameter {target!r}; {suggest(target, known)}")
 
@@ -105,6 +111,10 @@ def model_range(model: Model, target: str) -> tuple[ParameterRange, bool]:
     )
     owner = model.get(owner_name) if owner_name else model
     role = roles(owner).get(field)
+    if isinstance(owner, NoiseTerm) and field == "memory":
+        # Below this range the noise is white, and above it a constant.
+        shortest, longest = (float(model.period) * x for x in (1 / 365, 100))
+        return ParameterRange(guess, min(shortest, guess), max(longest, guess)), False
     if isinstance(owner, Cosine) and role == "variation":
         return ParameterRange(abs(guess), 0.0, 1.0, unit=0.5), True
     if isinstance(owner, Cosine | Campaign) and role == "phase":

@@ -12,67 +12,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from seasonal_jax.inference.likelihood.distributions import BINOMIAL, FAMILIES
+from seasonal_jax.inference.filtering.moment_filter import one_step_predictions
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.inference.likelihood.piecewise import PiecewiseModel, stacked
-from seasonal_jax.model.base import Model
+from seasonal_jax.inference.likelihood.series import ObservedSeries, changed_observation
+from seasonal_jax.model.noise.terms import noise_of
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.ode.solver_choice import using
 from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.outbreak.model_kinds import simulator_of
-from seasonal_jax.outbreak.simulator import Observations, Observed
-
-
-class ObservedSeries(eqx.Module):
-    """Rows of counts, with the model and the observation parameters that explain them."""
-
-    name: str = eqx.field(static=True)
-    observed: Observed = eqx.field(static=True)
-    family: str = eqx.field(static=True)
-    model: Model
-    observation: dict[str, Any]  # those of `OBSERVATION` that its family uses
-    edges: Floats  # the ascending times at which rows begin or end
-    first_edge: Any  # for each row, where it begins among `edges`
-    counts: Floats  # NaN where missing
-    solver: Any = eqx.field(static=True, default=None)  # see `solver_choice`
-    # The earlier series, if any, whose run serves this one too: it has the same model and times.
-    same_run_as: int | None = eqx.field(static=True, default=None)
-
-    @property
-    def is_survey(self) -> bool:
-        return self.family == BINOMIAL
-
-    @property
-    def begins(self) -> Floats:
-        return self.edges[self.first_edge]
-
-    @property
-    def ends(self) -> Floats:
-        return self.edges[self.first_edge + 1]
-
-    @property
-    def noise(self) -> Any:
-        return self.observation.get(str(FAMILIES[self.family].noise), np.float64(1))
-
-    def means(self, outputs: Any) -> Any:
-        """The mean count of rows in which the model gives these outputs."""
-        if self.is_survey:
-            return outputs * self.noise
-        given = self.observation
-        return outputs * (given["reporting"] * given["population"]) + given["background"]
-
-    def log_densities(self, means: Array, noise: Array) -> Array:
-        """One for each row, and 0 where the count is missing."""
-        seen = ~jnp.isnan(self.counts)
-        counts, means = jnp.where(seen, self.counts, 0.0), jnp.where(seen, means, 0.5)
-        return jnp.where(seen, FAMILIES[self.family].log_density(counts, means, noise), 0.0)
+from seasonal_jax.outbreak.simulator import Observations
 
 
 class Prediction(NamedTuple):
     means: list[Array]  # of each row of each series
     steps: Array
     status: Array
+    noises: list[Any]  # of each series; with process noise, of each row's predictive distribution
 
 
 class Problem(eqx.Module):
@@ -85,12 +42,17 @@ class Problem(eqx.Module):
     # Whether the series differ in their models, and are not views of one run.
     separate_models: bool = eqx.field(static=True)
 
+    @property
+    def has_noise(self) -> bool:
+        return noise_of(self.series[0].model) is not None
+
     def series_at(self, values: Any) -> tuple[ObservedSeries, ...]:
         """The series with these values of the free parameters, in the order of `space.names`."""
         changed = []
         for index, series in enumerate(self.series):
             own = [(f, values[i]) for i, f in enumerate(self.space.free) if index in f.series]
-            observation = series.observation | {f.target: x for f, x in own if not f.of_model}
+            observed = {f.target: x for f, x in own if not f.of_model}
+            observation = changed_observation(series.observation, series.model, observed)
             changed.append((observation, {f.target: x for f, x in own if f.of_model}))
         least = jnp.minimum if is_traced((self, values)) else np.minimum
         opening = [
@@ -110,14 +72,16 @@ class Problem(eqx.Module):
     def log_likelihood(self, values: Array, tolerance: ArrayLike, mode: Mode) -> Array:
         """NaN, with NaN derivatives, where the run fails or a value is out of bounds."""
         series = self.series_at(values)
-        means, _, status = predict(series, tolerance, mode)
+        means, _, status, noises = predict(series, tolerance, mode)
         inside = jnp.all((values >= self.space.low) & (values <= self.space.high))
         status = first_failure(status, status_unless(inside, Status.INVALID_MODEL))
-        return nan_if_failed(total_log_density(series, means), status)
+        return nan_if_failed(total_log_density(series, means, noises), status)
 
 
-def total_log_density(series: Sequence[ObservedSeries], means: Sequence[Array]) -> Array:
-    terms = [s.log_densities(m, s.noise).sum() for s, m in zip(series, means, strict=True)]
+def total_log_density(
+    series: Sequence[ObservedSeries], means: Sequence[Array], noises: Sequence[Any]
+) -> Array:
+    terms = [s.log_densities(*x).sum() for s, *x in zip(series, means, noises, strict=True)]
     return jnp.stack(terms).sum()
 
 
@@ -142,10 +106,14 @@ def predict(
     horizons: Any = None,
     changed: Sequence[PiecewiseModel] = (),
 ) -> Prediction:
-    """The mean count of each row.
+    """The mean count of each row; with process noise, given the rows before it.
 
-    Each series may have its run cut short at one of `horizons`, or its model `changed`.
+    Without noise, each series may have its run cut short at one of `horizons`, or its model
+    `changed`.
     """
+    if noise_of(series[0].model):
+        with using(series[0].solver):
+            return Prediction(*one_step_predictions(series, tolerance, mode))
     observed = list(dict.fromkeys(one.observed for one in series))
     longest = max(len(one.edges) for one in series)
 
@@ -176,4 +144,6 @@ def predict(
     means = [
         means_of(x, found.values[distinct.index(i)]) for i, x in zip(leads, series, strict=True)
     ]
-    return Prediction(means, found.steps.max(), first_failure(*found.status))
+    return Prediction(
+        means, found.steps.max(), first_failure(*found.status), [one.noise for one in series]
+    )

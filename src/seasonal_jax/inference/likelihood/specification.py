@@ -11,15 +11,18 @@ import numpy as np
 from seasonal_jax.clock import Clock
 from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.inference.likelihood.by_group import observing_groups
+from seasonal_jax.inference.likelihood.custom_distribution import custom_family
 from seasonal_jax.inference.likelihood.distributions import family_named
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.groups.axes import split_outside_brackets
+from seasonal_jax.model.io.noise_table import noise_key, with_guessed_noise
+from seasonal_jax.model.noise.terms import DEMOGRAPHIC, NOISE
 
 if TYPE_CHECKING:
     import pandas as pd
 
 ONLY_SERIES = "cases"
-MAX_SERIES, MAX_ROWS = 50, 100_000
+MAX_SERIES, MAX_ROWS = 64, 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +78,7 @@ class Specification:
         likelihood: Any,
         start: Any,
         serosurveys: Any,
+        noise: Any = (),
     ) -> "Specification":
         if not isinstance(model, Model):
             raise InputError(f'model must be a model, such as sj.load("sir"), not {model!r:.40}')
@@ -89,15 +93,18 @@ class Specification:
             if isinstance(pair, str) or np.shape(np.array(pair, object)) != (2,):
                 raise InputError(f"the bounds of {name} must be (low, high); None means no bound")
         families = _by_series(likelihood, tables, "likelihood")
+        if noisy := [noise_key(name) for name in _names(noise, "noise")]:
+            model = with_guessed_noise(model, noisy)
+        freed = [f"{NOISE}.{name}" for name in noisy if name != DEMOGRAPHIC]
         return cls(
             model,
             tables,
-            _names(free),
+            tuple(dict.fromkeys([*_names(free), *freed])),
             _names(separate),
             dict(values or {}),
             {name: (low, high) for name, (low, high) in (bounds or {}).items()},
             observing_groups(model, _by_series(observe, tables, "observe")),
-            {name: family_named(own or "negative-binomial") for name, own in families.items()},
+            {name: _family(own) for name, own in families.items()},
             start,
             surveys,
         )
@@ -157,9 +164,15 @@ def _tables(cases: Any) -> dict[str, "pd.DataFrame"]:
     return tables
 
 
-def _names(given: Any) -> tuple[str, ...]:
+def _family(given: Any) -> str:
+    return custom_family(given) if callable(given) else family_named(given or "negative-binomial")
+
+
+def _names(given: Any, what: str = "free") -> tuple[str, ...]:
     items = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not all(isinstance(item, str) for item in items):
+        if what == "noise":
+            raise InputError(f'noise takes names, such as ["beta", "S -> E"], not {given!r:.60}')
         raise InputError(f'free parameters are names, such as ["beta.mean"], not {given!r:.60}')
     return tuple(dict.fromkeys(filter(None, split_outside_brackets(",".join(items), ","))))
 

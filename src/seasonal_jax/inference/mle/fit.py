@@ -52,9 +52,10 @@ def fit(
     values: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     observe: str | Mapping[str, str] | None = None,
-    likelihood: str | Mapping[str, str] = "negative-binomial",
+    likelihood: Any = "negative-binomial",
     start: Any = None,
     serosurveys: Sequence[Serosurvey] = (),
+    noise: Sequence[str] = (),
     intervals: bool = True,
     profile: bool | Sequence[str] = False,
     starts: int | None = None,
@@ -82,9 +83,13 @@ def fit(
             model whose compartments are shares needs a `population`.
         bounds: `(low, high)` by name, with None for no bound.
         observe: A flow such as `"I -> D"`, a compartment, or a sum of either; a dict by series.
-        likelihood: `"negative-binomial"`, `"poisson"` or `"gaussian"`; a dict by series.
+        likelihood: `"negative-binomial"`, `"poisson"`, `"gaussian"`, `"lognormal"`, or a function
+            of `(mean, sd)` that returns a NumPyro distribution; a dict by series.
         start: The date or model time at which the run begins; by default with the first row.
         serosurveys: Seroprevalence surveys, which add binomial terms to the likelihood.
+        noise: Process noise to add, and to estimate: on a parameter such as `"beta"`, on a flow
+            such as `"S -> E"`, on `"reporting"`, or `"demographic"`. With these or the model's
+            own, the likelihood is that of a Gaussian moment filter.
         intervals: False gives the estimates and AIC alone, sooner.
         profile: Use the profile likelihood for all intervals, or for those named (`"r0"` too). By
             default it replaces a Wald interval only where the quadratic approximation fails.
@@ -109,7 +114,7 @@ def fit(
         raise InputError("a fit's intervals need float64; unset JAX_ENABLE_X64, or set it to 1")
     cases = cases if series is None else read_groups(model, cases, series)
     spec = Specification.of(
-        model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys
+        model, cases, free, separate, values, bounds, observe, likelihood, start, serosurveys, noise
     )
     _check_observed(spec)
     problem = build_problem(spec, users_solver(model, solver))

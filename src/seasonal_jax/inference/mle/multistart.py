@@ -71,6 +71,8 @@ def starting_points(problem: Problem, count: int, rng: np.random.Generator) -> l
 
 def _windows(problem: Problem) -> list[float]:
     """Shares of a long series to fit in turn, so that its run never strays far from the data."""
+    if problem.has_noise:  # a filter never does
+        return []
     periods = max((s.edges[-1] - s.edges[0]) / float(s.model.period) for s in problem.series)
     doublings = int(np.log2(max(periods / _FIRST_WINDOW, 1.0)) + 0.5)
     return [2.0**-k for k in range(min(doublings, 6), 0, -1)]

@@ -47,7 +47,9 @@ class Point(NamedTuple):
 
 
 def estimates_dispersion(problem: Problem) -> bool:
-    """Whether every series has a free dispersion, so that no query need impose one."""
+    """Whether every series has a free dispersion, or process noise, so that no query imposes one."""
+    if problem.has_noise:
+        return True
     free = {i for f in problem.space.free if f.target == "dispersion" for i in f.series}
     return all(one.is_survey or index in free for index, one in enumerate(problem.series))
 
@@ -65,6 +67,7 @@ def _scores(
     one: ObservedSeries, family: str, counted: Array, means: Array, noise: Array
 ) -> _Scores:
     one = dataclasses.replace(one, family=family, counts=jnp.where(counted, one.counts, jnp.nan))
+    family = one.predictive_family
     value, (by_mean, by_noise) = jax.value_and_grad(
         lambda means, log_noise: one.log_densities(means, jnp.exp(log_noise)).sum(), (0, 1)
     )(means, jnp.log(noise))
@@ -73,7 +76,8 @@ def _scores(
     # The curvature at which one step would carry the log of a mean to the log of its count.
     gap = jnp.log(jnp.maximum(one.counts, jnp.minimum(0.5, means / np.e)) / means)
     secants = jnp.where(abs(gap) > 1e-4, by_mean * means / gap, weights)
-    noise_weight = jnp.sum(FAMILIES[family].noise_information(means, noise), where=usable)
+    noise_weight = jnp.where(usable, FAMILIES[family].noise_information(means, noise), 0.0)
+    noise_weight = noise_weight if jnp.ndim(noise) else noise_weight.sum()
     weights, secants = (jnp.where(usable, x, 0.0) for x in (weights, secants))
     return _Scores(value, by_mean, by_noise, weights, secants, noise_weight)
 
@@ -85,17 +89,16 @@ def score(problem: Problem, query: Query, adjoint: bool) -> Point:
     def outputs(at: Array) -> tuple[Any, Any]:
         series = problem.series_at(problem.space.values(at))
         prediction = predict(series, query.tolerance, Mode(reverse=adjoint), horizons)
-        log_noises = [jnp.log(one.noise) for one in series]
-        return (prediction.means, log_noises), (prediction, [one.noise for one in series])
+        return (prediction.means, list(map(jnp.log, prediction.noises))), prediction
 
     derivative: Any
     if adjoint:
-        _, derivative, (prediction, noises) = jax.vjp(outputs, query.at, has_aux=True)
+        _, derivative, prediction = jax.vjp(outputs, query.at, has_aux=True)
     else:
-        derivative, (prediction, noises) = jax.jacfwd(outputs, has_aux=True)(query.at)
+        derivative, prediction = jax.jacfwd(outputs, has_aux=True)(query.at)
 
     scores = []
-    each = zip(problem.series, horizons, prediction.means, noises, strict=True)
+    each = zip(problem.series, horizons, prediction.means, prediction.noises, strict=True)
     for one, horizon, means, noise in each:
         counted = (one.ends <= horizon) & ((query.window == 1) | (not one.is_survey))
         own = _scores(one, one.family, counted, means, noise)
@@ -113,21 +116,22 @@ def score(problem: Problem, query: Query, adjoint: bool) -> Point:
         gradient, information, metric = jax.tree.map(lambda *terms: sum(terms), *parts)
     value = sum(own.value for own in scores)
     means = jnp.concatenate(prediction.means)
-    return Point._make([query.at, value, gradient, information, metric, means, *prediction[1:]])
+    return Point._make([query.at, value, gradient, information, metric, means, *prediction[1:3]])
 
 
 def _contribution(
     scores: _Scores, means: Array, of_means: Array, of_noise: Array
 ) -> tuple[Array, Array, Array]:
     """One series' gradient, information and metric, from the Jacobians of its means and noise."""
+    of_noise = jnp.atleast_2d(of_noise)  # with process noise, each row has its own
     relative = of_means / jnp.where(means > 0, means, 1.0)[:, None]
 
     def curvature(weights: Array, noise_weight: Array) -> Array:
         from_means = relative.T @ (weights[:, None] * relative)
-        return from_means + noise_weight * jnp.outer(of_noise, of_noise)
+        return from_means + of_noise.T @ (jnp.reshape(noise_weight, (-1, 1)) * of_noise)
 
     return (
-        scores.by_mean @ of_means + scores.by_noise * of_noise,
+        scores.by_mean @ of_means + jnp.ravel(scores.by_noise) @ of_noise,
         curvature(scores.weights, scores.noise_weight),
         curvature(scores.secants, jnp.maximum(scores.noise_weight, abs(scores.by_noise))),
     )

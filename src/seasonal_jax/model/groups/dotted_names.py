@@ -15,7 +15,9 @@ from seasonal_jax.model.seasons import LIST_FIELDS, Cosine, Season, roles
 
 def by_position(name: str) -> list[str]:
     """The parts of a name without labels. `levels[3]` is another spelling of `levels.3`."""
-    return re.sub(r"\[(\d+)\]", r".\1", str(name)).split(".")
+    parts = re.sub(r"\[(\d+)\]", r".\1", str(name)).replace("→", "->").split(".")
+    # An arrow names the noise on a flow, however it is spaced.
+    return [" -> ".join(map(str.strip, x.split("->"))).strip() if "->" in x else x for x in parts]
 
 
 def head_of(name: str) -> str:

@@ -25,6 +25,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.groups.axes import Axes, Dims, GroupAxis, require_fit, split_labels
 from seasonal_jax.model.io.expressions import Expression
 from seasonal_jax.model.io.functions import Maximum, step
+from seasonal_jax.model.noise.terms import ProcessNoise
 
 KINDS = (Infection, Transition, Importation, Pulse)
 Named = tuple[tuple[str, Expression], ...]
@@ -201,7 +202,8 @@ class FileModel(FromFile, CompartmentModel):
         """The value of every name; without compartments, of those that need none."""
         scope = {"pi": math.pi, "t": t, "period": self.period, **self._parameters, **y}
         if self._axes():
-            scope |= {name: self._by_group(name, x) for name, x in self._parameters.items()}
+            numbers = {n: x for n, x in self._parameters.items() if not isinstance(x, ProcessNoise)}
+            scope |= {name: self._by_group(name, x) for name, x in numbers.items()}
         for name, expression in self._equations.definitions:
             if all(used in scope for used in expression.names):
                 scope[name] = expression(scope, maximum, functions)

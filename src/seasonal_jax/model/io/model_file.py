@@ -16,9 +16,11 @@ from seasonal_jax.model.io.compartment_file import KINDS, Equations, FileModel, 
 from seasonal_jax.model.io.expressions import NAME, Expression
 from seasonal_jax.model.io.groups.equations import check_last_groups
 from seasonal_jax.model.io.groups.parameters import ParameterReader, is_by_group, write_by_group
+from seasonal_jax.model.io.noise_table import read_noise, with_noise, write_noise
 from seasonal_jax.model.io.read_equations import read_equations, read_renewal
 from seasonal_jax.model.io.renewal_file import FileEpidemic, FileRenewal, RenewalEquation
 from seasonal_jax.model.io.toml import parse_toml, read_text, toml_key, write_toml
+from seasonal_jax.model.noise.terms import NOISE, noise_of
 
 FORMAT = 1
 MAX_COMPARTMENTS = 200
@@ -32,6 +34,7 @@ _TABLES = (
     "definitions",
     "initial",
     *(kind.table for kind in KINDS),
+    NOISE,
     "renewal",
 )
 
@@ -78,11 +81,12 @@ def parse_model(text: str, source: str = "model", folder: Path | None = None) ->
         else:
             equations = read_equations(document, source, reader)
             check_last_groups(equations.extended, parameters)
+        noise = read_noise(document.get(NOISE, {}))
     if isinstance(equations, RenewalEquation):
         return (FileEpidemic if equations.outbreak else FileRenewal)(parameters, equations, **times)
     model = FileModel(parameters, equations, **times)
     Structure.of(model)
-    return model
+    return with_noise(model, noise) if noise.terms or noise.demographic else model
 
 
 def _check_settings(document: dict[str, Any]) -> None:
@@ -181,6 +185,8 @@ def model_text(model: Model) -> str | None:
         names, tables = equations.parameters, _compartment_tables(equations)
     else:
         return None
+    if noise := noise_of(model):
+        names, tables = [x for x in names if x != NOISE], tables | {NOISE: write_noise(noise)}
     document: dict[str, Any] = {"format": FORMAT} | {name: getattr(model, name) for name in TIMES}
     document |= {f"groups.{toml_key(axis.name)}": _axis_table(axis) for axis in model._axes()}
     document["parameters"] = {}

@@ -9,7 +9,7 @@ from jax import Array, lax
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.ode.events import ResolvedStep, any_of, shortest_step, with_saltation
-from seasonal_jax.numerics.ode.stepper import Stepper, StepResult, relative_error
+from seasonal_jax.numerics.ode.stepper import Stepper, StepResult
 from seasonal_jax.numerics.ode.system import ODEState
 
 # The error estimate of a step magnifies the rounding of the field about this much.
@@ -19,7 +19,7 @@ _ROUNDING_GAIN = 8.0
 class EventStep:
     def __init__(self, stepper: Stepper, now: ODEState) -> None:
         self.system, self.tolerance = stepper.system, stepper.tolerance
-        self.field = stepper.traced(now)
+        self.field, self.relative_error = stepper.traced(now), stepper.error
         self.fixed, self.t, self.y = stop_gradient((self.field, now.t, now.y))
         self.shortest = shortest_step(self.system.breakpoints, self.t)
         self.slope = self.fixed(self.t, self.y)
@@ -52,7 +52,7 @@ class EventStep:
             return jnp.maximum(abs(error) - _ROUNDING_GAIN * taken * noise, 0.0)
 
         errors = jax.tree.map(beyond_rounding, step.error, step.decayed(bounds.rounding))
-        error = relative_error(step.decayed(self.y), step.y, errors, excused)
+        error = self.relative_error(step.decayed(self.y), step.y, errors, excused)
         # The bounds take the state to move in a straight line, so a switch in it can come early.
         pairs = zip(crossed, bounds.switches, strict=True)
         overshot = any_of([flag & (abs(x.start) > 4 * x.rounding) for flag, x in pairs])

@@ -20,7 +20,7 @@ from seasonal_jax.numerics.control_flow import if_any, select
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.ode.event_step import EventStep
-from seasonal_jax.numerics.ode.stepper import Stepper, relative_error
+from seasonal_jax.numerics.ode.stepper import Stepper
 from seasonal_jax.numerics.ode.system import ODEState, System
 from seasonal_jax.numerics.status import Status, nan_if_failed
 from seasonal_jax.numerics.xla.barriers import guarded_while_loop, materialise
@@ -145,7 +145,7 @@ def _attempt(
         error = events.error(t, solved, bounds, crossed, excused)
     else:
         y = solved.y
-        error = relative_error(*stop_gradient((solved.decayed(now.y), y, solved.error, excused)))
+        error = stepper.error(*stop_gradient((solved.decayed(now.y), y, solved.error, excused)))
     error = materialise(error, taken) if stepper.unrolled else error
     accepted = active & (error <= stepper.tolerance)
     if lengths.size:

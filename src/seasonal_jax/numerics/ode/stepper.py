@@ -136,6 +136,19 @@ class Stepper:
         step = solver.step(term, now.t, t, now.y, None, None, False)
         return StepResult(*step[:2], None)
 
+    def signed_scale(self, y: Any) -> Any:
+        assert self.system.signed_scale is not None
+        return self.ravel(self.system.signed_scale(self.unravel(lax.stop_gradient(y))))
+
+    def error(self, before: Any, after: Any, error: Any, excused: Array) -> Array:
+        """`relative_error`, with any components of either sign held to their scale."""
+        if self.system.signed_scale is not None:
+            scale = self.signed_scale(after)
+            before, after = (
+                jax.tree.map(lambda x, s: abs(x) + s, y, scale) for y in (before, after)
+            )
+        return relative_error(before, after, error, excused)
+
     def first(self, position: ODEState) -> ODEState:
         y = self.ravel(position.y)
         jumped = None if self.system.jump is None else jax.tree.map(jnp.zeros_like, y)
@@ -159,6 +172,10 @@ class Stepper:
             jax.tree.map(lambda a, b: jnp.where(onto_break, a + b, a), x, change)
             for x in (y, now.jumped)
         )
+        if self.system.signed_scale is not None:  # these cannot be overdrawn
+            before = jax.tree.map(
+                lambda x, s: jnp.where(s > 0, -1.0, x), before, self.signed_scale(y)
+            )
         within, overdrawn = self.within_instant(after), _overdrawn(before, y)
         done = self._rescaled(after._replace(y=jax.tree.map(_not_below_zero, before, y)))
         done = done._replace(

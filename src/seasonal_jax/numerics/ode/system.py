@@ -33,6 +33,9 @@ class System(NamedTuple):
     # `piece`, or if `date` is 0 or more, that one of `breakpoints.dates`. No component may fall
     # below 0. Breaks of one instant each get the state from before them all.
     jump: Callable[[Array, Array], Field] | None = None
+    # From y, for each component that may have either sign, the size above 0 against which its error
+    # counts; and 0 for the others.
+    signed_scale: Callable[[Any], Any] | None = None
 
     @property
     def differentiated(self) -> bool:

@@ -1,0 +1,1 @@
+"""Filters, smoothers and sample paths for models with process noise."""

@@ -1,0 +1,1 @@
+"""Process noise: what a model states of it, and its effect on the flows."""
