@@ -29,14 +29,9 @@ def run_through_pulses(
         return (chain.t < until) & (chain.status == 0) & ~chain.stopped(dynamics, settings)
 
     def to_next(chain: ChainState) -> ChainState:
-        later = chain.t + breakpoints.slack(chain.t)
-        cycles = jnp.floor(later / breakpoints.period - schedule.phases) + 1
-        repeated = breakpoints.period * (cycles + schedule.phases)
-        once = jnp.where(schedule.times > later, schedule.times, jnp.inf)
-        instant = jnp.min(jnp.concatenate([repeated, once]))
+        instant, counts = next_pulses(dynamics, chain.t)
         due = breakpoints.has_passed(until, instant)
         chain = run_until(dynamics, settings, chain, jnp.where(due, instant, until))
-        counts = schedule.counts(*(breakpoints.has_passed(instant, x) for x in (repeated, once)))
         due &= (chain.t >= instant) & (chain.status == 0)
         pulsed = _pulsed(dynamics, settings, chain, counts)
         return jax.tree.map(lambda new, old: lax.select(due, new, old), pulsed, chain)
@@ -44,13 +39,25 @@ def run_through_pulses(
     return lax.while_loop(running, to_next, chain)
 
 
-def _rounds(events: np.ndarray, sources: np.ndarray) -> np.ndarray:
+def next_pulses(dynamics: Dynamics, t: Array) -> tuple[Array, Array]:
+    """The first instant after t that has pulses, and how often each happens then."""
+    schedule, breakpoints = dynamics.schedule, dynamics.breakpoints
+    assert schedule is not None
+    later = t + breakpoints.slack(t)
+    cycles = jnp.floor(later / breakpoints.period - schedule.phases) + 1
+    repeated = breakpoints.period * (cycles + schedule.phases)
+    once = jnp.where(schedule.times > later, schedule.times, jnp.inf)
+    instant = jnp.min(jnp.concatenate([repeated, once]))
+    return instant, schedule.counts(*(breakpoints.has_passed(instant, x) for x in (repeated, once)))
+
+
+def by_source(events: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """The events in rows in which no two share a source, padded with −1."""
-    by_source: dict[int, list[int]] = {}
+    leaving: dict[int, list[int]] = {}
     for event in events:
-        by_source.setdefault(int(sources[event]), []).append(int(event))
-    rounds = np.full((max(map(len, by_source.values()), default=0), len(by_source)), -1)
-    for column, own in enumerate(by_source.values()):
+        leaving.setdefault(int(sources[event]), []).append(int(event))
+    rounds = np.full((max(map(len, leaving.values()), default=0), len(leaving)), -1)
+    for column, own in enumerate(leaving.values()):
         rounds[: len(own), column] = own
     return rounds
 
@@ -84,7 +91,7 @@ def _pulsed(
         taken = jax.random.binomial(key, people, chance)
         return (people - taken, expected - amount), taken
 
-    rounds, enough = _rounds(np.flatnonzero(is_pulse & (sources >= 0)), sources), True
+    rounds, enough = by_source(np.flatnonzero(is_pulse & (sources >= 0)), sources), True
     if rounds.size:
         present = chain.counts[sources[rounds[0]]]
         rows = (jnp.asarray(rounds), jax.random.split(keys[2], len(rounds)))

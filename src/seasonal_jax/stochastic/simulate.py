@@ -1,4 +1,4 @@
-"""Exact stochastic simulation of the whole model."""
+"""Stochastic simulation of the whole model."""
 
 import math
 from typing import Any
@@ -19,6 +19,8 @@ from seasonal_jax.model.compartments.model import CompartmentModel, require_comp
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, people_per_unit, total
 from seasonal_jax.model.io.ode_model import require_flows
+from seasonal_jax.model.noise.dynamics import NoisyDynamics
+from seasonal_jax.model.noise.terms import noise_of
 from seasonal_jax.model.parameters import Condition, all_hold, require
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon, tolerance
@@ -36,6 +38,7 @@ from seasonal_jax.outbreak.ode.trajectory import prevalence
 from seasonal_jax.outbreak.simulate import checked_times
 from seasonal_jax.stochastic.ensemble import Ensemble
 from seasonal_jax.stochastic.pulses import run_through_pulses
+from seasonal_jax.stochastic.tau_leaping import Leaping
 from seasonal_jax.stochastic.thinning import ChainSettings, ChainState, initial_chain
 
 MAX_RUNS = 1_000_000
@@ -62,6 +65,9 @@ def simulate_stochastic(
     stop_at_takeoff: bool = False,
 ) -> Ensemble:
     """Exact runs of the continuous-time Markov chain in which each flow moves one individual.
+
+    A model with noise on a parameter or a flow is drawn in short steps instead, with chance in
+    individual events only if its noise is `demographic`.
 
     Args:
         model: A compartment model. Runs begin at `start`, in the initial state rounded to whole
@@ -95,7 +101,7 @@ def simulate_stochastic(
     ):
         raise InputError(f"the runs would exceed {MAX_NUMBERS:,} numbers; use fewer runs or times")
     population, takeoff = positive(population, "population"), positive(takeoff, "takeoff")
-    full_runs = np.asarray(0.0 if stop_at_takeoff else runs, float)
+    full_runs = np.asarray(0.0 if stop_at_takeoff or _leaps(model) else runs, float)
     require(_conditions(*stop_gradient((model, times, population)), full_runs), model.where)
     result = _simulate(
         model, times, _key(seed), population, takeoff, np.asarray(stop_at_takeoff), runs, on_cycle
@@ -109,6 +115,10 @@ def _key(seed: Any) -> Array:
         return seed
     seed = seed if is_traced(seed) else whole_number(seed, "seed", MAX_SEED, least=0)
     return jax.random.key(seed)
+
+
+def _leaps(model: CompartmentModel) -> bool:
+    return bool((noise := noise_of(model)) and noise.terms)
 
 
 def _counts(y: State, scale: Array) -> State:
@@ -187,10 +197,13 @@ def _simulate(
         last, (states, cases) = lax.scan(advance, chain, times)
         return (states, cases, last.cases, last.gone_at), last.status
 
-    # Whole chunks only, so that the loop compiles once.
-    chunks = -(-runs // _CHUNK)
-    size = -(-runs // chunks)
-    found = lax.map(run, jnp.arange(chunks * size), batch_size=size)
+    if _leaps(model):
+        found = _leaping_runs(NoisyDynamics(model), initial, times, settings, key, status, runs)
+    else:
+        # Whole chunks only, so that the loop compiles once.
+        chunks = -(-runs // _CHUNK)
+        size = -(-runs // chunks)
+        found = lax.map(run, jnp.arange(chunks * size), batch_size=size)
     (states, cases, *ends), statuses = jax.tree.map(lambda rows: rows[:runs], found)
     outputs = (states, jnp.diff(cases), *ends)
     status = statuses[jnp.argmax(statuses != 0)]
@@ -198,3 +211,37 @@ def _simulate(
     outputs = refusing_derivatives(outputs, given, message)
     states, cases, sizes, gone_at = nan_if_failed(outputs, status)
     return Ensemble(times, states, cases, sizes, gone_at, takeoff, stop_at_takeoff, status)
+
+
+def _leaping_runs(
+    dynamics: NoisyDynamics,
+    initial: State,
+    times: Array,
+    settings: ChainSettings,
+    key: Array,
+    status: Array,
+    runs: int,
+) -> tuple[Any, Array]:
+    """As the exact runs give them: the states, the cases so far, the sizes and extinction times."""
+    leaping, keys = (
+        Leaping(dynamics, 1.0 * dynamics.is_case[None], settings.scale),
+        jax.random.split(key),
+    )
+    first = leaping.initial(keys[0], ravel_pytree(initial)[0], runs)
+    infected = prevalence(dynamics, dynamics.unravel(first.compartments[:, 0]))
+
+    def in_people(amounts: Array) -> Array:
+        people = settings.scale * amounts
+        return jnp.round(people) if dynamics.noise.demographic else people
+
+    def advance(carry: Any, row: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array]]:
+        (particles, t, status), (time, key) = carry, row
+        particles, status = leaping.advance(particles, t, time, key, status)
+        rows = in_people(particles.compartments), in_people(infected + particles.counters[0])
+        return (particles, jnp.maximum(t, time), status), rows
+
+    rows = (times, jax.random.split(keys[1], len(times)))
+    (last, _, status), (states, cases) = lax.scan(advance, (first, dynamics.start, status), rows)
+    known = jnp.where(cases >= settings.stop_at, jnp.nan, 1.0).T
+    states = jax.vmap(jax.vmap(dynamics.unravel))(known[..., None] * states.transpose(2, 0, 1))
+    return (states, known * cases.T, cases[-1], last.gone_at), jnp.full(runs, status)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -27,8 +26,7 @@ from seasonal_jax.outbreak.ode.trajectory import stays_positive
 
 MAX_STATES = 300
 # Beyond this many standard deviations, the pull of a report grows only as a logarithm.
-_OUTLIER = float(os.environ.get("OUT", 4.0))
-_POWER = float(os.environ.get("POW", 0.0))
+_OUTLIER = 4.0
 _LEAST_MEAN = 1e-100
 
 
@@ -154,13 +152,6 @@ def _updated(
     weight = seen * (_OUTLIER + jnp.log1p(beyond)) / (_OUTLIER + beyond)
     state, kept = moved_within_bounds(now.mean, weight * score * with_count, equations.is_process)
     covariance = now.covariance - weight * with_count[:, None] * (with_count / variance)
-    if _POWER:
-        ratio = jnp.where(
-            equations.is_process | (now.mean <= 0),
-            1.0,
-            state / jnp.where(now.mean > 0, now.mean, 1.0),
-        )
-        kept = ratio**_POWER
     kept = jnp.where(due & (equations.counter == report.output), 0.0, kept)
     state = jnp.where(due & (equations.counter == report.output), 0.0, state)
     return Moments(state, kept[:, None] * covariance * kept, now.lagged), mean, noise

@@ -47,7 +47,7 @@ class Point(NamedTuple):
 
 
 def estimates_dispersion(problem: Problem) -> bool:
-    """Whether every series has a free dispersion, or process noise, so that no query imposes one."""
+    """Whether each series has a free dispersion or process noise, so no query imposes one."""
     if problem.has_noise:
         return True
     free = {i for f in problem.space.free if f.target == "dispersion" for i in f.series}
@@ -130,8 +130,13 @@ def _contribution(
         from_means = relative.T @ (weights[:, None] * relative)
         return from_means + of_noise.T @ (jnp.reshape(noise_weight, (-1, 1)) * of_noise)
 
+    # Single rows stay far from their own optimum, so the sums say how far the noise is from its.
+    excess = abs(scores.by_noise.sum()) / jnp.maximum(scores.noise_weight.sum(), 1e-300)
+    steep = scores.noise_weight * jnp.maximum(excess, 1.0)
+    if not scores.by_noise.ndim:
+        steep = jnp.maximum(scores.noise_weight, abs(scores.by_noise))
     return (
         scores.by_mean @ of_means + jnp.ravel(scores.by_noise) @ of_noise,
         curvature(scores.weights, scores.noise_weight),
-        curvature(scores.secants, jnp.maximum(scores.noise_weight, abs(scores.by_noise))),
+        curvature(scores.secants, steep),
     )
