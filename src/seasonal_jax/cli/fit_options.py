@@ -45,7 +45,13 @@ fit_options = stacked(
     repeatable_option(
         "--likelihood",
         "[SERIES=]NAME",
-        "Observation model: negative-binomial, poisson or gaussian.",
+        "Observation model: negative-binomial, poisson, gaussian or lognormal.",
+    ),
+    repeatable_option(
+        "--noise",
+        "WHAT",
+        'Estimate process noise on a parameter, a flow such as "S -> E" or reporting; or add '
+        "demographic noise.",
     ),
     repeatable_option(
         "--serosurvey", "DATE=POSITIVE/TESTED", "Add a serosurvey; @SERIES may follow."
