@@ -72,6 +72,49 @@ def test_series_are_matched_to_labels(tmp_path, text):
     )
 
 
+TWO_AXES = """period = 1
+infected = ["I"]
+groups.age.labels = ["0-4", "5+"]
+groups.town.labels = ["St Ives", "Leeds"]
+parameters.beta = { mean = 2, amplitude = 0.5, peak = { by = "town", values = [0.25, 0.5] } }
+initial.I = 1
+infections."-> I" = "beta * I"
+"""
+
+
+@pytest.mark.parametrize(
+    ("header", "rows"),
+    [
+        ("town,age,n", ["Leeds,5+,4", "Leeds,0-4,2", "St Ives,0-4,1", "St Ives,5+,3"]),
+        ("town,0-4,5+", ["Leeds,2,4", "St Ives,1,3"]),
+        ("0-4/St Ives,leeds_0_4,St Ives age 5+,5+ / Leeds,total", ["1,2,3,4,10"]),
+    ],
+)
+def test_series_by_two_axes(written, tmp_path, header, rows):
+    lines = [f"2020-01-{day},{row}" for day in (13, 20, 27) for row in rows]
+    (tmp_path / "counts.csv").write_text("\n".join([f"date,{header}", *lines]))
+    model = written(TWO_AXES)
+    tables = read_groups(model, tmp_path / "counts.csv", "age,town")
+    assert list(tables) == ["0-4/St Ives", "0-4/Leeds", "5+/St Ives", "5+/Leeds"]
+    assert [table["cases"][0] for table in tables.values()] == [1, 2, 3, 4]
+    assert observing_groups(model, dict.fromkeys(tables))["5+/Leeds"] == "cases[5+, Leeds]"
+
+
+def test_a_heading_that_could_be_two_groups_is_refused(written):
+    model = written(TWO_AXES.replace('"St Ives", "Leeds"', "1, 2").replace('"0-4", "5+"', "1, 2"))
+    table = pd.DataFrame({"time": [0, 7], "1/2": [1, 2]})
+    with pytest.raises(sj.InputError, match=r"'1/2' could be .* as in 'age 1/town 1'"):
+        read_groups(model, table, "age,town")
+    table = table.rename(columns={"1/2": "town 1/age 2"})
+    assert list(read_groups(model, table, "age,town")) == ["2/1"]
+
+
+def test_seasons_are_drawn_by_group(written):
+    lines = sj.plot.seasons(written(TWO_AXES)).lines[:2]
+    peaks = {line.get_label(): line.get_xdata()[line.get_ydata().argmax()] for line in lines}
+    assert peaks == {"beta[St Ives]": 0.25, "beta[Leeds]": 0.5}
+
+
 def test_labels_that_are_numbers_may_head_the_columns(written, tmp_path):
     model = written(
         f'period = 1\ninfected = ["I"]\n[groups.age]\nlabels = {list(range(8))}\n[initial]\nI = 1\n'

@@ -37,6 +37,8 @@ def split_by_group(
     table = find_table(
         open_grid(source, dataclasses.replace(options)), dataclasses.replace(options)
     )
+    if crossed := _headed_by_every_axis(table, wanted, axes, options):
+        return crossed
     each = [_along(table, name, axes, options) for name in wanted]
     if (
         sum("column" in x for own in each for x in list(own.values())[:1]) + bool(options.column)
@@ -51,6 +53,48 @@ def split_by_group(
         columns = next((x for x in picks if "column" in x), {})
         found[BETWEEN_LABELS.join(label for label, _ in combination)] = chosen | columns
     return found
+
+
+def _places_in(axes: Sequence[Labels], text: str) -> set[tuple[int, ...]]:
+    """Every reading of a heading such as `north_1-4` as one label of each axis, in any order."""
+    if len(axes) == 1:
+        return {(k,) for k in [place_in(axes[0], text)] if k is not None}
+    return {
+        (*rest[:n], k, *rest[n:])
+        for gap in re.finditer(r"\s*[/,_:]\s*|\s+", text[:200])
+        for n, axis in enumerate(axes)
+        if (k := place_in(axis, text[: gap.start()])) is not None
+        for rest in _places_in([*axes[:n], *axes[n + 1 :]], text[gap.end() :])
+    }
+
+
+def _headed_by_every_axis(
+    table: TextTable, wanted: Sequence[str], axes: Sequence[Labels], options: ReadOptions
+) -> Choices:
+    """The series of a table with a column for each group of several axes, if this is one."""
+    named = [axis for name in wanted for axis in axes if axis.name == name]
+    if len(named) < max(len(wanted), 2) or options.column:
+        return {}
+
+    def name_of(places: Sequence[int]) -> str:
+        return BETWEEN_LABELS.join(axis.labels[k] for axis, k in zip(named, places, strict=True))
+
+    found: dict[str, str] = {}
+    for heading in table.columns:
+        names = sorted(map(name_of, _places_in(named, heading)))
+        if names[1:]:
+            raise InputError(
+                f"the heading {heading!r} could be {quoted(names)}; name the axes in it, as in "
+                f"{BETWEEN_LABELS.join(f'{x.name} {x.labels[0]}' for x in named)!r}"
+            )
+        if names and found.setdefault(names[0], heading) != heading:
+            raise InputError(
+                f"{found[names[0]]!r} and {heading!r} both stand for {names[0]!r}; keep one"
+            )
+    groups = list(map(name_of, itertools.product(*(range(len(x.labels)) for x in named))))
+    if found and (absent := [name for name in groups if name not in found]):
+        options.note(f"there are no counts for {quoted(absent)}, which the fit leaves out")
+    return {name: {"column": found[name]} for name in groups if name in found}
 
 
 def _along(table: TextTable, name: str, axes: Sequence[Labels], options: ReadOptions) -> Choices:
