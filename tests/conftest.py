@@ -2,6 +2,7 @@ import gc
 import json
 import os
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,12 @@ settings.load_profile("seeded")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
+if version("jax").startswith("0.10."):  # later versions abort on a flag that they do not know
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        " --xla_cpu_parallel_codegen_split_count=1",
+    )
 gc.set_threshold(100_000, 50, 1000)  # tracing makes many objects, and few cycles
 MODELS = {path.stem for path in Path(__file__).parent.glob("reference/*/*.toml")}
 
