@@ -19,6 +19,10 @@ from .inference.bayes.result import Posterior as Posterior
 from .inference.forecasting.forecast import forecast as forecast
 from .inference.forecasting.interventions import Change as Change
 from .inference.forecasting.result import Forecast as Forecast
+from .inference.latent.particle_check import ParticleCheck as ParticleCheck
+from .inference.latent.particle_check import particle_filter as particle_filter
+from .inference.latent.pomp import to_pomp as to_pomp
+from .inference.latent.rt import rt as rt
 from .inference.likelihood.log_likelihood import LogLikelihood as LogLikelihood
 from .inference.likelihood.log_likelihood import log_likelihood as log_likelihood
 from .inference.likelihood.specification import Serosurvey as Serosurvey

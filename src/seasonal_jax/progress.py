@@ -9,6 +9,11 @@ from typing import Any
 Announce = Callable[[str, int], Callable[[], object]]
 
 
+def silent(stage: str, steps: int) -> Callable[[], object]:
+    """An `Announce` that shows nothing."""
+    return _HiddenBar().update
+
+
 class _HiddenBar:
     """Stands in for a disabled tqdm, which would still cost an import and a thread."""
 

@@ -36,7 +36,15 @@ def test_no_cases_are_certain_where_none_are_expected(name):
     np.testing.assert_allclose(found, [0, -np.inf], atol=1e-12)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+def test_the_lognormal_has_the_models_value_for_its_median():
+    family, known = FAMILIES["lognormal"], stats.lognorm(0.3, scale=12.0)
+    assert family.log_density(np.float64(15), 12.0, 0.3) == pytest.approx(known.logpdf(15))
+    assert family.quantile(0.9, 12.0, 0.3) == pytest.approx(known.ppf(0.9))
+    drawn = family.sample(np.random.default_rng(0), np.full(20_000, 12.0), 0.3)
+    assert stats.kstest(drawn, known.cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize("name", [*DISTRIBUTIONS, "binomial"])
 def test_samples_have_the_mean_variance_and_quantiles_of_their_family(name):
     family, mean, noise = FAMILIES[name], 12.0, 40.0
     drawn = family.sample(np.random.default_rng(0), np.full(200_000, mean), noise)

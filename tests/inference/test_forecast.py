@@ -8,7 +8,8 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import seasonal_jax as sj
-from seasonal_jax.inference.forecasting.importance_sampling import NormalDraws
+from seasonal_jax.inference.likelihood.importance_sampling import NormalDraws
+from seasonal_jax.inference.mle.result import details_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::seasonal_jax.ModelWarning")
 BAND = ["expected_low", "expected", "expected_high"]
@@ -99,7 +100,8 @@ def test_a_change_to_initial_sizes_is_called_out(growth):
 
 def test_weights_on_a_few_draws_are_called_out(growth):
     random = np.random.default_rng(0)
-    normal = NormalDraws.around(growth, 500, random)
+    own = details_of(growth)
+    normal = NormalDraws.at(own.problem.space, own.estimates, own.covariance, 500, random)
     chosen, (doubt,) = normal.resampled(-50.0 * np.arange(500), random)
     assert "unweighted" in doubt
     assert len(set(chosen)) == 500

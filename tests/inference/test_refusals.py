@@ -20,7 +20,7 @@ TWO = {"a": ROWS, "b": ROWS}
         ({"cases": table(np.zeros(30))}, "every count is 0"),
         ({"cases": ROWS[:3], "free": "beta"}, "3 counts cannot identify 4 parameters"),
         ({"cases": {"a": ROWS, "b": "example:chikungunya"}}, "dates and others model times"),
-        ({"cases": dict.fromkeys(range(51), ROWS)}, "1 to 50 series"),
+        ({"cases": dict.fromkeys(range(65), ROWS)}, "1 to 64 series"),
         ({"free": "gama"}, "no parameter 'gama'.*gamma"),
         ({"free": "beta.amplitud"}, "beta.amplitude"),
         ({"free": [3]}, "free parameters are names"),

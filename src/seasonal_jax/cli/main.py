@@ -1,6 +1,7 @@
 """The entry point: lists the commands, and turns errors into one line and an exit status."""
 
 import contextlib
+import logging
 import os
 import sys
 import warnings
@@ -39,7 +40,7 @@ _TASKS = {
     "Outbreaks": [outbreak.simulate, outbreak.final_size, outbreak.outbreak],
     "Stochastic outbreaks": [stochastic.extinction, stochastic.stochastic],
     "Endemic dynamics": [endemic.endemic, endemic.bifurcation],
-    "Inference": [inference.fit, inference.posterior, inference.report],
+    "Inference": [inference.fit, inference.rt, inference.posterior, inference.report],
     "Forecasts": [forecast.forecast, forecast.backtest],
     "Parameter sweeps": [sweep.sweep],
 }
@@ -117,9 +118,20 @@ def _use_compilation_cache() -> None:
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
+def _log_progress() -> None:
+    """Where there is no terminal for a bar, as in a job's log, progress comes in lines."""
+    if sys.stderr is not None and not sys.stderr.isatty():
+        logger, handler = logging.getLogger("seasonal_jax.progress"), logging.StreamHandler()
+        handler.setFormatter(logging.Formatter("progress: %(message)s"))
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+
+
 def main() -> None:
     # Settings that suit our own process, and that a library must not impose on its user's.
     # They precede the import of JAX, and leave alone whatever the user has set.
     set_process_flags()
     _use_compilation_cache()
+    _log_progress()
     sys.exit(run())

@@ -160,5 +160,13 @@ class Simulator(abc.ABC, Generic[M]):
         """One run through ascending times. It never raises. `initial` needs `resumable`."""
 
     @abc.abstractmethod
+    def states_at(self, times: Array, tolerance: ArrayLike) -> tuple[State, Array]:
+        """The compartments, with one row a time, and a status. It never raises."""
+
+    @abc.abstractmethod
+    def instantaneous_r(self, t: Array, y: State) -> Array:
+        """The cases that one would cause, if the rates and the susceptible hosts of now lasted."""
+
+    @abc.abstractmethod
     def diagnose(self) -> None:
         """Raise the error that explains why a run has the status INVALID_MODEL."""

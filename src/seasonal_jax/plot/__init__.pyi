@@ -9,6 +9,8 @@ from .endemic import lyapunov as lyapunov
 from .fit import fitted_curve as fitted_curve
 from .fit import fitted_seasons as fitted_seasons
 from .forecast import forecast_bands as forecast_bands
+from .latent import fitted_state as fitted_state
+from .latent import rt as rt
 from .outbreaks import compartments as compartments
 from .outbreaks import effective_r as effective_r
 from .outbreaks import group_sizes as group_sizes

@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seasonal_jax.errors import InputError, suggest
-from seasonal_jax.inference.likelihood.distributions import FAMILIES
 from seasonal_jax.inference.likelihood.problem import ObservedSeries
 from seasonal_jax.inference.likelihood.specification import require_series
 from seasonal_jax.inference.mle.result import Fit, details_of
@@ -56,10 +55,19 @@ def fitted_curve(
     uneven = accumulates and lengths.max() > 1.15 * lengths.min()
     usual = float(np.quantile(lengths, 0.5, method="nearest"))
     scale = usual / lengths if uneven else 1.0
-    low, high = scale * FAMILIES[one.family].quantile([[0.025], [0.975]], means, one.noise)
+    family, noise = details_of(fit).predictive(one.name)
+    low, high = scale * family.quantile(np.array([[0.025], [0.975]]), means, noise)
     label = "95% prediction interval"
     ax.fill_between(x, low, high, color=COLOURS[0], alpha=0.2, linewidth=0, label=label)
-    ax.plot(x, scale * means, color=COLOURS[0], label="fitted mean", zorder=3)
+    label = "predicted from earlier rows" if details_of(fit).problem.has_noise else "fitted mean"
+    ax.plot(
+        x,
+        scale * means,
+        color=COLOURS[0],
+        linewidth=1.5 - 0.7 * (len(x) > 300),
+        label=label,
+        zorder=3,
+    )
     size = 3.5 if len(x) < 200 else 1.5
     ax.plot(x, scale * one.counts, "o", color="black", markersize=size, label="data", clip_on=False)
     label_axes(ax, fit, one, usual)

@@ -33,7 +33,7 @@ class Particles(NamedTuple):
     gone_at: Array  # the extinction time; infinite while somebody is infected
 
 
-class _Progress(NamedTuple):
+class _Leaps(NamedTuple):
     t: Array
     particles: Particles
     steps: Array
@@ -68,7 +68,7 @@ class Leaping:
         )
 
     def advance(
-        self, particles: Particles, t: Array, until: Array, key: Array, status: Array
+        self, particles: Particles, t: Array, until: Array, key: Array, status: Any
     ) -> tuple[Particles, Array]:
         """The particles at `until`, and a status."""
         key, own = jax.random.split(key)
@@ -77,13 +77,13 @@ class Leaping:
         z = jax.random.normal(own, particles.processes.shape)
         target = decay * particles.processes + jnp.sqrt(variance) * z
 
-        def running(now: _Progress) -> Array:
+        def running(now: _Leaps) -> Array:
             return (now.t < until) & (now.status == 0)
 
-        def step(now: _Progress) -> _Progress:
+        def step(now: _Leaps) -> _Leaps:
             return self._step(now, until, target, jax.random.fold_in(key, now.steps))
 
-        first = _Progress(
+        first = _Leaps(
             jnp.asarray(t, float), particles, jnp.int32(0), jnp.asarray(status, jnp.int32)
         )
         last = lax.while_loop(running, step, first)
@@ -103,7 +103,7 @@ class Leaping:
 
         return jax.vmap(one, 1, 1)(y, x)
 
-    def _end(self, now: _Progress, piece: Array, until: Array) -> Array:
+    def _end(self, now: _Leaps, piece: Array, until: Array) -> Array:
         """Of a step, which passes no break and hides no event."""
         dynamics, breakpoints, t = self.dynamics, self.dynamics.breakpoints, now.t
         y, x = (part.mean(axis=1, keepdims=True) for part in now.particles[:2])
@@ -129,7 +129,7 @@ class Leaping:
             end = jnp.where(length < end - t, t + length, end)
         return end
 
-    def _step(self, now: _Progress, until: Array, target: Array, key: Array) -> _Progress:
+    def _step(self, now: _Leaps, until: Array, target: Array, key: Array) -> _Leaps:
         dynamics, (y, x, *_), t = self.dynamics, now.particles, now.t
         piece, keys = dynamics.breakpoints.piece_at(t), jax.random.split(key, 4)
         end, flows_at = self._end(now, piece, until), dynamics.flows_on(piece)
@@ -171,7 +171,7 @@ class Leaping:
             status_unless(jnp.isfinite(moved.compartments.sum() + mean.sum()), Status.NOT_FINITE),
             status_unless(now.steps < _MAX_STEPS, Status.TOO_MANY_STEPS),
         )
-        return _Progress(end, moved, now.steps + 1, status)
+        return _Leaps(end, moved, now.steps + 1, status)
 
     def _bridge(self, key: Array, x: Array, target: Array, h: Array, rest: Array) -> Array:
         """The processes after h, given that they reach `target` after a further `rest`."""

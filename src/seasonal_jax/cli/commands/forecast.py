@@ -196,7 +196,7 @@ def _parse_origins(text: str, flag: str) -> tuple[Any, ...]:
 @click.option(
     "--delay", metavar="DAYS", default=0.0, help="With --as-of, from an origin until its forecast."
 )
-@click.option("--draws", default=1000, show_default=True, help="Number of parameter samples.")
+@click.option("--draws", type=int, help="Parameter samples.  [default: 1000, or 100 with noise]")
 @output_option("--csv", "Write every forecast and its scores as .csv.", ".csv")
 @_hub_options
 @fit_options

@@ -1,5 +1,6 @@
 """The commands that fit a model, and those that start from a saved fit."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,8 @@ from seasonal_jax.cli.options import (
     parsed_option,
     seed_option,
 )
-from seasonal_jax.cli.output import Output, note
-from seasonal_jax.errors import InputError
+from seasonal_jax.cli.output import Output, note, table_text
+from seasonal_jax.errors import ComputationError, InputError
 
 report_option = output_option("--report", "Write a self-contained .html report.", ".html", ".htm")
 
@@ -47,9 +48,16 @@ def write_report(result: Any, path: Path | None, typed: str | None) -> None:
 @fit_options
 @click.option("--profile", is_flag=True, help="Use the profile likelihood for every interval.")
 @click.option("--intervals/--no-intervals", default=True, help="Compute confidence intervals.")
+@click.option(
+    "--time-limit", type=float, metavar="SECONDS", help="Then return the best point so far."
+)
+@click.option(
+    "--check", is_flag=True, help="With noise, check the likelihood by a particle filter."
+)
+@click.option("--particles", default=2000, show_default=True, help="For --check.")
 @output_option("--save", "Save the fit as .json, for posterior, forecast and report.", ".json")
 @report_option
-def fit(save: Path | None, report: Path | None, **options: Any) -> Output:
+def fit(save: Any, report: Any, check: bool, particles: int, **options: Any) -> Output:
     """Fit a model to case counts by maximum likelihood.
 
     Prints the free parameters, R0 and the final size with 95% confidence intervals. DATA is a case
@@ -58,10 +66,23 @@ def fit(save: Path | None, report: Path | None, **options: Any) -> Output:
     NAME@SERIES. A fit that does not converge is printed without intervals, and the exit status
     is 1.
     """
+    from seasonal_jax.inference.display import as_json, as_text
+    from seasonal_jax.inference.latent.particle_check import check_particles, require_noise
+    from seasonal_jax.model.noise.terms import noise_of
+
     model, tables, options = fit_arguments(options)
-    result = sj.fit(model, tables, **options)
+    if check:
+        require_noise(bool(options["noise"] or noise_of(model)))
+        check_particles(particles)
+    result, checked = sj.fit(model, tables, **options), None
     for message in result.notes:
         note(message)
+    if check:
+        try:
+            checked = sj.particle_filter(result, particles, seed=options["seed"])
+            result = dataclasses.replace(result, warnings=result.warnings + checked.warnings)
+        except ComputationError as error:  # the fit is still worth showing
+            note(str(error), label="warning")
 
     def write() -> None:
         from seasonal_jax.inference.mle.result import recorded
@@ -71,7 +92,42 @@ def fit(save: Path | None, report: Path | None, **options: Any) -> Output:
             sj.save_fit(with_command, save)
         write_report(with_command, report, command_line())
 
-    return result_output(result, write if save or report else None, 0 if result.converged else 1)
+    output = result_output(result, write if save or report else None, int(not result.converged))
+    if checked is None:
+        return output
+    data, text = {**output.data, "check": as_json(checked)}, [*output.text, as_text(checked)]
+    return output._replace(data=data, text=text)
+
+
+@command()
+@click.argument("source", metavar="FIT.json")
+@output_option("--csv", "Write the rows as .csv.", ".csv")
+def rt(source: str, csv: Path | None) -> Output:
+    """Estimate Rt by date from a saved fit.
+
+    Prints the instantaneous reproduction number, the spectral radius of F V^-1 at each date's
+    state, with its 95% band. With process noise, the state is estimated from all the counts.
+    """
+    from seasonal_jax.inference.forecasting.quantiles import write_table
+    from seasonal_jax.inference.forecasting.result import records
+
+    fitted = sj.load_fit(source)
+    for message in fitted.warnings:
+        note(f"in the fit, {message}", label="warning")
+    found = sj.rt(fitted)
+    rows, labels = records(table := found.reset_index()), list(map(str, found.index.names))
+
+    def cells(row: dict[str, Any]) -> list[str]:
+        place = [f"{row[key]:.6g}" if key == "time" else row[key] for key in labels]
+        return [*place, f"{row['value']:.3g}", f"{row['low']:.3g} to {row['high']:.3g}"]
+
+    def draw() -> Any:
+        from seasonal_jax.plot.latent import rt_figure
+
+        return rt_figure(found)
+
+    text = table_text([*labels, "Rt", "95% band"], map(cells, rows))
+    return Output({"rows": rows}, text, draw, csv and (lambda: write_table(table, csv)))
 
 
 def _parse_priors(texts: tuple[str, ...], flag: str) -> dict[str, str]:

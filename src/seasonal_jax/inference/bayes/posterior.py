@@ -23,7 +23,7 @@ from seasonal_jax.inference.bayes.result import (
 from seasonal_jax.inference.likelihood.map_draws import in_blocks
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import Problem
-from seasonal_jax.inference.mle.derived_quantities import DERIVED
+from seasonal_jax.inference.mle.derived_quantities import DERIVED, model_at
 from seasonal_jax.inference.mle.diagnostics import listed
 from seasonal_jax.inference.mle.result import Fit, details_of, recorded
 from seasonal_jax.model.arguments import MAX_SEED, whole_number
@@ -116,21 +116,24 @@ def _dataset(arrays: dict[str, Any]) -> xr.Dataset:
 
 
 @compiled
-def _derived_at(problem: Problem, wanted: tuple[tuple[str, int], ...], points: Any) -> Any:
+def _derived_at(problem: Problem, wanted: tuple[tuple[str, int, bool], ...], points: Any) -> Any:
     def at(values: Array) -> list[Array]:
-        series = problem.series_at(values)
-        with using(series[0].solver):
-            return [DERIVED[key].compute(series[index].model).value for key, index in wanted]
+        with using(problem.series[0].solver):
+            return [DERIVED[key].compute(model_at(problem, values, *x)).value for key, *x in wanted]
 
     return lax.map(at, points)
 
 
 def _derived(fit: Fit, values: Floats, announce: Announce) -> list[Floats]:
     """Each derived quantity at each draw; NaN where it cannot be computed."""
-    wanted = tuple(variable.derived for variable in variables_of(fit) if variable.derived)
+    problem = details_of(fit).problem
+    wanted = tuple(
+        (key, index, DERIVED[key].on_climatology(problem.series[index].model))
+        for key, index in filter(None, (variable.derived for variable in variables_of(fit)))
+    )
     if not wanted:
         return []
-    compute = functools.partial(_derived_at, details_of(fit).problem, wanted)
+    compute = functools.partial(_derived_at, problem, wanted)
     found = in_blocks(compute, np.concatenate(values), announce, "R0 and final size")
     return [draws.reshape(values.shape[:2]) for draws in found]
 

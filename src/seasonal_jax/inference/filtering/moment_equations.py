@@ -24,7 +24,7 @@ _SMALL = 4096
 class Moments(NamedTuple):
     mean: Array
     covariance: Array
-    lagged: Any = None  # for a smoother, the covariance with the state at the last report
+    transition: Any = None  # for a smoother, the mean's Jacobian by that at the last report
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -70,7 +70,12 @@ class MomentEquations:
             return lambda t, now: self._jump(pulses_at, t, now, noisy)
 
         system = self.dynamics.system(field_of, None, jump_of)
-        return system._replace(fastest_rate=self._fastest, signed_scale=self._scale)
+        # Bounds on each step cost more than the step, and rows keep steps short of rounding.
+        return system._replace(
+            fastest_rate=self._fastest,
+            signed_scale=self._scale,
+            has_events=self.dynamics.has_switches,
+        )
 
     def _rates(self, flows_at: FlowsAt, t: Array, state: Array, white: Any = None) -> Array:
         return self.dynamics.events(flows_at(t, self.dynamics.state(*self.parts(state)[:2], white)))
@@ -100,7 +105,7 @@ class MomentEquations:
         return Moments(
             jnp.sum(self._change * rates, axis=1) - self._reversion * now.mean,
             spread + spread.T + noisy * gained,
-            None if now.lagged is None else jacobian_times(now.lagged),
+            None if now.transition is None else jacobian_times(now.transition),
         )
 
     def _jump(self, pulses_at: FlowsAt, t: Array, now: Moments, noisy: Array) -> Moments:
@@ -118,13 +123,13 @@ class MomentEquations:
         return Moments(
             self._change @ amounts,
             spread + spread.T + jacobian_times(spread.T) + noisy * gained,
-            None if now.lagged is None else jacobian_times(now.lagged),
+            None if now.transition is None else jacobian_times(now.transition),
         )
 
     def _scale(self, now: Moments) -> Moments:
         spread = jnp.sqrt(abs(jnp.diag(now.covariance))) + _CERTAIN * abs(now.mean)
-        # The lagged covariance follows equations that the covariance's steps resolve.
-        lagged = None if now.lagged is None else jnp.full_like(now.lagged, 1e100)
+        # The transition follows equations that the covariance's steps resolve.
+        transition = None if now.transition is None else jnp.full_like(now.transition, 1e100)
         return Moments(
-            jnp.asarray(1.0 * self.is_process), spread[:, None] * spread + negligible(), lagged
+            jnp.asarray(1.0 * self.is_process), spread[:, None] * spread + negligible(), transition
         )

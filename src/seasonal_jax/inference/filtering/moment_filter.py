@@ -12,13 +12,14 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.inference.filtering.moment_equations import MomentEquations, Moments
-from seasonal_jax.inference.filtering.timeline import Epidemics, Reports, Timeline
+from seasonal_jax.inference.filtering.timeline import Epidemics, ReportRows, Timeline
 from seasonal_jax.inference.likelihood.distributions import BINOMIAL, FAMILIES
 from seasonal_jax.inference.likelihood.series import ObservedSeries
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.noise.dynamics import NoisyDynamics
 from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.control_flow import if_any
 from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
 from seasonal_jax.numerics.ode.system import ODEState, init_state
 from seasonal_jax.numerics.status import first_failure
@@ -30,14 +31,29 @@ _OUTLIER = 4.0
 _LEAST_MEAN = 1e-100
 
 
+class Update(NamedTuple):
+    """What is predicted of a report, given those before it."""
+
+    mean: Array
+    cv2: Array  # the squared coefficient of variation of that mean
+    noise: Array  # of the predictive distribution
+
+
+class Adjoint(NamedTuple):
+    """What a report adds to the score and the information on the state, and its Jacobian."""
+
+    score: Array
+    information: Array
+    jacobian: Array
+
+
 class Filtered(NamedTuple):
-    """Each but `end` has one row a report. `before` and `after` are kept for a smoother alone."""
+    """Each but `end` has one row a report. The last two are kept for a smoother alone."""
 
     end: ODEState
-    means: Array
-    noises: Array
+    updates: Update
     before: Any
-    after: Any
+    adjoints: Any
 
 
 def check_size(model: Any) -> None:
@@ -57,7 +73,7 @@ def one_step_predictions(
     def run(model: Any, timeline: Timeline) -> tuple[Array, ...]:
         equations = MomentEquations(NoisyDynamics(model), timeline)
         found = run_filter(equations, timeline, tolerance, mode)
-        return found.means, found.noises, found.end.steps, found.end.status
+        return found.updates.mean, found.updates.noise, found.end.steps, found.end.status
 
     epidemics = Epidemics(series)
     means, noises, steps, status = epidemics.map(run)
@@ -77,14 +93,16 @@ def run_filter(
     until: Any = None,
     smoothing: bool = False,
 ) -> Filtered:
-    """Through all reports, or those up to `until`."""
+    """Through all reports, or up to `until` if that comes before the last count."""
     dynamics, reports = equations.dynamics, timeline.reports
     checkpoints, places = checkpoints_between(reports.time), jnp.arange(len(reports.time))
     # After the last count a likelihood needs no variance, and it could grow without limit.
     last = jnp.max(jnp.where(jnp.isnan(reports.count), -1, places))
+    until = None if until is None else jnp.minimum(until, reports.time[last])
     last = last if until is None and not smoothing else len(places)
+    identity = jnp.eye(equations.size) if smoothing else None
 
-    def step(position: ODEState, row: tuple[Reports, Array]) -> tuple[ODEState, Any]:
+    def step(position: ODEState, row: tuple[ReportRows, Array]) -> tuple[ODEState, Any]:
         report, place = row
         time = report.time if until is None else jnp.minimum(report.time, until)
         time = jnp.where(time >= dynamics.start, time, dynamics.start)
@@ -93,22 +111,16 @@ def run_filter(
         def advance() -> ODEState:
             return integrate_to(system, position, time, tolerance, mode, checkpoints=checkpoints)
 
-        end = (
-            lax.cond((time > position.t) | (place == 0), advance, lambda: position)
-            if timeline.several
-            else advance()
-        )
+        end = if_any((time > position.t) | (place == 0), advance, position)
         due = True if until is None else dynamics.breakpoints.has_passed(until, report.time)
-        after, mean, noise = _updated(equations, timeline, end.y, report, due)
+        after, update, adjoint = _updated(equations, timeline, end.y, report, due)
         after = after._replace(covariance=jnp.where(place < last, after.covariance, 0.0))
         compartments = dynamics.unravel(equations.parts(end.y.mean)[0])
         status = first_failure(end.status, stays_positive(dynamics, compartments, tolerance))
-        kept = (end.y, after) if smoothing else (None, None)
-        after = after._replace(lagged=after.covariance if smoothing else None)
-        return end._replace(y=after, status=status), (mean, noise, *kept)
+        kept = (end.y, adjoint) if smoothing else (None, None)
+        return end._replace(y=after._replace(transition=identity), status=status), (update, *kept)
 
-    initial = equations.initial()
-    initial = initial._replace(lagged=initial.covariance if smoothing else None)
+    initial = equations.initial()._replace(transition=identity)
     first = init_state(dynamics.breakpoints, dynamics.start, initial)
     model: Any = dynamics.model
     first = first._replace(status=jnp.asarray(validity(model, periodic=False), jnp.int32))
@@ -132,9 +144,9 @@ def _predictive(
 
 
 def _updated(
-    equations: MomentEquations, timeline: Timeline, now: Moments, report: Reports, due: Any
-) -> tuple[Moments, Array, Array]:
-    """The moments given a report, and the mean and noise of its predictive distribution."""
+    equations: MomentEquations, timeline: Timeline, now: Moments, report: ReportRows, due: Any
+) -> tuple[Moments, Update, Adjoint]:
+    """The moments given a report."""
 
     def mean_at(state: Array) -> Array:
         return timeline.mean(equations.dynamics, report, *equations.parts(state))
@@ -154,7 +166,13 @@ def _updated(
     covariance = now.covariance - weight * with_count[:, None] * (with_count / variance)
     kept = jnp.where(due & (equations.counter == report.output), 0.0, kept)
     state = jnp.where(due & (equations.counter == report.output), 0.0, state)
-    return Moments(state, kept[:, None] * covariance * kept, now.lagged), mean, noise
+    gain = weight * slopes / variance
+    jacobian = kept[:, None] * (jnp.eye(len(state)) - with_count[:, None] * gain)
+    return (
+        Moments(state, kept[:, None] * covariance * kept),
+        Update(mean, cv2, noise),
+        Adjoint(weight * score * slopes, slopes[:, None] * gain, jacobian),
+    )
 
 
 def moved_within_bounds(state: Array, change: Array, signed: Any) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from seasonal_jax.inference.filtering.paths import report_means
-from seasonal_jax.inference.filtering.timeline import Epidemics, Reports, Timeline
+from seasonal_jax.inference.filtering.timeline import Epidemics, ReportRows, Timeline
 from seasonal_jax.inference.likelihood.distributions import FAMILIES
 from seasonal_jax.inference.likelihood.series import ObservedSeries
 from seasonal_jax.model.compartments.validation import validity
@@ -28,7 +28,9 @@ def filter_particles(
     """Each row's log-likelihood given those before and its effective sample size; a status."""
     epidemics = Epidemics(series)
     keys = jax.random.split(key, len(epidemics.leads))
-    terms, sizes, status = epidemics.map(functools.partial(_run, size=size), None, keys)
+    terms, sizes, status = epidemics.map(
+        functools.partial(_run, size=size), None, keys, batched=False
+    )
     return epidemics.by_series(terms), epidemics.by_series(sizes), first_failure(*status)
 
 
@@ -37,7 +39,7 @@ def _run(model: Any, timeline: Timeline, key: Array, size: int) -> tuple[Array, 
     leaping = Leaping(dynamics, timeline.counting(dynamics), timeline.population)
     densities = [FAMILIES[name].log_density for name in timeline.families]
 
-    def step(carry: Any, row: tuple[Reports, Array]) -> tuple[Any, tuple[Array, Array]]:
+    def step(carry: Any, row: tuple[ReportRows, Array]) -> tuple[Any, tuple[Array, Array]]:
         (particles, t, status), (report, key) = carry, row
         keys, until = jax.random.split(key), jnp.maximum(report.time, t)
         particles, status = leaping.advance(particles, t, until, keys[0], status)

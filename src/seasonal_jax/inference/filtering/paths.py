@@ -1,7 +1,7 @@
 """Sample paths that set out from the filtered state."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,58 +10,88 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from seasonal_jax.inference.filtering.moment_equations import MomentEquations
+from seasonal_jax.inference.filtering.moment_equations import MomentEquations, Moments
 from seasonal_jax.inference.filtering.moment_filter import run_filter
-from seasonal_jax.inference.filtering.timeline import Epidemics, Reports, Timeline
+from seasonal_jax.inference.filtering.timeline import Epidemics, ReportRows, Timeline
 from seasonal_jax.inference.likelihood.piecewise import PiecewiseModel, stacked
 from seasonal_jax.inference.likelihood.series import ObservedSeries
 from seasonal_jax.model.noise.dynamics import NoisyDynamics
 from seasonal_jax.numerics.batching import PLAIN
+from seasonal_jax.numerics.control_flow import if_any
 from seasonal_jax.numerics.ode.solver_choice import using
 from seasonal_jax.numerics.status import first_failure
 from seasonal_jax.stochastic.tau_leaping import Leaping, Particles
 
 
+class FilteredState(NamedTuple):
+    """Where the paths of one draw of the parameters begin. The first three are by epidemic."""
+
+    time: Array
+    moments: Moments
+    status: Array
+    means: list[Array]  # of each row of each series, given the rows before it
+    cv2s: list[Array]
+    log_likelihood: Array
+
+
+def filtered_state(
+    series: Sequence[ObservedSeries], until: ArrayLike, tolerance: ArrayLike
+) -> FilteredState:
+    """At the last count, or at `until` if that is earlier; the likelihood is then meaningless."""
+
+    def run(model: Any, timeline: Timeline) -> tuple[Any, ...]:
+        equations = MomentEquations(NoisyDynamics(model), timeline)
+        found = run_filter(equations, timeline, tolerance, PLAIN, until)
+        return found.end.t, found.end.y, found.end.status, found.updates
+
+    epidemics = Epidemics(series)
+    with using(series[0].solver):
+        *ends, updates = epidemics.map(run)
+    means, cv2s, noises = map(epidemics.by_series, updates)
+    terms = [x.log_densities(*y).sum() for x, *y in zip(series, means, noises, strict=True)]
+    return FilteredState(*ends, means, cv2s, jnp.stack(terms).sum())
+
+
 def sampled_means(
     series: Sequence[ObservedSeries],
     changed: Sequence[PiecewiseModel],
-    begin: Any,
+    state: FilteredState,
     key: Array,
-    tolerance: ArrayLike,
-) -> tuple[list[Array], Array, Array]:
-    """The mean count of each row on one path, the log-likelihood, and a status.
+    count: int,
+) -> tuple[list[Array], Array]:
+    """The mean count of each row on `count` paths, one a row; and a status.
 
-    The filter takes the rows that are reported by `begin`, and gives their one-step predictions.
+    The series may lack their early rows, if the state's `means` and `cv2s` do too.
     """
-    epidemics = Epidemics(series)
+    epidemics, keys = Epidemics(series), jax.random.split(key, 2)
     changed = changed or [PiecewiseModel([one.model], jnp.zeros(0)) for one in series]
 
-    def run(models: PiecewiseModel, timeline: Timeline, key: Array) -> tuple[Array, ...]:
-        equations, keys = (
-            MomentEquations(NoisyDynamics(models.models[0]), timeline),
-            jax.random.split(key, 3),
-        )
-        found = run_filter(equations, timeline, tolerance, PLAIN, begin)
-        state = drawn_states(
-            keys[0], found.end.y.mean, found.end.y.covariance, equations.is_process, 1
-        )
-        compartments, processes, counters = (part.T for part in equations.parts(state))
-        if equations.dynamics.noise.demographic:
+    def run(models: PiecewiseModel, timeline: Timeline, *own: Any) -> tuple[Array, ...]:
+        (begin, moments, status, key), dynamics = own, NoisyDynamics(models.models[0])
+        equations, keys = MomentEquations(dynamics, timeline), jax.random.split(key, 3)
+        drawn = drawn_states(keys[0], *moments[:2], equations.is_process, count)
+        compartments, processes, counters = (part.T for part in equations.parts(drawn))
+        if dynamics.noise.demographic:
             u = jax.random.uniform(keys[1], compartments.shape)
             compartments = jnp.floor(compartments * timeline.population + u) / timeline.population
-        first = Particles(compartments, processes, counters, jnp.full(1, jnp.inf))
-        past = equations.dynamics.breakpoints.has_passed(begin, timeline.reports.time)
-        means, status = _path(models, timeline, first, found.end.t, past, keys[2], found.end.status)
-        return jnp.where(past, found.means, means), found.noises, past, status
+        first = Particles(compartments, processes, counters, jnp.full(count, jnp.inf))
+        past = dynamics.breakpoints.has_passed(begin, timeline.reports.time)
+        return past, *_paths(models, timeline, first, begin, past, keys[2], status)
 
-    with using(series[0].solver):
-        *rows, status = epidemics.map(run, changed, jax.random.split(key, len(epidemics.leads)))
-    means, noises, past = map(epidemics.by_series, rows)
-    terms = [
-        jnp.sum(one.log_densities(mean, noise), where=used)
-        for one, mean, noise, used in zip(series, means, noises, past, strict=True)
-    ]
-    return means, jnp.stack(terms).sum(), first_failure(*status)
+    own_keys = jax.random.split(keys[0], len(epidemics.leads))
+    *rows, status = epidemics.map(run, changed, *state[:3], own_keys)
+    found = []
+    for index, (past, means) in enumerate(zip(*map(epidemics.by_series, rows), strict=True)):
+        # A series may end before the others, and its next rows then lie behind the filter.
+        z = jax.random.normal(jax.random.fold_in(keys[1], index), means.T.shape)
+        predicted = _lognormal(state.means[index], state.cv2s[index], z)
+        found.append(jnp.where(past, predicted, means.T))
+    return found, first_failure(*status)
+
+
+def _lognormal(mean: Array, cv2: Array, z: Array) -> Array:
+    variance = jnp.log1p(cv2)
+    return jnp.maximum(mean, 0.0) * jnp.exp(jnp.sqrt(variance) * z - variance / 2)
 
 
 def drawn_states(key: Array, mean: Array, covariance: Array, signed: Any, count: int) -> Array:
@@ -72,13 +102,12 @@ def drawn_states(key: Array, mean: Array, covariance: Array, signed: Any, count:
     # The symmetric root is continuous in the covariance, so one key gives like draws.
     root = axes * jnp.sqrt(jnp.maximum(variances, 0.0)) @ axes.T
     z = jax.random.normal(key, (count, len(mean))) @ root
-    logs = jnp.log1p(jnp.minimum(spread / jnp.where(mean > 0, mean, 1.0), 1e100) ** 2)
-    positive = jnp.maximum(mean, 0.0) * jnp.exp(jnp.sqrt(logs) * z - logs / 2)
-    return jnp.where(signed, mean + spread * z, positive)
+    cv2 = jnp.minimum(spread / jnp.where(mean > 0, mean, 1.0), 1e100) ** 2
+    return jnp.where(signed, mean + spread * z, _lognormal(mean, cv2, z))
 
 
 def report_means(
-    timeline: Timeline, dynamics: NoisyDynamics, report: Reports, particles: Particles
+    timeline: Timeline, dynamics: NoisyDynamics, report: ReportRows, particles: Particles
 ) -> tuple[Array, Particles]:
     """The report's mean count for each particle, and the particles with its counter emptied."""
     means = jax.vmap(lambda *x: timeline.mean(dynamics, report, *x), 1)(*particles[:3])
@@ -86,7 +115,7 @@ def report_means(
     return means, particles._replace(counters=jnp.where(own[:, None], 0.0, particles.counters))
 
 
-def _path(
+def _paths(
     changed: PiecewiseModel,
     timeline: Timeline,
     first: Particles,
@@ -97,13 +126,8 @@ def _path(
 ) -> tuple[Array, Array]:
     arrays, static = stacked(changed.models)
     times, places = timeline.reports.time, jnp.arange(len(past))
-    limits = jnp.hstack(
-        [
-            begin,
-            jnp.clip(changed.dates, begin, jnp.maximum(times[-1], begin)),
-            jnp.maximum(times[-1], begin),
-        ]
-    )
+    last = jnp.maximum(times[-1], begin)
+    limits = jnp.hstack([begin, jnp.clip(changed.dates, begin, last), last])
     # A report at the instant of a change belongs to the piece after it.
     pieces = jnp.where(past, -1, jnp.sum(times >= changed.dates[:, None], axis=0))
 
@@ -112,7 +136,7 @@ def _path(
         dynamics = NoisyDynamics(eqx.combine(model, static))
         leaping = Leaping(dynamics, timeline.counting(dynamics), timeline.population)
 
-        def step(carry: Any, row: tuple[Reports, Array, Array]) -> tuple[Any, Array]:
+        def step(carry: Any, row: tuple[ReportRows, Array, Array]) -> tuple[Any, Array]:
             (particles, t, status), (report, place, owner) = carry, row
             until = jnp.clip(report.time, opening, closing)
 
@@ -124,14 +148,18 @@ def _path(
                 moved = moved._replace(
                     counters=jnp.where(owner == index, emptied.counters, moved.counters)
                 )
-                return (moved, until, found), jnp.where(owner == index, means[0], 0.0)
+                return (moved, until, found), jnp.where(owner == index, means, 0.0)
 
-            return lax.cond(owner >= index, reach, lambda: (carry, jnp.zeros(())))
+            return if_any(owner >= index, reach, (carry, jnp.zeros_like(particles.gone_at)))
 
         rows = (timeline.reports, places, pieces)
         (particles, _, status), means = lax.scan(step, (carry[0], opening, carry[1]), rows)
-        after = changed.carried_over(index, dynamics.unravel(particles.compartments[:, 0]))
-        return (particles._replace(compartments=ravel_pytree(after)[0][:, None]), status), means
+
+        def carried(flat: Array) -> Array:
+            return ravel_pytree(changed.carried_over(index, dynamics.unravel(flat)))[0]
+
+        after = jax.vmap(carried, 1, 1)(particles.compartments)
+        return (particles._replace(compartments=after), status), means
 
     each = (jnp.arange(len(changed.models)), arrays, limits[:-1], limits[1:])
     (_, status), means = lax.scan(through, (first, status), each)

@@ -15,8 +15,11 @@ from seasonal_jax.model.noise.dynamics import NoisyDynamics
 from seasonal_jax.outbreak.ode.observables import observed_level, observed_rate
 from seasonal_jax.outbreak.simulator import Observed
 
+# From this many epidemics on, running them side by side saves time.
+_BATCH = 6
 
-class Reports(NamedTuple):
+
+class ReportRows(NamedTuple):
     """One entry for each edge of each series. Where no row is reported, the count is NaN."""
 
     time: Array
@@ -29,13 +32,12 @@ class Reports(NamedTuple):
 
 
 class Timeline(eqx.Module):
-    reports: Reports
+    reports: ReportRows
     counted: Array  # for each counter, its place in `flows`
     population: Array  # individuals to one unit of the compartments
     flows: tuple[Observed, ...] = eqx.field(static=True)
     levels: tuple[Observed, ...] = eqx.field(static=True)
     families: tuple[str, ...] = eqx.field(static=True)
-    several: bool = eqx.field(static=True)  # whether reports may share a time
 
     def counting(self, dynamics: NoisyDynamics) -> Array:
         """What one of each event adds to each counter."""
@@ -51,7 +53,7 @@ class Timeline(eqx.Module):
     def mean(
         self,
         dynamics: NoisyDynamics,
-        report: Reports,
+        report: ReportRows,
         flat: Array,
         processes: Array,
         counters: Array,
@@ -80,7 +82,6 @@ class Epidemics:
         self._families = tuple(dict.fromkeys(one.family for one in series))
         self._counters = max(sum(series[i].observed.accumulates for i in own) for own in groups)
         self._length = max(sum(len(series[i].edges) for i in own) for own in groups)
-        self._several = any(own[1:] for own in groups)
         self._places: dict[int, Array] = {}
         self.timelines = list(map(self._timeline, groups))
 
@@ -96,7 +97,7 @@ class Epidemics:
             parts.append(_reports(one, output, self._families.index(one.family)))
             places[index] = used + one.first_edge + one.observed.accumulates
             used += len(one.edges)
-        reports: Reports = jax.tree.map(lambda *own: jnp.concatenate(own), *parts)
+        reports: ReportRows = jax.tree.map(lambda *own: jnp.concatenate(own), *parts)
         if group[1:]:
             order = jnp.argsort(reports.time, stable=True)
             reports, rank = jax.tree.map(lambda x: x[order], reports), jnp.argsort(order)
@@ -107,17 +108,25 @@ class Epidemics:
             reports = reports._replace(count=reports.count.at[used:].set(jnp.nan))
         counted = jnp.asarray(counted + [0] * (self._counters - len(counted)), int)
         population = jnp.asarray(self.series[group[0]].observation["population"])
-        static = self._flows, self._levels, self._families, self._several
+        static = self._flows, self._levels, self._families
         return Timeline(reports, counted, population, *static)
 
-    def map(self, function: Callable[..., Any], models: Any = None, *rows: Any) -> Any:
+    def map(
+        self, function: Callable[..., Any], models: Any = None, *rows: Any, batched: bool = True
+    ) -> Any:
         """`function(model, timeline, *row)` for each, stacked, through one copy of its program."""
         models = [one.model for one in self.series] if models is None else models
         runs = [(models[i], own) for i, own in zip(self.leads, self.timelines, strict=True)]
         if len(runs) == 1:
-            return jax.tree.map(lambda x: x[None], function(*runs[0], *(x[0] for x in rows)))
+            first = jax.tree.map(lambda x: x[0], rows)
+            return jax.tree.map(lambda x: x[None], function(*runs[0], *first))
         arrays, static = stacked(runs)
-        return lax.map(lambda x: function(*eqx.combine(x[0], static), *x[1]), (arrays, rows))
+
+        def one(given: Any) -> Any:
+            return function(*eqx.combine(given[0], static), *given[1])
+
+        together = batched and len(runs) >= _BATCH
+        return jax.vmap(one)((arrays, rows)) if together else lax.map(one, (arrays, rows))
 
     def by_series(self, values: Array) -> list[Array]:
         """From a value for each report of each epidemic, those of each series' rows."""
@@ -127,7 +136,7 @@ class Epidemics:
         ]
 
 
-def _reports(one: ObservedSeries, output: int, family: int) -> Reports:
+def _reports(one: ObservedSeries, output: int, family: int) -> ReportRows:
     size, ends = len(one.edges), one.first_edge + one.observed.accumulates
 
     def at_edges(rows: Any, otherwise: float) -> Array:
@@ -136,7 +145,7 @@ def _reports(one: ObservedSeries, output: int, family: int) -> Reports:
         return jnp.full(size, otherwise).at[ends].set(rows)
 
     slope, intercept = one.slope_and_intercept
-    return Reports(
+    return ReportRows(
         jnp.asarray(one.edges - one.observation["reporting_delay"]),
         at_edges(one.counts, np.nan),
         jnp.full(size, output),

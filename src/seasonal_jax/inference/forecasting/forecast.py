@@ -16,7 +16,6 @@ from seasonal_jax.inference.forecasting.climatology import (
     with_climatology,
 )
 from seasonal_jax.inference.forecasting.future_rows import extended
-from seasonal_jax.inference.forecasting.importance_sampling import NormalDraws
 from seasonal_jax.inference.forecasting.interventions import Change, Scenario, uncertain_sizes
 from seasonal_jax.inference.forecasting.quantiles import checked_levels
 from seasonal_jax.inference.forecasting.result import (
@@ -29,6 +28,7 @@ from seasonal_jax.inference.forecasting.result import (
     joined,
 )
 from seasonal_jax.inference.forecasting.runs import UNCHANGED, Runs, run_scenarios
+from seasonal_jax.inference.likelihood.importance_sampling import NormalDraws
 from seasonal_jax.inference.likelihood.problem import ObservedSeries
 from seasonal_jax.inference.mle.result import Fit, details_of, recorded
 from seasonal_jax.model.arguments import MAX_SEED, whole_number
@@ -66,7 +66,8 @@ def forecast(
         quantiles: Levels to print and to write for a hub, in place of the hubs' usual 23.
         climatology: Replace each covariate after the data by the mean of earlier years.
         known: Covariates whose later values were known in advance, and are used without a warning.
-        draws: The number of runs; of a posterior, at most as many as it has draws.
+        draws: The number of draws of the parameters; of a posterior, at most as many as it has.
+            With process noise, fewer than 2,000 get several paths each.
         seed: The random seed.
         progress: Whether to show a bar on standard error; by default in a terminal or notebook.
 
@@ -101,19 +102,23 @@ def forecast(
         sampled = np.stack([row.draws.ravel() for row in summary_rows(source) if row.prior], axis=1)
         points = random.permutation(sampled)[:draws]
     else:
-        points = NormalDraws.around(source, draws, random)
-    with stages(progress) as announce:
-        runs, cautions = run_scenarios(problem, points, plans, uncertain, random, announce)
+        if not (source.converged and np.isfinite(details.covariance).all()):
+            raise InputError("this fit did not converge, so it gives no forecast; fit again")
+        points = NormalDraws.at(problem.space, details.estimates, details.covariance, draws, random)
     first_change = min((plan.dates[0] for plan in plans.values()), default=np.inf)
+    shown = [
+        slice(np.sum((x.ends - x.observation["reporting_delay"])[: len(y)] <= first_change), None)
+        for x, y in zip(series, spec.tables.values(), strict=False)
+    ]
+    with stages(progress) as announce:
+        runs, cautions = run_scenarios(problem, shown, points, plans, uncertain, random, announce)
     rows, totals, differences, paths = [], [], [], []
     for index, (one, table) in enumerate(zip(series, tables, strict=False)):
-        shown = np.arange(len(table)) >= len(spec.tables[one.name])
-        shown |= one.ends - one.observation["reporting_delay"] > first_change
-        if not shown.any():
+        table = table.iloc[shown[index]].assign(series=one.name)
+        if not len(table):
             continue
-        means = {name: own.means[index][:, shown] for name, own in runs.items()}
-        counts = {name: own.counts(index, one, shown, random) for name, own in runs.items()}
-        table = table.loc[shown].assign(series=one.name)
+        means = {name: own.means[index] for name, own in runs.items()}
+        counts = {name: own.counts(index, one, random) for name, own in runs.items()}
         rows += [table.assign(scenario=x, **band(means[x], counts[x])) for x in runs]
         paths += counts.values()
         if one.observed.accumulates:

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from seasonal_jax.errors import ComputationError, error_prefix
-from seasonal_jax.inference.forecasting.importance_sampling import NormalDraws
 from seasonal_jax.inference.forecasting.interventions import Scenario
+from seasonal_jax.inference.forecasting.noisy_runs import NoisyRunner
 from seasonal_jax.inference.forecasting.uncertain_sizes import UncertainSize
 from seasonal_jax.inference.likelihood.distributions import FAMILIES
+from seasonal_jax.inference.likelihood.importance_sampling import NormalDraws
 from seasonal_jax.inference.likelihood.map_draws import in_blocks
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import (
@@ -34,37 +35,62 @@ _DECIDED = (Status.OK, Status.INVALID_MODEL)
 
 
 class Runs(NamedTuple):
-    """Each array has one row a draw. The numbers are NaN where its run failed."""
+    """Each array has one row a run. The numbers are NaN where it failed."""
 
-    means: list[Any]  # of each series
+    means: list[Any]  # of the chosen rows of each series
     noises: list[Any]
-    log_likelihood: Any
-    status: Any
 
-    def counts(self, index: int, one: ObservedSeries, rows: Any, random: Any) -> Floats:
-        """Sample paths of some rows of a series. Path k comes from draw k modulo their number."""
-        means, noise = self.means[index][:, rows], self.noises[index][:, None]
+    def counts(self, index: int, one: ObservedSeries, random: Any) -> Floats:
+        """Sample paths of a series. Path k comes from run k modulo their number."""
+        means, noise = self.means[index], self.noises[index][:, None]
         copies = (-(-_COUNTS // len(means)), 1)
         counts = FAMILIES[one.family].sample(random, np.tile(means, copies), np.tile(noise, copies))
         return np.asarray(counts, float)
 
 
 @compiled
-def _run_block(problem: Problem, points: Any, scenario: Scenario) -> Runs:
+def _run_block(problem: Problem, points: Any, scenario: Scenario) -> tuple[Runs, Array, Array]:
     free = len(problem.space.free)
 
-    def at(point: Array) -> Runs:
+    def at(point: Array) -> tuple[Runs, Array, Array]:
         series = problem.series_at(point[:free])
         changed = [scenario.applied_to(x, point[free:]) for x in series if len(scenario.dates)]
         means, _, status, noises = predict(series, _TOLERANCE, PLAIN, changed=changed)
-        numbers = means, [one.noise for one in series], total_log_density(series, means, noises)
-        return Runs._make([*nan_if_failed(numbers, status), status])
+        numbers = Runs(means, noises), total_log_density(series, means, noises)
+        return *nan_if_failed(numbers, status), status
 
     return lax.map(at, points)
 
 
+class _Deterministic:
+    """One run from the start for each draw."""
+
+    def __init__(self, problem: Problem, rows: Sequence[slice], announce: Announce) -> None:
+        self.problem, self.rows, self.announce = problem, rows, announce
+        self.tried: Any = None
+
+    def _all(self, points: Floats, scenario: Scenario) -> tuple[Runs, Floats, Any]:
+        def block(points: Floats) -> tuple[Runs, Any, Any]:
+            runs, *rest = jax.device_get(_run_block(self.problem, points, scenario))
+            means = [x[:, rows] for x, rows in zip(runs.means, self.rows, strict=False)]
+            return Runs(means, runs.noises), *rest
+
+        return in_blocks(block, points, self.announce, "running")
+
+    def likelihoods(self, points: Floats, plain: Scenario) -> tuple[Floats, Any]:
+        self.tried, *found = self._all(points, plain)
+        return found[0], found[1]
+
+    def run(self, points: Floats, scenario: Scenario, chosen: Any = None) -> Runs:
+        """`chosen` are the places of the points among those of `likelihoods`, if it ran them."""
+        if chosen is None:
+            return self._all(points, scenario)[0]
+        return jax.tree.map(lambda leaf: leaf[chosen], self.tried)
+
+
 def run_scenarios(
     problem: Problem,
+    rows: Sequence[slice],
     draws: NormalDraws | Floats,
     scenarios: Mapping[str, Scenario],
     uncertain: Sequence[UncertainSize],
@@ -74,23 +100,26 @@ def run_scenarios(
     """The runs without a change and of each scenario, all equally likely; and warnings."""
     plain = next(iter(scenarios.values()), Scenario(np.zeros(0), [])).postponed()
     medians, cautions = [size.quantiles(0.5) for size in uncertain], []
+    runner: Any = _Deterministic(problem, rows, announce)
+    if problem.has_noise:
+        first_change = min((x.dates[0] for x in scenarios.values()), default=np.inf)
+        runner = NoisyRunner(problem, rows, first_change, int(random.integers(2**31)), announce)
 
-    def run(points: Floats, scenario: Scenario, sizes: Any = medians) -> Runs:
-        points = np.hstack([points, np.broadcast_to(sizes, (len(points), len(uncertain)))])
-        return in_blocks(lambda x: _run_block(problem, x, scenario), points, announce, "running")
+    def with_sizes(points: Floats, sizes: Any = medians) -> Floats:
+        return np.hstack([points, np.broadcast_to(sizes, (len(points), len(uncertain)))])
 
+    points, chosen = draws, None
     if isinstance(draws, NormalDraws):
-        tried = run(draws.values, plain)
-        chosen, cautions = draws.resampled(tried.log_likelihood, random)
+        log_likelihoods, status = runner.likelihoods(with_sizes(draws.values), plain)
+        chosen, cautions = draws.resampled(log_likelihoods, random, problem.has_noise)
         # An invalid model has no likelihood, but a run that failed may fit the data well.
-        lost = np.isfinite(draws.log_ratios) & ~np.isin(tried.status, _DECIDED)
-        cautions += _about_failures(lost)
+        cautions += _about_failures(np.isfinite(draws.log_ratios) & ~np.isin(status, _DECIDED))
         points = draws.values[chosen]
-        runs = {UNCHANGED: jax.tree.map(lambda leaf: leaf[chosen], tried)}
-    else:
-        points, runs = draws, {UNCHANGED: run(draws, plain)}
+    points = np.asarray(points)
+    runs = {UNCHANGED: Runs(*runner.run(with_sizes(points), plain, chosen))}
     sizes = np.reshape([x.sample(random, len(points)) for x in uncertain], (-1, len(points))).T
-    runs |= {name: run(points, scenario, sizes) for name, scenario in scenarios.items()}
+    for name, scenario in scenarios.items():
+        runs[name] = Runs(*runner.run(with_sizes(points, sizes), scenario))
     usable = np.all([np.isfinite(x.noises[0]) for x in runs.values()], axis=0)
     if usable.mean() < 0.5:
         for one in problem.series_at(np.median(points, axis=0)):

@@ -66,6 +66,15 @@ def _replicate(problem: Problem, values: Array, key: Array, size: int) -> Any:
     return filter_particles(problem.series_at(values), key, size)
 
 
+def require_noise(has_noise: bool) -> None:
+    if not has_noise:
+        raise InputError("without process noise the likelihood is exact; fit with --noise to check")
+
+
+def check_particles(particles: int) -> None:
+    whole_number(particles, "particles", _MAX_PARTICLES, least=10)
+
+
 def particle_filter(
     fit: Fit,
     particles: int = 2000,
@@ -90,9 +99,8 @@ def particle_filter(
     """
     details = details_of(recorded(fit))
     problem, names = details.problem, details.problem.space.names
-    if not problem.has_noise:
-        raise InputError("without process noise the likelihood is exact; fit with --noise to check")
-    whole_number(particles, "particles", _MAX_PARTICLES, least=10)
+    require_noise(problem.has_noise)
+    check_particles(particles)
     whole_number(seed, "seed", MAX_SEED, least=0)
     for name in values or ():
         if name not in names:

@@ -61,6 +61,9 @@ class LogLikelihood(eqx.Module):
             )
         return _log_likelihood(self._problem, vector, self._tolerance)
 
+    # `jax.jit` hashes the function that it is given, and arrays have no hash.
+    __hash__, __eq__ = object.__hash__, object.__eq__  # pyright: ignore[reportAssignmentType]
+
     def __repr__(self) -> str:
         return f"LogLikelihood({', '.join(self.names)})"
 

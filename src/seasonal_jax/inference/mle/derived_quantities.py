@@ -12,6 +12,7 @@ from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
 from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.periodic_mean import has_climatology, on_climatology
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.final_size import final_size
@@ -27,11 +28,15 @@ class DerivedQuantity(NamedTuple):
     title: str
     compute: Callable[[Any], Estimate]
     is_share: Callable[[Any], bool]  # whether it cannot exceed 1
+    periodic: bool = False  # whether covariates are replaced by their climatology
+
+    def on_climatology(self, model: Model) -> bool:
+        return self.periodic and has_climatology(model)
 
 
 # What a fit reports of its model, by the name that it has in the results.
 DERIVED = {
-    "r0": DerivedQuantity("R0", r0, lambda _: False),
+    "r0": DerivedQuantity("R0", r0, lambda _: False, True),
     "final_size": DerivedQuantity(
         "final size", final_size, lambda x: not simulator_of(x).reinfects
     ),
@@ -73,9 +78,10 @@ def parameter(problem: Problem, index: int, estimate: Floats) -> Estimand:
 
 
 @compiled
-def _model_at(problem: Problem, values: Floats, series: int) -> Model:
+def model_at(problem: Problem, values: Any, series: int, climatology: bool) -> Model:
     """Compiled, because `replace` takes longer in Python than R0 does to compute."""
-    return problem.series_at(values)[series].model
+    one = problem.series_at(values)[series]
+    return on_climatology(one.model, one.edges[0], one.edges[-1]) if climatology else one.model
 
 
 def derived(
@@ -83,10 +89,11 @@ def derived(
 ) -> Estimand:
     """One of `DERIVED`, for the model of one series. Raises where that model has none."""
     quantity, space = DERIVED[key], problem.space
+    climatology = quantity.on_climatology(problem.series[series].model)
 
     def value(at: Floats) -> float:
         with warnings.catch_warnings(action="ignore"):
-            return float(quantity.compute(_model_at(problem, space.values(at), series)))
+            return float(quantity.compute(model_at(problem, space.values(at), series, climatology)))
 
     first = value(estimate)
     if not first > 0:

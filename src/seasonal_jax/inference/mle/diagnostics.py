@@ -6,7 +6,12 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
-from seasonal_jax.inference.likelihood.distributions import FAMILIES, GAUSSIAN
+from seasonal_jax.inference.likelihood.distributions import (
+    GAUSSIAN,
+    LOGNORMAL,
+    NEGATIVE_BINOMIAL,
+    POISSON,
+)
 from seasonal_jax.inference.likelihood.parameter_names import OBSERVATION, PREFIX
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.inference.likelihood.problem import ObservedSeries
@@ -15,6 +20,9 @@ from seasonal_jax.inference.mle.multistart import SAME_OPTIMUM
 from seasonal_jax.inference.mle.profile_likelihood import Z_95
 from seasonal_jax.inference.mle.result import FitDetails
 from seasonal_jax.inference.mle.trust_region import LocalOptimum
+from seasonal_jax.model.compartments.model import CompartmentModel
+from seasonal_jax.model.io.ode_model import ODEModel
+from seasonal_jax.model.seasons import covariates_in
 
 # The significance level of each test of the residuals, and its normal deviate.
 _SIGNIFICANCE, _CRITICAL_Z = 0.005, 2.576
@@ -97,15 +105,17 @@ def about_parameters(
         yield f"the data barely identify {listed(vague)}; report the interval and not the estimate"
 
 
-def about_residuals(
-    series: ObservedSeries, means: Floats, fitted: int, named: bool
-) -> Iterator[str]:
-    """`fitted` is the number of free parameters."""
-    whose = f" of {series.name}" if named else ""
-    variances = FAMILIES[series.family].variance(means, series.noise)
+def about_residuals(details: FitDetails, series: ObservedSeries, means: Floats) -> Iterator[str]:
+    whose = f" of {series.name}" * (len(details.derived) > 1)
+    (family, noise), fitted = details.predictive(series.name), len(details.parameters)
     with np.errstate(all="ignore"):
-        residuals = (series.counts - means) / np.sqrt(variances)
+        residuals = (series.counts - means) / np.sqrt(np.asarray(family.variance(means, noise)))
+        if series.family == LOGNORMAL:
+            residuals = np.log(series.counts / means) / noise
     if series.is_survey:
+        # With process noise, it has the information of only `noise` tests.
+        spread = np.sqrt(means * (series.noise - means) / noise)
+        residuals = (series.counts - means) / np.maximum(spread, 1e-300)
         if abs(residuals[0]) > 3:
             yield (
                 f"the {series.name} found {series.counts[0] / series.noise:.1%} positive, but the "
@@ -113,7 +123,7 @@ def about_residuals(
             )
         return
     # Where far less than one case is expected, a residual is a constant or a rare spike.
-    usable = np.isfinite(residuals) & ((means > 0.5) | (series.family == GAUSSIAN))
+    usable = np.isfinite(residuals) & ((means > 0.5) | (series.family in (GAUSSIAN, LOGNORMAL)))
     paired = usable[1:] & usable[:-1] & (np.diff(series.first_edge) == 1)
     total, freedom = float(np.sum(residuals[usable] ** 2)), int(usable.sum()) - fitted
     if paired.sum() >= 8 and total > 0.01 * usable.sum():
@@ -127,7 +137,7 @@ def about_residuals(
             yield (
                 f"the residuals{whose} are autocorrelated ({lag:.2f} at a lag of one row): the "
                 f"model misses part of the pattern, and intervals may be {factor:.1f} times "
-                "too narrow"
+                f"too narrow; {_remedy(details)}"
             )
     if freedom > 0 and total > 2 * freedom and chdtrc(freedom, total) < _SIGNIFICANCE:
         yield (
@@ -136,21 +146,30 @@ def about_residuals(
         )
 
 
+def _remedy(details: FitDetails) -> str:
+    model = details.spec.model
+    if details.problem.has_noise:
+        return "add --noise with a memory, on a rate or on reporting"
+    if not isinstance(model, CompartmentModel) or isinstance(model, ODEModel):
+        return "--noise would allow for that, if the model were stated by its flows"
+    return 'allow for process noise with --noise, on a rate or on a flow (noise=["beta"])'
+
+
 def fit_warnings(
-    details: FitDetails, optimum: LocalOptimum, optima: Sequence[LocalOptimum]
+    details: FitDetails, optimum: LocalOptimum, optima: Sequence[LocalOptimum], cut_short: bool
 ) -> Iterator[str]:
-    space, several = details.problem.space, len(details.derived) > 1
+    space = details.problem.space
     if optimum.converged:
         yield from about_parameters(space, optimum, details.covariance, details.parameters)
-    else:
+    elif not cut_short:
         yield (
             "the fit did not converge, so these values are not estimates and have no intervals; "
             "give a closer first guess, bounds that keep the model valid, or fewer free parameters"
         )
     yield from about_starts(optima, optimum.point.value)
     for one, means in details.fitted:
-        yield from about_residuals(one, means, len(space.free), several)
-        if one.family != GAUSSIAN and (one.counts % 1 > 0).any():
+        yield from about_residuals(details, one, means)
+        if one.family in (NEGATIVE_BINOMIAL, POISSON) and (one.counts % 1 > 0).any():
             yield (
                 f"some counts are not whole numbers, as the {one.family} likelihood assumes; "
                 "for rates or averages use the gaussian one"
@@ -178,6 +197,15 @@ def fit_notes(details: FitDetails) -> Iterator[str]:
         whose, start = f" of {one.name}" * problem.separate_models, float(one.model.start)
         when = f"on {spec.label(start)}, at " if spec.clock else "at "
         yield f"the run{whose} begins {when}t = {start:.6g}"
+    if problem.has_noise:
+        yield "the likelihood is that of a Gaussian moment filter; --check tests it by particles"
+    if any(own["r0"] for own in details.derived.values()):
+        model = details.fitted[0][0].model
+        if names := [name for name, x in model.children().items() if covariates_in(x)]:
+            yield (
+                f"R0 is that of the climatology of {listed(names)}: a year that repeats, with the "
+                "mean at each date over the years of the counts"
+            )
     for free, limit in zip(problem.space.free, problem.space.high, strict=True):
         if free.is_dispersion and parameters[free.name].high >= limit:
             yield f"{free.name} has no upper limit: the counts show no overdispersion"

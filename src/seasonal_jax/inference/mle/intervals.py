@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -72,8 +72,13 @@ def intervals(
     estimands: Sequence[Estimand],
     profiled: Collection[str],
     announce: Announce,
+    biases: Mapping[str, float],
 ) -> dict[str, Interval]:
-    """One for each quantity; from the profile for those in `profiled`, whatever the check."""
+    """One for each quantity; from the profile for those in `profiled`, whatever the check.
+
+    So too for those with `biases`, each of which moves one end out by so many standard errors.
+    """
+    profiled = {*profiled, *biases}
     at = profiler.optimum.at
     slopes = {q.name: q.slope(at) for q in estimands}
     errors = {name: float(np.sqrt(s @ profiler.covariance @ s)) for name, s in slopes.items()}
@@ -94,7 +99,11 @@ def intervals(
         waiting = [q for q in to_profile if q.name not in profile_ends]
         if not waiting:
             break
-        searches = [profiler.end(q, slopes[q.name], sign) for q in waiting for sign in (-1, 1)]
+        searches = [
+            profiler.beyond(sign * biases.get(q.name, 0.0)).end(q, slopes[q.name], sign)
+            for q in waiting
+            for sign in (-1, 1)
+        ]
         ends = objective.run(searches, announce("profiling", len(searches)))
         profile_ends |= {q.name: ends[2 * i : 2 * i + 2] for i, q in enumerate(waiting)}
 

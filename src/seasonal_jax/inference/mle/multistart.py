@@ -8,6 +8,7 @@ import numpy as np
 from seasonal_jax.inference.likelihood.distributions import NOISES
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import Problem
+from seasonal_jax.inference.mle.budget import BudgetSpentError
 from seasonal_jax.inference.mle.objective import BATCH, Objective, Search
 from seasonal_jax.inference.mle.score_and_information import (
     COARSE,
@@ -23,6 +24,8 @@ from seasonal_jax.progress import Announce
 SAME_OPTIMUM = 0.02
 MAX_BATCHES = 4
 _MAX_STEPS = 300
+# Of the budget; the rest is for refining the best optimum, and for intervals.
+_SHARE = 0.7
 # The first of the growing windows covers this many periods.
 _FIRST_WINDOW = 1.5
 # The ridge penalty while the windows grow: how far a start may move for a loss of ½.
@@ -83,21 +86,33 @@ class Multistart:
     objective: Objective
     optimiser: Optimiser
     best: float = -np.inf
+    stopped_by: str | None = None  # the limit that left starts unfinished
 
     def optima(self, starts: int | None, seed: int, announce: Announce) -> list[LocalOptimum]:
-        """Where each start ends, best first. By default, more are tried until two agree."""
+        """Where each start ends, best first. By default, more are tried until two agree.
+
+        If their share of the budget runs out, the best point so far stands for those unfinished.
+        """
         problem, rng = self.objective.problem, np.random.default_rng(seed)
-        guess = self.objective.first_guess.at
-        found: list[LocalOptimum] = []
-        for batch in range(MAX_BATCHES if starts is None else 1):
-            own = [] if batch else [guess]
-            points = own + starting_points(problem, (starts or BATCH) - len(own), rng)
-            searches = list(map(self.local_search, points, itertools.cycle(_RIDGE_SCALES)))
-            found += self.objective.run(searches, announce("fitting", len(searches)))
-            found.sort(key=lambda optimum: -optimum.point.value)
-            if sum(optimum.point.value > self.best - SAME_OPTIMUM for optimum in found) > 1:
-                break
-        return found
+        guess, found = self.objective.first_guess.at, list[LocalOptimum]()
+
+        def search(at: Floats, ridge_scale: float | None) -> Search[None]:
+            found.append((yield from self.local_search(at, ridge_scale)))
+
+        try:
+            with self.objective.budget.limited_to(_SHARE):
+                for batch in range(MAX_BATCHES if starts is None else 1):
+                    own = [] if batch else [guess]
+                    points = own + starting_points(problem, (starts or BATCH) - len(own), rng)
+                    searches = list(map(search, points, itertools.cycle(_RIDGE_SCALES)))
+                    self.objective.run(searches, announce("fitting", len(searches)))
+                    if sum(x.point.value > self.best - SAME_OPTIMUM for x in found) > 1:
+                        break
+        except BudgetSpentError as spent:
+            self.stopped_by, point = str(spent), self.objective.best_so_far()
+            if not point.value < self.best + SAME_OPTIMUM or not found:
+                found.append(LocalOptimum(point, np.inf, False, problem.space.search_box()))
+        return sorted(found, key=lambda optimum: -optimum.point.value)
 
     def local_search(self, at: Floats, ridge_scale: float | None) -> Search[LocalOptimum]:
         problem, guess = self.objective.problem, self.objective.first_guess.at

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from seasonal_jax.inference.likelihood.problem import Problem
-from seasonal_jax.inference.mle.score_and_information import Point, Query, score
+from seasonal_jax.inference.mle.budget import Budget
+from seasonal_jax.inference.mle.score_and_information import COARSE, Point, Query, score
 from seasonal_jax.numerics.xla.compiler_options import compiler_options
 
 T = TypeVar("T")
@@ -69,24 +70,41 @@ def _program() -> Callable[..., Point]:
 class Objective:
     """Runs searches on one problem, side by side."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.size = len(problem.space.free)
+    def __init__(self, problem: Problem, budget: Budget | None = None) -> None:
+        self.problem, self.size = problem, len(problem.space.free)
+        self.budget = budget or Budget(self.size)
+        self._best: Point | None = None
+        self._latest: list[Query] = []
         # Taken apart once: doing so at each call would cost as much as a run.
         leaves, tree = jax.tree.flatten(problem)
         self._arrays = [jax.device_put(x) if eqx.is_array(x) else None for x in leaves]
         self._form = (tree, tuple(None if eqx.is_array(x) else x for x in leaves))
         self._step_budget = 1.0
-        (first,) = self.evaluate([Query(problem.space.coordinates(problem.space.guess))])
+        (first,) = self._evaluate([Query(problem.space.coordinates(problem.space.guess))])
         self._step_budget = max(_EASY_STEPS, _MAX_SLOWING * first.cost)
         self.first_guess = first._replace(cost=first.cost / self._step_budget)
 
     def evaluate(self, queries: Sequence[Query]) -> list[Point]:
+        """Raises `BudgetSpentError`."""
+        points = []
+        for first in range(0, len(queries), BATCH):
+            batch = list(queries[first : first + BATCH])
+            self.budget.spend(len(batch), -np.inf if self._best is None else self._best.value)
+            points += self._evaluate(batch)
+            self._latest = batch
+        return points
+
+    def best_so_far(self) -> Point:
+        """Of all the points tried, whatever the budget. Some have seen only part of the rows."""
+        self._evaluate([Query(x.at, x.tolerance) for x in self._latest if not x.is_whole])
+        best = self._best or self.first_guess
+        (point,) = self._evaluate([Query(self.problem.space.canonical(best.at), COARSE / 100)])
+        return point if point.value > -np.inf else best
+
+    def _evaluate(self, queries: Sequence[Query]) -> list[Point]:
         points = {}
         for adjoint in (False, True):
-            own = [i for i, query in enumerate(queries) if self._by_adjoint(query) == adjoint]
-            for first in range(0, len(own), BATCH):
-                chunk = own[first : first + BATCH]
+            if chunk := [i for i, x in enumerate(queries) if self._by_adjoint(x) == adjoint]:
                 padded = [queries[i] for i in chunk + chunk[:1] * (BATCH - len(chunk))]
                 stacked = Query._make(map(np.array, zip(*padded, strict=True)))
                 layout = (self._form, adjoint, _vectorised())
@@ -95,6 +113,9 @@ class Objective:
                 for lane, index in enumerate(chunk):
                     point = Point._make(None if x is None else x[lane] for x in fields)
                     points[index] = _checked(point._replace(cost=point.cost / self._step_budget))
+        for index, point in points.items():
+            if queries[index].is_whole and point.value > getattr(self._best, "value", -np.inf):
+                self._best = point
         return [points[index] for index in range(len(queries))]
 
     def _by_adjoint(self, query: Query) -> bool:

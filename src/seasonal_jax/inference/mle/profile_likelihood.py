@@ -50,6 +50,11 @@ class Profiler:
     # Every point met that fits about as well as the optimum. No interval may leave one out.
     near_optimal_points: list[Point]
     tolerance: float  # of the solver's steps
+    cutoff: float = Z_95  # the distance at which an interval ends
+
+    def beyond(self, extra: float) -> "Profiler":
+        """With ends that much further out, if it is above 0. It shares the points that are met."""
+        return dataclasses.replace(self, cutoff=Z_95 + max(extra, 0.0))
 
     def distance(self, point: Point) -> float:
         return float(np.sqrt(2 * max(self.optimum.value - point.value, 0.0)))
@@ -76,11 +81,11 @@ class Profiler:
         spread = self.covariance @ slope
         variance = float(slope @ spread)
         moved = abs(inside.reached - estimand.measure(self.optimum.at))
-        scale = step = min(max(Z_95 * np.sqrt(variance), moved), 1.0)
+        scale = step = min(max(self.cutoff * np.sqrt(variance), moved), 1.0)
         if scale < 1e-6:
             return inside.reached
         if inside.point is not self.optimum:
-            step *= max(1 - inside.distance / Z_95, 0.1)
+            step *= max(1 - inside.distance / self.cutoff, 0.1)
         # In a flat direction the covariance is no guide to where the other parameters go.
         guided = variance < 1 and inside.point is self.optimum
         direction = spread / variance if guided else 0 * spread
@@ -91,18 +96,20 @@ class Profiler:
         while sign * inside.target < sign * farthest and inside.point.cost <= 1:
             target = sign * min(sign * inside.target + step, sign * farthest)
             trial = yield from self._continue_from(estimand, inside, direction, target, scale)
-            if trial.distance > Z_95:
+            if trial.distance > self.cutoff:
                 return (yield from self._find_crossing(estimand, inside, trial, scale, limit))
             if abs(trial.target - trial.reached) > 2 * scale:  # the bounds let it go no further
                 return trial.reached
             rise = max(trial.distance - inside.distance, 1e-9)
-            needed = 1.05 * step * (Z_95 - trial.distance) / rise + 0.01 * scale
+            needed = 1.05 * step * (self.cutoff - trial.distance) / rise + 0.01 * scale
             direction = (trial.point.at - inside.point.at) / (trial.target - inside.target)
             inside, step = trial, min(needed, 2 * step, _MAX_STEP)
         return limit
 
     def _known_points(self, estimand: Estimand) -> list[_Refit]:
-        points = [p for p in [self.optimum, *self.near_optimal_points] if self.distance(p) < Z_95]
+        points = [
+            p for p in [self.optimum, *self.near_optimal_points] if self.distance(p) < self.cutoff
+        ]
         known = [_Refit(x := estimand.measure(p.at), x, self.distance(p), p) for p in points]
         return [trial for trial in known if np.isfinite(trial.reached)]
 
@@ -110,16 +117,18 @@ class Profiler:
         self, estimand: Estimand, inside: _Refit, outside: _Refit, scale: float, limit: float
     ) -> Search[float]:
         for attempt in range(16):
-            share = (Z_95 - inside.distance) / (outside.distance - inside.distance)
+            share = (self.cutoff - inside.distance) / (outside.distance - inside.distance)
             known = outside.distance < np.inf
-            if known and min(Z_95 - inside.distance, outside.distance - Z_95) < 0.005:
+            if known and min(self.cutoff - inside.distance, outside.distance - self.cutoff) < 0.005:
                 return inside.reached + share * (outside.reached - inside.reached)
             share = np.clip(share, 0.05, 0.95) if known and attempt % 3 != 2 else 0.5
             width = outside.target - inside.target
-            direction = (outside.point.at - inside.point.at) / width * (outside.distance < 2 * Z_95)
+            direction = (
+                (outside.point.at - inside.point.at) / width * (outside.distance < 2 * self.cutoff)
+            )
             target = inside.target + share * width
             trial = yield from self._continue_from(estimand, inside, direction, target, scale)
-            inside, outside = (inside, trial) if trial.distance > Z_95 else (trial, outside)
+            inside, outside = (inside, trial) if trial.distance > self.cutoff else (trial, outside)
         # The profile jumps here. Only an invalid model or a worse fit is a reason to stop at it.
         trusted = outside.distance < np.inf or outside.point.status == Status.INVALID_MODEL
         return outside.reached if trusted else limit

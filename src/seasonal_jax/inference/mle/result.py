@@ -9,7 +9,9 @@ import numpy as np
 from seasonal_jax import __version__
 from seasonal_jax.errors import InputError
 from seasonal_jax.inference.display import PrintsAsTable, as_json, as_text
+from seasonal_jax.inference.latent.states import Estimated, bands, compartments_and_parameters
 from seasonal_jax.inference.likelihood.build import build_problem
+from seasonal_jax.inference.likelihood.distributions import FAMILIES, Family
 from seasonal_jax.inference.likelihood.log_likelihood import LogLikelihood
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem, split_means
@@ -18,6 +20,7 @@ from seasonal_jax.inference.mle.derived_quantities import DERIVED
 from seasonal_jax.inference.mle.intervals import Interval, interval_texts
 from seasonal_jax.model.base import Model
 from seasonal_jax.numerics.estimate import tolerance
+from seasonal_jax.progress import silent
 from seasonal_jax.tables import aligned
 
 if TYPE_CHECKING:
@@ -44,6 +47,7 @@ class FitDetails:
     derived: dict[str, dict[str, Interval | None]]  # by series, then by key of DERIVED
     means: Floats  # of all rows, series after series, serosurveys last
     covariance: Floats  # in the coordinates of the problem's space; NaN unless converged
+    noises: Floats | None = None  # with process noise, those of the rows' predictive distributions
 
     @property
     def estimates(self) -> Floats:
@@ -53,6 +57,19 @@ class FitDetails:
     def fitted(self) -> list[tuple[ObservedSeries, Floats]]:
         """Each series and serosurvey at the estimates, with the means of its rows."""
         return split_means(self.problem.series_at(self.estimates), self.means)
+
+    @property
+    def estimated(self) -> Estimated:
+        return Estimated(self.spec, self.problem, self.estimates, self.covariance)
+
+    def predictive(self, name: str) -> tuple[Family, Any]:
+        """The distribution of a series' counts round their fitted means, and its noise."""
+        index = [one.name for one in self.problem.series].index(name)
+        one = self.fitted[index][0]
+        if self.noises is None:
+            return FAMILIES[one.family], one.noise
+        noises = split_means(self.problem.series, self.noises)[index][1]
+        return FAMILIES[one.predictive_family], noises
 
     def common(self, key: str) -> Interval | None:
         """A derived quantity, if it is the same in every series."""
@@ -96,10 +113,11 @@ class Fit(PrintsAsTable):
     _answers: dict[str, dict[str, Interval | None]]
     _means: Floats
     _covariance: Floats
+    _noises: Floats | None = dataclasses.field(default=None, kw_only=True)
 
     @functools.cached_property
     def _details(self) -> FitDetails:
-        found = self.parameters, self._answers, self._means, self._covariance
+        found = self.parameters, self._answers, self._means, self._covariance, self._noises
         return FitDetails(self._request, build_problem(self._request), *found)
 
     @functools.cached_property
@@ -120,11 +138,23 @@ class Fit(PrintsAsTable):
 
     @property
     def table(self) -> "pd.DataFrame":
-        """The rows with the `fitted` mean of each; of several series, with a column `series`."""
+        """The rows with the `fitted` mean of each; of several series, with a column `series`.
+
+        With process noise, that mean is predicted from the rows before it.
+        """
         import pandas as pd
 
         one, *rest = [own.table.assign(series=name) for name, own in self.series.items()]
         return pd.concat([one, *rest], ignore_index=True) if rest else one.drop(columns="series")
+
+    @functools.cached_property
+    def states(self) -> "pd.DataFrame":
+        """The compartments, and each parameter that has noise, given all the counts.
+
+        `states["I"]` has the median `value` and the 95% band from `low` to `high`, by `date` (or
+        `time`) at the edges of the rows; and by `series` first, if each has its own run.
+        """
+        return bands(self._details.estimated, compartments_and_parameters, silent)
 
     @property
     def r0(self) -> Interval | None:

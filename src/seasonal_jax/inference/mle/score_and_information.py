@@ -26,6 +26,11 @@ class Query(NamedTuple):
     overdispersed: bool = False  # whether to score every count as strongly overdispersed
     needs_metric: bool = True  # False where the gradient will do
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it asks for the fit's own likelihood."""
+        return self.window == 1 and not self.overdispersed
+
 
 class Point(NamedTuple):
     at: Floats
@@ -36,6 +41,7 @@ class Point(NamedTuple):
     means: Floats  # of all rows, series after series
     cost: float  # the solver's steps; above 1, a search must make the model no stiffer
     status: int
+    noises: Any = None  # with process noise, those of the rows' predictive distributions
 
     def penalised(self, residuals: Floats, jacobian: Floats) -> "Point":
         """The point on the log-likelihood less half the sum of the squared `residuals`."""
@@ -116,7 +122,9 @@ def score(problem: Problem, query: Query, adjoint: bool) -> Point:
         gradient, information, metric = jax.tree.map(lambda *terms: sum(terms), *parts)
     value = sum(own.value for own in scores)
     means = jnp.concatenate(prediction.means)
-    return Point._make([query.at, value, gradient, information, metric, means, *prediction[1:3]])
+    noises = jnp.concatenate(prediction.noises) if problem.has_noise else None
+    found = [query.at, value, gradient, information, metric, means, *prediction[1:3], noises]
+    return Point._make(found)
 
 
 def _contribution(

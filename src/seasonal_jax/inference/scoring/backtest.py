@@ -11,10 +11,10 @@ import pandas as pd
 from seasonal_jax.errors import ComputationError, InputError, ModelWarning, error_prefix, suggest
 from seasonal_jax.inference.forecasting.climatology import covariates_of, known_names
 from seasonal_jax.inference.forecasting.forecast import MAX_DRAWS, MAX_NUMBERS
-from seasonal_jax.inference.forecasting.importance_sampling import NormalDraws
 from seasonal_jax.inference.forecasting.quantiles import HUB_LEVELS, quantiles_of
 from seasonal_jax.inference.forecasting.runs import UNCHANGED, run_scenarios
 from seasonal_jax.inference.likelihood.by_group import read_groups
+from seasonal_jax.inference.likelihood.importance_sampling import NormalDraws
 from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.inference.mle.trust_region import check_optimiser
@@ -33,11 +33,12 @@ from seasonal_jax.inference.scoring.rules import scores_of
 from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.explicit_first import users_solver
-from seasonal_jax.progress import stages
+from seasonal_jax.model.noise.terms import noise_of
+from seasonal_jax.progress import silent, stages
 
 _MAX_ROWS, _MAX_STARTS = 2000, 1000
 # The keywords of `fit` that define the likelihood, and those that steer the search.
-_LIKELIHOOD = {"separate": (), "serosurveys": ()} | dict.fromkeys(
+_LIKELIHOOD = {"separate": (), "serosurveys": (), "noise": ()} | dict.fromkeys(
     ["values", "bounds", "observe", "likelihood", "start"]
 )
 _SEARCH = {"series": None, "starts": None, "optimiser": "lbfgs", "solver": None}
@@ -54,7 +55,7 @@ def backtest(
     refit: int = 1,
     known: Sequence[str] = (),
     delay: float = 0,
-    draws: int = 1000,
+    draws: int | None = None,
     seed: int = 0,
     progress: bool | None = None,
     **options: Any,
@@ -77,7 +78,8 @@ def backtest(
         known: Covariates whose later values were known in advance, and are not replaced.
         delay: With revised counts, the days (or model time) from an origin until its forecast is
             made. What is published by then counts as seen, if its row ends by the origin.
-        draws: The number of runs of each forecast.
+        draws: The number of draws of the parameters for each forecast: 1,000, or with process noise
+            100, of 20 paths each.
         seed: The random seed.
         progress: Whether to show a bar on standard error; by default in a terminal or notebook.
         **options: Other keywords of `fit`, but for those about intervals.
@@ -93,6 +95,7 @@ def backtest(
     spec = Specification.of(model, cases, free, **_LIKELIHOOD | options)
     for name, count in {"horizon": horizon, "every": every, "refit": refit}.items():
         whole_number(count, name, _MAX_ROWS)
+    draws = (100 if noise_of(spec.model) else 1000) if draws is None else draws
     whole_number(draws, "draws", MAX_DRAWS, least=100)
     whole_number(seed, "seed", MAX_SEED, least=0)
     whole_number(1 if starts is None else starts, "starts", _MAX_STARTS)
@@ -156,13 +159,14 @@ def _forecasts(
     pairs = list(zip(problem.series, firsts, strict=False))
     ahead = stopping_at(problem, max(one.ends[first + horizon - 1] for one, first in pairs))
     points = NormalDraws.at(problem.space, fitted.estimates, fitted.covariance, draws, random)
-    runs, cautions = run_scenarios(ahead, points, {}, [], random, lambda *_: lambda: None)
+    shown = [slice(first, first + horizon) for first in firsts]
+    runs, cautions = run_scenarios(ahead, shown, points, {}, [], random, silent)
     if not fitted.converged:
         cautions.append("the fit did not converge, and the forecast is from its best point")
     rows = []
     for index, (one, first) in enumerate(pairs):
-        paths = runs[UNCHANGED].counts(index, one, slice(first, first + horizon), random)
-        history = baselines.History(one.begins, one.ends, one.counts, one.observed.accumulates)
+        paths = runs[UNCHANGED].counts(index, one, random)
+        history = baselines.PastCounts(one.begins, one.ends, one.counts, one.observed.accumulates)
         year = float(one.model.period if one.model.year is None else one.model.year)
         table = spec.tables[one.name].iloc[first : first + horizon]
         for step, (start, end, observed) in enumerate(table.itertuples(index=False)):

@@ -11,7 +11,7 @@ RANDOM_WALK, EARLIER_YEARS = "random walk", "earlier years"
 _WINDOW = 2.5 / 52
 
 
-class History(NamedTuple):
+class PastCounts(NamedTuple):
     """The rows of a series up to the last of a forecast. Counts that were not seen are NaN."""
 
     begins: Floats
@@ -26,7 +26,7 @@ class History(NamedTuple):
         return self.counts * np.where(uneven, ratios, 1)
 
 
-def random_walk(history: History, row: int) -> Floats:
+def random_walk(history: PastCounts, row: int) -> Floats:
     """The last count, moved up or down by every past change of log(1 + count) over as many rows."""
     logs = np.log1p(np.maximum(history.like(row)[:row], 0))
     seen = np.flatnonzero(~np.isnan(logs))
@@ -40,7 +40,7 @@ def random_walk(history: History, row: int) -> Floats:
     return np.maximum(np.expm1(logs[seen[-1]] + moves), 0).round(9)
 
 
-def earlier_years(history: History, row: int, year: float) -> Floats:
+def earlier_years(history: PastCounts, row: int, year: float) -> Floats:
     """The counts of the same weeks, give or take two, in every earlier year."""
     middles = (history.begins + history.ends) / 2
     ago, counts = (middles[row] - middles) / year, history.like(row)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from seasonal_jax.errors import InputError, error_prefix
+from seasonal_jax.inference.likelihood.distributions import LOGNORMAL
+from seasonal_jax.inference.likelihood.parameter_names import resolve
 from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.inference.storage.fit_schema_v1 import Moment, Number, StoredModel, Value
 from seasonal_jax.model.base import Model
@@ -15,8 +17,18 @@ from seasonal_jax.model.io.class_to_equations import equations_of
 from seasonal_jax.model.io.compartment_file import ExtendedEquations
 from seasonal_jax.model.io.expressions import calls_added_function
 from seasonal_jax.model.io.model_file import model_text, parse_model
+from seasonal_jax.model.io.noise_table import read_noise, with_noise, write_noise
+from seasonal_jax.model.noise.terms import NOISE, noise_of
 from seasonal_jax.model.parameters import as_floats
-from seasonal_jax.model.seasons import FILE_SEASONS, Campaign, Covariate, Spline, roles, seasons_in
+from seasonal_jax.model.seasons import (
+    FILE_SEASONS,
+    Campaign,
+    Covariate,
+    Season,
+    Spline,
+    roles,
+    seasons_in,
+)
 
 _KINDS = {kind.__name__.lower(): kind for kind in (*FILE_SEASONS, Covariate)}
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
@@ -103,7 +115,10 @@ def write_model(model: Model) -> StoredModel:
         text = None
     values = model.parameters if text is None else covariates
     lines = None if text is None else text.removesuffix("\n").split("\n")
-    return StoredModel(name, lines, {key: write_value(key, x) for key, x in values.items()})
+    written = {key: write_value(key, x) for key, x in values.items()}
+    if text is None and (noise := noise_of(model)):
+        written[NOISE] = write_noise(noise)
+    return StoredModel(name, lines, written)
 
 
 def format_of(model: StoredModel, spec: Specification) -> int:
@@ -111,6 +126,11 @@ def format_of(model: StoredModel, spec: Specification) -> int:
     seasons = seasons_in([spec.model, list(spec.values.values())])
     added = any(isinstance(season, Spline | Campaign) for season in seasons)
     added |= bool(spec.model._axes()) or isinstance(equations_of(spec.model), ExtendedEquations)
+    added |= bool(noise_of(spec.model)) or LOGNORMAL in spec.likelihood.values()
+    for name in (*spec.free, *spec.separate, *spec.values):
+        found = resolve(spec, name)
+        varies = isinstance(spec.values.get(name), Season | Covariate) or "." in found.target
+        added |= varies and not found.of_model
     return 2 if added or any(map(calls_added_function, model.file or ())) else 1
 
 
@@ -125,4 +145,8 @@ def read_model(stored: StoredModel, given: Model | None) -> Model:
         )
     elif not isinstance(given, Model):
         raise InputError(f"model must be an instance of {stored.name:.70}, not {given!r:.40}")
-    return given.replace({key: read_value(key, x) for key, x in stored.values.items()})
+    values = dict(stored.values)
+    if isinstance(table := values.get(NOISE), dict) and not isinstance(table.get("kind"), str):
+        given = with_noise(given, read_noise(table))
+        del values[NOISE]
+    return given.replace({key: read_value(key, x) for key, x in values.items()})

@@ -6,10 +6,10 @@ the next number. Keys that a reader does not know are ignored.
 
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 KIND = "seasonal-jax fit"
-# Format 2 differs only in its model, which holds something that release 0.1.0 lacks.
+# Format 2 holds something that release 0.1.0 lacks, in its model or its likelihood.
 FORMATS = (1, 2)
 
 # Strict JSON has no infinity and no NaN, which is null here.
@@ -44,6 +44,7 @@ class StoredSeries(Struct):
     end: list[Moment]
     cases: list[float | None]
     fitted: list[Number]
+    predictive: list[Number] | UnsetType = UNSET  # in format 2, with process noise
 
 
 class StoredSurvey(Struct):

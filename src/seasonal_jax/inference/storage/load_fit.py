@@ -27,6 +27,7 @@ from seasonal_jax.inference.storage.codecs import (
     read_value,
 )
 from seasonal_jax.model.base import Model
+from seasonal_jax.model.noise.terms import noise_of
 
 MAX_BYTES = 50 * 2**20
 _REMEDY = "give a file that `seasonal-jax fit --save` or sj.save_fit wrote"
@@ -70,6 +71,7 @@ def parse_fit(content: bytes | str, model: Model | None = None) -> Fit:
         },
         _means=_floats(means),
         _covariance=covariance,
+        _noises=_noises(saved) if noise_of(spec.model) else None,
         command=saved.command,
         version=saved.version,
     )
@@ -82,6 +84,13 @@ def parse_fit(content: bytes | str, model: Model | None = None) -> Fit:
                 f"{fit.log_likelihood:.3f}; give the {saved.model.name:.70} that was fitted"
             )
     return fit
+
+
+def _noises(saved: stored.StoredFit) -> Floats:
+    rows = [one.predictive or [] for one in saved.series]
+    whole = all(len(own) == len(one.cases) for own, one in zip(rows, saved.series, strict=True))
+    _require(whole, "a row lacks its predictive noise")
+    return _floats([x for own in rows for x in own] + [x.tested for x in saved.serosurveys])
 
 
 def _document(content: bytes | str) -> stored.StoredFit:

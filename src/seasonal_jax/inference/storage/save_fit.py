@@ -7,7 +7,9 @@ from typing import Any, cast
 import msgspec
 import numpy as np
 
+from seasonal_jax.errors import InputError
 from seasonal_jax.files import atomic_path
+from seasonal_jax.inference.likelihood.custom_distribution import is_custom
 from seasonal_jax.inference.mle.intervals import Interval
 from seasonal_jax.inference.mle.result import Fit, RecordedFit, details_of, recorded
 from seasonal_jax.inference.storage import fit_schema_v1 as stored
@@ -90,7 +92,13 @@ def _stored(fit: RecordedFit) -> stored.StoredFit:
 
 
 def _series(fit: Fit, name: str) -> stored.StoredSeries:
-    spec, one = details_of(fit).spec, fit.series[name]
+    details, one = details_of(fit), fit.series[name]
+    spec = details.spec
+    if is_custom(spec.likelihood[name]):
+        raise InputError(
+            "a likelihood of your own is code, which a saved fit never holds; keep the script and "
+            "fit.parameters, or fit with one of the named likelihoods"
+        )
     start, end = (list(map(write_moment, one.table[side].to_numpy())) for side in ("start", "end"))
     return stored.StoredSeries(
         name=name,
@@ -103,6 +111,9 @@ def _series(fit: Fit, name: str) -> stored.StoredSeries:
         end=end,
         cases=_numbers(one.table["cases"]),
         fitted=_numbers(one.table["fitted"]),
+        predictive=msgspec.UNSET
+        if details.noises is None
+        else _numbers(details.predictive(name)[1]),
     )
 
 

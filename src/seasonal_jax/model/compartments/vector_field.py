@@ -169,13 +169,17 @@ class Dynamics:
         return bool(in_time - _POLYNOMIAL) or any(map(_has_events, seasons_in(self.model)))
 
     @functools.cached_property
-    def has_events(self) -> bool:
-        """Whether it could at some time or state, or could vanish into its own rounding error."""
+    def has_switches(self) -> bool:
+        """Whether it could at some time or state."""
         in_state = operations_on_arguments(self._program, slice(-len(self.initial), None))
-        in_state -= {*_POLYNOMIAL, "reciprocal", "pow"}
+        return bool(in_state - {*_POLYNOMIAL, "reciprocal", "pow"}) or self.has_events_in_time
+
+    @functools.cached_property
+    def has_events(self) -> bool:
+        """Whether it could, or could vanish into its own rounding error."""
         # These may rise from 0, where their rounding error exceeds their value.
         tables = self._covariates or any(map(_may_rise_from_zero, seasons_in(self.model)))
-        return bool(tables or in_state) or self.has_events_in_time
+        return bool(tables) or self.has_switches
 
     def is_analytic(self) -> bool:
         """Whether the flows are known to be as smooth in time as their seasons are."""

@@ -1,4 +1,4 @@
-"""One step of a field with events: as much of it as passes no knot and hides nothing."""
+"""One step of a field with events: as much of it as hides nothing."""
 
 from typing import Any
 
@@ -25,10 +25,6 @@ class EventStep:
         self.slope = self.fixed(self.t, self.y)
 
     def resolve(self, wanted: Array) -> ResolvedStep:
-        if self.system.knots is not None:
-            knots = jnp.append(lax.stop_gradient(self.system.knots), jnp.inf)
-            gap = knots[jnp.searchsorted(knots, self.t + self.shortest)] - self.t
-            wanted = jnp.where(gap < wanted - self.shortest, gap, wanted)
         return self.fixed.resolved_step(
             self.t, self.y, self.slope, wanted, self.shortest, self.system.differentiated
         )

@@ -108,7 +108,7 @@ def _adapt(stepper: Stepper, first: ODEState, stop: Stop | None, room: int) -> _
         status = jnp.where(stalled, int(Status.TOO_MANY_STEPS), after.now.status)
         return after._replace(now=after.now._replace(status=status), active=after.active & ~stalled)
 
-    lengths = jnp.zeros(room, float if stepper.system.has_events else jnp.float32)
+    lengths = jnp.zeros(room, float if stepper.system.shortens_steps else jnp.float32)
     progress = _Progress(first, first.status == 0, lengths, jnp.int32(0))
     if not stepper.switches:
         return run(progress, False)
@@ -128,11 +128,13 @@ def _attempt(
     step = jnp.minimum(now.step, stepper.longest(implicit))
     lands = now.t + 1.01 * step >= target.time
     t, cut_short, events, bounds = now.t + step, False, None, None
-    if stepper.system.has_events:
+    if stepper.system.shortens_steps:
         wanted = lax.stop_gradient(jnp.where(lands, target.time - now.t, step) * active)
-        events = EventStep(stepper, now)
-        bounds = events.resolve(wanted)
-        t, cut_short = now.t + bounds.length, bounds.length < wanted
+        length = stepper.before_knot(now.t, wanted)
+        if stepper.system.has_events:
+            events = EventStep(stepper, now)
+            length = (bounds := events.resolve(length)).length
+        t, cut_short = now.t + length, length < wanted
         lands &= ~cut_short
     t = jnp.where(active, jnp.where(lands, target.time, t), now.t)
     solved = stepper.solve(now, t, implicit, events.slope if events else None)

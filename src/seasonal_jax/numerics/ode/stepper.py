@@ -14,7 +14,7 @@ from seasonal_jax.numerics.control_flow import select
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.diffrax_solvers import diffrax_step, error_order, is_implicit
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
-from seasonal_jax.numerics.ode.events import TracedField, any_of
+from seasonal_jax.numerics.ode.events import TracedField, any_of, shortest_step
 from seasonal_jax.numerics.ode.integrating_factor import Decay
 from seasonal_jax.numerics.ode.radau import radau_step
 from seasonal_jax.numerics.ode.solver_choice import Explicit, chosen_solver
@@ -25,7 +25,7 @@ from seasonal_jax.numerics.xla.reciprocals import with_reciprocals
 
 # Beyond this many scalars, unrolled code takes too long to compile.
 _MAX_UNROLLED = 16
-_JUMP_ROUNDING = 64
+_JUMP_ROUNDING, _FEW_KNOTS = 64, 512
 
 
 class Target(NamedTuple):
@@ -93,6 +93,16 @@ class Stepper:
             return Target(self.until, False, False)
         at_break = breakpoints.has_passed(self.until, time)
         return Target(jnp.where(at_break, time, self.until), at_break, at_break & at_date)
+
+    def before_knot(self, t: Array, wanted: Array) -> Array:
+        """As much of a step as passes no knot."""
+        if self.system.knots is None:
+            return wanted
+        t, knots = lax.stop_gradient((t, jnp.append(self.system.knots, jnp.inf)))
+        shortest = shortest_step(self.system.breakpoints, t)
+        method = "compare_all" if knots.size <= _FEW_KNOTS else "scan"
+        gap = knots[jnp.searchsorted(knots, t + shortest, method=method)] - t
+        return jnp.where(gap < wanted - shortest, gap, wanted)
 
     def field(self, now: ODEState) -> Field:
         field = self.system.field_on(now.piece)

@@ -41,6 +41,10 @@ class System(NamedTuple):
     def differentiated(self) -> bool:
         return self.fastest_rate is not None
 
+    @property
+    def shortens_steps(self) -> bool:
+        return self.has_events or self.knots is not None
+
 
 class ODEState(NamedTuple):
     """The state of an integration, which stops once `status` is a failure."""

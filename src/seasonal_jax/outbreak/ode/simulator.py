@@ -15,7 +15,8 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.io.ode_model import require_flows
-from seasonal_jax.numerics.batching import Mode, sized_to_batch
+from seasonal_jax.model.noise.dynamics import NoisyDynamics
+from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
 from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
@@ -28,6 +29,7 @@ from seasonal_jax.numerics.status import (
 )
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.outbreak.ode.diagnosis import locate_failure
+from seasonal_jax.outbreak.ode.instantaneous import instantaneous_radius
 from seasonal_jax.outbreak.ode.observables import observed_level, observed_rate, parse_observed
 from seasonal_jax.outbreak.ode.replenishment import counts_infections
 from seasonal_jax.outbreak.ode.stopping_rule import diagnose_ending, final_size_of_compartments
@@ -99,6 +101,13 @@ class CompartmentSimulator(Simulator[CompartmentModel]):
             for what in observed
         ]
         return Observations(jnp.stack(values), path.steps, path.status, path.states)
+
+    def states_at(self, times: Array, tolerance: ArrayLike) -> tuple[State, Array]:
+        found = self.observe([Observed("cases")], times, tolerance, PLAIN)
+        return found.states, found.status
+
+    def instantaneous_r(self, t: Array, y: State) -> Array:
+        return instantaneous_radius(NoisyDynamics(self.model), t, y)
 
     def diagnose(self) -> None:
         diagnose(self.model, periodic=False)

@@ -13,6 +13,7 @@ from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.parameters import require
 from seasonal_jax.model.renewal.epidemic import RenewalEpidemicModel
+from seasonal_jax.model.renewal.model import as_season
 from seasonal_jax.numerics.batching import Mode, in_chunks
 from seasonal_jax.numerics.control_flow import coarse_and_fine
 from seasonal_jax.numerics.estimate import Estimate, in_order
@@ -107,6 +108,15 @@ class RenewalSimulator(Simulator[RenewalEpidemicModel]):
             found.values, lambda *x: evaluate(*x).values, arguments, tolerance, serial=True
         )
         return found._replace(values=values)
+
+    def states_at(self, times: Array, tolerance: ArrayLike) -> tuple[State, Array]:
+        run = renewal_trajectory(self.model, times, tolerance)
+        return run.states, run.status
+
+    def instantaneous_r(self, t: Array, y: State) -> Array:
+        form = self.model.epidemic_form()
+        contact = as_season(form.contact)(t / self.model.period)
+        return contact * y["S"] / form.population * form.kernel.transform(0.0)
 
     def diagnose(self) -> None:
         require(self.model.all_conditions(), self.model.where)

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from seasonal_jax.errors import ComputationError, InputError
+from seasonal_jax.errors import ComputationError
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
-from seasonal_jax.inference.mle.result import Fit, details_of
 
 # A prior of this standard deviation in the optimiser's coordinates bounds unidentified directions.
 _PRIOR_SPREAD = 2.0
@@ -18,13 +17,6 @@ _MIN_ESS, _LOW_ESS = 20, 100
 class NormalDraws(NamedTuple):
     values: Floats  # one row a draw
     log_ratios: Floats  # of the prior to the proposal density
-
-    @classmethod
-    def around(cls, fit: Fit, count: int, random: np.random.Generator) -> "NormalDraws":
-        details = details_of(fit)
-        if not (fit.converged and np.isfinite(details.covariance).all()):
-            raise InputError("this fit did not converge, so it gives no forecast; fit again")
-        return cls.at(details.problem.space, details.estimates, details.covariance, count, random)
 
     @classmethod
     def at(
@@ -49,9 +41,12 @@ class NormalDraws(NamedTuple):
         return cls(space.values(reached), ratios)
 
     def resampled(
-        self, log_likelihoods: Floats, random: np.random.Generator
+        self, log_likelihoods: Floats, random: np.random.Generator, with_noise: bool = False
     ) -> tuple[Any, list[str]]:
-        """The indices of equally likely draws, and any warning about them."""
+        """The indices of equally likely draws, and any warning about them.
+
+        Beside process noise, which has many paths for each, fewer distinct draws will do.
+        """
         logs = log_likelihoods + self.log_ratios
         usable, count = np.isfinite(logs), len(logs)
         if usable.sum() < _MIN_ESS:
@@ -63,7 +58,7 @@ class NormalDraws(NamedTuple):
         # Truncated importance sampling: no one draw may carry the forecast.
         weights = np.minimum(weights, weights.mean() * np.sqrt(count))
         ess, cautions = weights.sum() ** 2 / (weights**2).sum(), []
-        if ess < _LOW_ESS:
+        if ess < (_MIN_ESS if with_noise else _LOW_ESS):
             fault = "imprecise"
             if ess < _MIN_ESS:
                 weights, fault = usable.astype(float), "from unweighted draws and may be far out"
