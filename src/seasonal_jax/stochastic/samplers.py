@@ -1,7 +1,6 @@
 """Binomial, Poisson and gamma draws in a fixed number of operations.
 
-Those of `jax.random` loop until every draw is accepted, which makes a particle filter ten times
-slower.
+Those of `jax.random` loop until every draw is accepted, so a batch waits for its slowest.
 """
 
 from typing import Any

@@ -156,9 +156,16 @@ class Leaping:
                 amounts += exposed.T * (unit_gamma(own, variance, y.shape[1]) - 1)
             else:
                 amounts += exposed * jnp.sqrt(variance) * jax.random.normal(own, y.shape[1:])
-        moved = self._moved(
-            keys[2], now.particles._replace(processes=processes), amounts, end, False
-        )
+        if dynamics.white:
+            # On average the noise comes in the middle of the step, and the flows then respond.
+            change = self._enters - self._leaves
+            middles = jnp.stack([y + change @ (own - mean / 2) for own in (amounts, mean)])
+            after, before = lax.map(
+                lambda y: self._rates(flows_at, t + h / 2, y, processes), jnp.maximum(middles, 0.0)
+            )
+            amounts += h / 2 * (after - before)
+        stepped = now.particles._replace(processes=processes)
+        moved = self._moved(keys[2], stepped, amounts, end, False)
         if dynamics.schedule is not None:
             instant, counts = next_pulses(dynamics, t)
 

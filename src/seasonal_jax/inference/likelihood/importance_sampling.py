@@ -27,12 +27,15 @@ class NormalDraws(NamedTuple):
         count: int,
         random: np.random.Generator,
     ) -> "NormalDraws":
-        variances, axes = np.linalg.eigh(covariance)
+        low, high = space.box
+        # Between narrow bounds the prior is as narrow, or hardly a draw would lie within them.
+        units = np.minimum((high - low) / _PRIOR_SPREAD, 1.0)
+        variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
         variances = np.maximum(variances, 0)
         spreads = _WIDENING * _PRIOR_SPREAD * np.sqrt(variances / (variances + _PRIOR_SPREAD**2))
         z = random.standard_normal((count, len(spreads)))
         moves = (z * spreads) @ axes.T
-        points, (low, high) = space.coordinates(estimates) + moves, space.box
+        points = space.coordinates(estimates) + units * moves
         ratios = 0.5 * (z**2 - (moves / _PRIOR_SPREAD) ** 2).sum(axis=1)
         # Past a bound that the estimate sits on, a draw stays on it; past another it has no weight.
         reached = np.clip(points, low, high)

@@ -137,7 +137,7 @@ def _too_narrow(profiler: Profiler, estimand: Estimand, error: float) -> bool:
 def covariance_at(objective: Objective, optimum: Point, box: Box) -> Floats:
     """The inverse of the observed information, in the optimiser's coordinates.
 
-    The Hessian is a central difference of exact gradients, which needs no second program. Across a
+    The Hessian is a difference of exact gradients, which needs no second program. Across a
     bound, and in nearly flat directions, the Fisher information stands in for it.
     """
     eigenvalues, axes = np.linalg.eigh(optimum.information)
@@ -150,14 +150,17 @@ def covariance_at(objective: Objective, optimum: Point, box: Box) -> Floats:
         return expected
     lengths = np.minimum(_STEP, 0.01 * scales)
     moves = (axes * lengths).T
-    queries = [Query(optimum.at + move, needs_metric=False) for move in [*moves, *-moves]]
-    points = objective.evaluate(queries)
+    # A filter's gradients are costly, and it needs no more accuracy than one side gives.
+    sides = 1 if objective.problem.has_noise else 2
+    ends = optimum.at + np.vstack([moves, -moves][:sides])
+    points = objective.evaluate([Query(at, needs_metric=False) for at in ends])
+    points += [optimum] * (2 * len(moves) - len(points))
     if any(point.value == -np.inf for point in points):
         return expected
     ahead, behind = np.split(np.array([point.gradient for point in points]), 2)
     basis = axes * scales
     # In this basis the Fisher information is the identity.
-    observed = (behind - ahead) @ basis * (scales / (2 * lengths))[:, None]
+    observed = (behind - ahead) @ basis * (scales / (sides * lengths))[:, None]
     ratios, rotation = np.linalg.eigh((observed + observed.T) / 2)
     basis = basis @ rotation
     return expected + basis * (1 / np.maximum(ratios, 1e-4) - 1) @ basis.T

@@ -140,7 +140,8 @@ class Multistart:
         """The maximum near a point, at full accuracy, with canonical amplitudes and peaks."""
         space = self.objective.problem.space
         box = (space.search_box()[0], ceiling)
-        search = maximise(evaluator(), at, box, 1e-8, _MAX_STEPS, self.optimiser)
+        least_gain = 1e-4 if self.objective.problem.has_noise else 1e-8
+        search = maximise(evaluator(), at, box, least_gain, _MAX_STEPS, self.optimiser)
         (optimum,) = self.objective.run([search])
         (point,) = self.objective.evaluate([Query(space.canonical(optimum.point.at))])
         return optimum._replace(point=point, box=(space.box[0], optimum.box[1]))

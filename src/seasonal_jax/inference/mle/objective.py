@@ -27,6 +27,8 @@ BATCH = 8
 MAX_FORWARD = 48
 # A run may take this many steps, or this many times those at the first guess.
 _EASY_STEPS, _MAX_SLOWING = 1500, 10
+# A filter corrects its state at every row, so the solver's errors do not grow.
+_FILTER_TOLERANCE = 1e-6
 
 
 def _vectorised() -> bool:
@@ -73,6 +75,7 @@ class Objective:
     def __init__(self, problem: Problem, budget: Budget | None = None) -> None:
         self.problem, self.size = problem, len(problem.space.free)
         self.budget = budget or Budget(self.size)
+        self._finest = _FILTER_TOLERANCE if problem.has_noise else 0.0
         self._best: Point | None = None
         self._latest: list[Query] = []
         # Taken apart once: doing so at each call would cost as much as a run.
@@ -107,6 +110,7 @@ class Objective:
             if chunk := [i for i, x in enumerate(queries) if self._by_adjoint(x) == adjoint]:
                 padded = [queries[i] for i in chunk + chunk[:1] * (BATCH - len(chunk))]
                 stacked = Query._make(map(np.array, zip(*padded, strict=True)))
+                stacked = stacked._replace(tolerance=np.maximum(stacked.tolerance, self._finest))
                 layout = (self._form, adjoint, _vectorised())
                 batch = _program()(self._arrays, stacked, np.int32(len(chunk)), *layout)
                 fields = [None if field is None else np.asarray(field) for field in batch]

@@ -29,6 +29,8 @@ _MAX_RADIUS = 2.0
 # A search that stalls with less than this left to gain has reached the solver's noise.
 _NEGLIGIBLE = 1e-3
 _STEPS_PER_WHITENING = 8
+# Steps that change the log-likelihood by less than this are close to an optimum.
+_CLOSE = 1.0
 # A schedule that warms up, or gradients that accumulate, may give no step for this many updates.
 _MAX_IDLE = 1000
 
@@ -187,6 +189,18 @@ def _within(at: Floats, step: Floats, box: Box, radius: float) -> tuple[Floats, 
     return np.where(room <= share, bound, at + share * step), share
 
 
+def _secant_update(metric: Floats, step: Floats, change: Floats) -> Floats:
+    """BFGS, with Powell's damping to keep the metric positive."""
+    predicted = metric @ step
+    expected, found = step @ predicted, step @ change
+    if not (expected > 0 and np.isfinite(found)):
+        return metric
+    share = 1.0 if found > 0.2 * expected else 0.8 * expected / (expected - found)
+    change = share * change + (1 - share) * predicted
+    gained = np.outer(change, change) / (step @ change)
+    return metric + gained - np.outer(predicted, predicted) / expected
+
+
 def maximise(
     evaluate: Evaluator,
     start: Floats,
@@ -231,17 +245,22 @@ def maximise(
             radius = min(radius, length) / 3
         elif gained > 0.7 * expected:
             radius = min(max(radius, 2 * length), _MAX_RADIUS)
+        # A filter's information leaves out how the counts move its state, which matters close by.
+        refines = here.noises is not None and abs(gained) < _CLOSE
+        if refines:
+            metric, inner = _secant_update(metric, step, here.gradient - trial.gradient), None
         if gained > 0 or hits_bound:
             if trial.cost > max(1.0, 1.2 * here.cost) and step.max() > 0:
                 # Data that favour an instant stage would otherwise make each run ever slower.
                 box, share = (box[0], np.where(step == step.max(), target, box[1])), 0.0
             here = trial
-            if trial.metric is not None:
+            if trial.metric is not None and not refines:
                 metric, age = trial.metric, 0
         elif first and abs(expected) < 1e-3 * tolerance:
             break
         stale = (age == 0 and (gained > 1 or length > 0.3 * radius)) or share < 1
-        if not gained > 0 or stale or inner.steps >= _STEPS_PER_WHITENING * metric_interval:
+        spent = inner is None or inner.steps >= _STEPS_PER_WHITENING * metric_interval
+        if not gained > 0 or stale or spent:
             inner = None
         values.append(here.value)
     return LocalOptimum(here, remaining_gain, remaining_gain < max(tolerance, _NEGLIGIBLE), box)
