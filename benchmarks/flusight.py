@@ -56,7 +56,7 @@ def forecasts(data: Path, season: str) -> pd.DataFrame:
         refit=4,
         starts=1,
     )
-    print(found.estimates.round(4).to_string(index=False))
+    print(found.estimates.to_string(index=False, float_format="{:.4g}".format))
     table = found.to_hub(target="wk inc flu hosp")
     return table[table["reference_date"].isin(rounds)]
 

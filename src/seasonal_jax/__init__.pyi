@@ -92,8 +92,8 @@ from .sweeps.designs import latin_hypercube as latin_hypercube
 from .sweeps.designs import sobol_points as sobol_points
 from .sweeps.export import save_sweep as save_sweep
 from .sweeps.sobol_indices import sobol_indices as sobol_indices
+from .sweeps.store.open_sweep import open_sweep as open_sweep
 from .sweeps.sweep import sweep as sweep
-from .sweeps.zarr_store import open_sweep as open_sweep
 from .threshold.critical_value import critical_value as critical_value
 from .threshold.eigenfunction import Profile as Profile
 from .threshold.eigenfunction import eigenfunction as eigenfunction

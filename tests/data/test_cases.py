@@ -242,7 +242,7 @@ def test_a_workbook_of_several_sheets(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"PK\x03\x04broken", "no readable xlsx"),
+        (b"PK\x03\x04broken", "zip file is damaged"),
         (b"\xd0\xcf\x11\xe0", "old or password-protected"),
         (bytes(range(256)) * 4, "not plain text"),
     ],

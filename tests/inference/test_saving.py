@@ -125,7 +125,8 @@ def test_the_format_has_a_place_for_every_field():
 
     whole = stored(fit_format.StoredFit, fit_format.StoredRequest, fit_format.StoredSeries)
     assert fields(Specification) - whole == {"tables"}
-    assert fields(sj.Fit) - whole == {"_request", "_answers", "_means", "_covariance"}
+    assert fields(sj.Fit) - whole == {"_request", "_answers", "_means", "_covariance", "_noises"}
+    assert {"fitted", "predictive"} <= whole  # these hold `_means` and `_noises`
     assert fields(sj.Interval) == stored(fit_format.StoredInterval)
     assert fields(sj.Serosurvey) < stored(fit_format.StoredSurvey)
 

@@ -11,7 +11,7 @@ from posterior_toys import GROWTH, TOWNS
 import seasonal_jax as sj
 from seasonal_jax.inference.forecasting.climatology import climatology
 from seasonal_jax.inference.forecasting.quantiles import HUB_LEVELS
-from seasonal_jax.inference.scoring.baselines import History, earlier_years, random_walk
+from seasonal_jax.inference.scoring.baselines import PastCounts, earlier_years, random_walk
 from seasonal_jax.inference.scoring.rules import scores_of
 
 COUNTS = st.integers(0, 10**5)
@@ -72,11 +72,11 @@ def test_a_hub_table_counts_calendar_months_and_holds_no_formula(tmp_path):
 
 def test_the_baselines():
     counts = np.array([0, 1, 3, 15, np.nan, np.nan])
-    history = History(np.arange(6.0), np.arange(1.0, 7), counts, True)
+    history = PastCounts(np.arange(6.0), np.arange(1.0, 7), counts, True)
     assert sorted(random_walk(history, 4) + 1) == [4, 8, 8, 16, 32, 32, 64]
     assert sorted(random_walk(history, 5) + 1) == [2, 4, 16, 64, 128]
     weeks = np.arange(120.0)
-    history = History(weeks, weeks + 1, np.where(weeks < 108, weeks, np.nan), True)
+    history = PastCounts(weeks, weeks + 1, np.where(weeks < 108, weeks, np.nan), True)
     assert earlier_years(history, 110, 52).tolist() == [4, 5, 6, 7, 8, 56, 57, 58, 59, 60]
     assert not len(earlier_years(history, 30, 52))
 

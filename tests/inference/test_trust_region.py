@@ -1,5 +1,7 @@
 """The optimiser, the profile and the diagnostics on objectives that need no model."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from fit_toys import PEOPLE, scattered, sir, table, weekly_cases
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
 import seasonal_jax as sj
+from seasonal_jax.inference.likelihood.distributions import FAMILIES
 from seasonal_jax.inference.mle import diagnostics
 from seasonal_jax.inference.mle.multistart import evaluator
 from seasonal_jax.inference.mle.score_and_information import Point
@@ -74,8 +77,16 @@ def test_different_optima_are_reported():
 
 
 def complaints(counts, means, **settings):
-    likelihood = sj.log_likelihood(sir(), table(counts), "gamma", **settings)
-    return " ".join(diagnostics.about_residuals(likelihood._problem.series[0], means, 2, False))
+    problem = sj.log_likelihood(sir(), table(counts), "gamma", **settings)._problem
+    one = problem.series[0]
+    details = SimpleNamespace(
+        spec=one,
+        problem=problem,
+        derived=[one.name],
+        parameters=["beta", "gamma"],
+        predictive=lambda _: (FAMILIES[one.family], one.noise),
+    )
+    return " ".join(diagnostics.about_residuals(details, one, means))
 
 
 def test_residuals_are_doubted_only_with_reason():

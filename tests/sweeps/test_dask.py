@@ -13,7 +13,7 @@ import xarray as xr
 from sweep_toys import GRID, MODEL, curve, ratio
 
 import seasonal_jax as sj
-from seasonal_jax.sweeps.zarr_store import StoredTable
+from seasonal_jax.sweeps.store.stored_table import StoredTable
 
 distributed = pytest.importorskip("distributed")
 

@@ -10,7 +10,7 @@ from sweep_toys import MODEL
 import seasonal_jax as sj
 from seasonal_jax.sweeps.chunks import Span
 from seasonal_jax.sweeps.fingerprint import comparable, fingerprint
-from seasonal_jax.sweeps.zarr_store import StoredTable
+from seasonal_jax.sweeps.store.stored_table import StoredTable
 
 GAMMA = np.arange(1.0, 13.0)
 

@@ -1,9 +1,11 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,8 @@ from sweep_toys import GRID, MODEL, Toy, curve, expected_ratio, ratio
 
 import seasonal_jax as sj
 from seasonal_jax.numerics.status import Status
-from seasonal_jax.sweeps.zarr_store import StoredTable
+from seasonal_jax.sweeps.dataset import _memory
+from seasonal_jax.sweeps.store.stored_table import StoredTable
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL and file-size limits")
 
@@ -162,8 +165,8 @@ def test_format_1_opens_whole():
 def test_a_later_format_is_refused(store):
     sj.sweep(ratio, MODEL, GRID, store=store)
     header = store / "zarr.json"
-    header.write_text(header.read_text().replace('sweep_format": 1', 'sweep_format": 2'))
-    with pytest.raises(sj.InputError, match="format 2"):
+    header.write_text(header.read_text().replace('sweep_format": 1', 'sweep_format": 3'))
+    with pytest.raises(sj.InputError, match="format 3"):
         sj.open_sweep(store)
 
 
@@ -177,6 +180,84 @@ def test_damaged_chunks_are_computed_again(store, writes):
     table = sj.sweep(ratio, MODEL, GRID, store=store)
     assert len(writes) == 3
     xr.testing.assert_equal(table, sj.sweep(ratio, MODEL, GRID))
+
+
+def flipped(content):
+    middle = len(content) // 2
+    return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
+
+
+DAMAGE = {
+    "lost": lambda file: file.unlink(),
+    "truncated": lambda file: file.write_bytes(file.read_bytes()[:-5]),
+    "zeroed": lambda file: file.write_bytes(bytes(file.stat().st_size)),
+    "flipped": lambda file: file.write_bytes(flipped(file.read_bytes())),
+}
+
+
+@pytest.mark.parametrize("kind", DAMAGE)
+def test_damage_to_any_file_is_reported_and_repaired(store, writes, kind):
+    arguments = (ratio, MODEL, {"beta.mean": [1.0, 3.0], "gamma": [2.0, 4.0]})
+    whole = sj.sweep(*arguments, store=store, chunk=2).load()
+    for file in contents(store):
+        DAMAGE[kind](file)
+        with (
+            warnings.catch_warnings(action="error"),
+            pytest.raises((sj.InputError, sj.ModelWarning), match=r"damaged.*again"),
+        ):
+            sj.open_sweep(store)
+        writes.clear()
+        sj.sweep(*arguments, store=store)
+        assert len(writes) == (file.parts[-3] == "c"), file
+        with warnings.catch_warnings(action="error"):
+            xr.testing.assert_identical(sj.open_sweep(store), whole)
+
+
+def test_the_points_of_a_lost_file_are_pending_and_the_others_readable(store):
+    sj.sweep(ratio, MODEL, GRID, store=store, chunk=40)
+    (store / "ratio/c/0/0").unlink()
+    (store / "ratio_error/c/1/0").write_bytes(b"")
+    with pytest.warns(sj.ModelWarning, match="ratio/c/0/0 and 1 more"):
+        table = sj.open_sweep(store).load()
+    assert (table["ratio_status"][:4] == -1).all() and table["ratio"][:4].isnull().all()
+    assert_allclose(table["ratio"][4:], expected_ratio()[4:])
+
+
+def test_lost_coordinates_of_a_released_store_are_reported(store):
+    shutil.copytree(Path(__file__).with_name("store-format-1.zarr"), store)
+    (store / "gamma/c/0").unlink()
+    with pytest.raises(sj.InputError, match="damaged: gamma"):
+        sj.open_sweep(store)
+
+
+def test_a_store_without_its_header_is_not_taken_over_by_another_sweep(store):
+    sj.sweep(ratio, MODEL, GRID, store=store, chunk=40)
+    (store / "zarr.json").unlink()
+    before = contents(store)
+    with pytest.raises(sj.InputError, match="other values"):
+        sj.sweep(
+            {"ratio": lambda model: ratio(model.replace({"gamma": 7}))}, MODEL, GRID, store=store
+        )
+    assert contents(store) == before
+
+
+def test_names_that_differ_only_in_case_have_folders_that_differ_more(store):
+    functions = {"Gamma": lambda model: 2 * model.gamma, "GAMMA": lambda model: 3 * model.gamma}
+    for _ in range(2):
+        sj.sweep(functions, MODEL, {"gamma": [1.0, 2.0]}, store=store)
+    names = [path.name.lower() for path in store.iterdir()]
+    assert len(set(names)) == len(names)
+    table = sj.open_sweep(store)
+    assert [table[x].values.tolist() for x in ("gamma", *functions)] == [[1, 2], [2, 4], [3, 6]]
+
+
+def test_the_memory_of_a_container_is_its_limit(tmp_path):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text("0::/job/step\n")
+    (tmp_path / "sys/fs/cgroup/job/step").mkdir(parents=True)
+    (tmp_path / "sys/fs/cgroup/job/step/memory.max").write_text("max\n")
+    (tmp_path / "sys/fs/cgroup/job/memory.max").write_text("5000000\n")
+    assert _memory(tmp_path) == 5e6
 
 
 @posix_only

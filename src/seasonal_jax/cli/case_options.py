@@ -8,7 +8,7 @@ import click
 
 from seasonal_jax.cli.options import repeatable_option, stacked
 from seasonal_jax.cli.output import note
-from seasonal_jax.data.cells.options import CHOICES, ReadOptions, flag
+from seasonal_jax.data.cells.options import CHOICES, ReadOptions, counted, flag
 from seasonal_jax.errors import InputError, suggest
 
 
@@ -33,13 +33,15 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "negatives": {"help": "What to do with negative counts; subtract corrects earlier rows."},
     "gaps": {"help": "What absent rows and empty cells mean. Missing by default."},
     "dashes": {"help": "What a dash in a cell means."},
+    "batches": {"help": "Merge each report with the blank or zero rows before it, or keep them."},
     "scale": _takes("FACTOR", "Multiply the values, to turn rates into counts.", type=float),
     "fractional": {"help": "Keep values that are not whole numbers.", "is_flag": True},
     "decimal": {"help": "Decimal separator."},
-    "sheet": _takes("NAME", "Sheet of a workbook."),
+    "sheet": _takes("NAME", "Sheet of a workbook, or file in a zip archive."),
     "encoding": _takes("NAME", "Text encoding, such as cp1250."),
     "as_of": _takes("COLUMN", "Column of publication dates, for counts that are revised."),
 }
+_VERBOSE = "seasonal_jax.verbose"
 _DRIVER_FORM = "NAME=FILE[,OPTION=VALUE]..."
 _DRIVERS = {
     "season": "Read seasonal forcing from a file: vectors=survey.csv,column=females.",
@@ -54,8 +56,28 @@ def _case_option(name: str, settings: dict[str, Any]) -> Any:
 
 case_options = stacked(*(_case_option(*item) for item in _OPTIONS.items()))
 driver_options = stacked(
-    *(repeatable_option(f"--{kind}", _DRIVER_FORM, text) for kind, text in _DRIVERS.items())
+    *(repeatable_option(f"--{kind}", _DRIVER_FORM, text) for kind, text in _DRIVERS.items()),
+    click.option(
+        "--verbose",
+        is_flag=True,
+        expose_value=False,
+        callback=lambda context, _, value: context.meta.update({_VERBOSE: value}),
+        help="List every assumption made in reading files.",
+    ),
 )
+
+
+def note_assumptions(summary: str, notes: Sequence[str], doubts: Sequence[str]) -> None:
+    """One line on what was read, or with --verbose every note; then the doubtful ones."""
+    routine = [message for message in notes if message not in doubts]
+    context = click.get_current_context(silent=True)
+    if context is None or context.meta.get(_VERBOSE):
+        for message in [summary, *routine]:
+            note(message)
+    else:
+        note(summary + f"; --verbose lists {counted(len(routine), 'assumption')}" * bool(routine))
+    for message in doubts:
+        note(message, label="warning")
 
 
 def take_read_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -84,11 +106,12 @@ def load_drivers(
     """
     if not drivers:
         return {}
+    from seasonal_jax.data.dates.days import format_time
     from seasonal_jax.data.tables.sources import name_in_errors
     from seasonal_jax.model.io.covariates import as_covariate, as_season, read_samples
 
     period = float(year if period is None else period)
-    changes = {}
+    changes, summaries, notes, doubts = {}, [], [], []
     for kind, text in drivers:
         name, path, options = _parse_driver(kind, text)
         if name in changes:
@@ -105,8 +128,12 @@ def load_drivers(
                 )
             else:
                 changes[name] = as_season(points, period, options)
-        for message in options.notes:
-            note(f"{name}: {message}")
+        first, last = (format_time(time, points.dated) for time in points.times[[0, -1]])
+        dates = f" from {first} to {last}" * (kind == "covariate")
+        summaries.append(f"{name} is {len(points.values)} values of {points.name!r}{dates}")
+        notes += [f"{name}: {message}" for message in options.notes]
+        doubts += [f"{name}: {message}" for message in options.warnings]
+    note_assumptions(", ".join(summaries), notes, doubts)
     return changes
 
 

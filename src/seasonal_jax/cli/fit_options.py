@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from seasonal_jax.cli.case_options import (
     case_options,
     driver_options,
     load_drivers,
+    note_assumptions,
     take_drivers,
     take_read_options,
 )
@@ -28,7 +30,8 @@ from seasonal_jax.cli.options import (
 from seasonal_jax.cli.output import note
 from seasonal_jax.cli.parsing import parse_assignments, parse_moment
 from seasonal_jax.cli.python_model import named_model
-from seasonal_jax.errors import InputError
+from seasonal_jax.data.cells.options import counted
+from seasonal_jax.errors import InputError, ModelWarning
 
 fit_options = stacked(
     click.argument("model"),
@@ -123,15 +126,37 @@ def read_series(
     for path in paths:
         if path.startswith("example:"):
             note(f"{path} is simulated, and not surveillance data")
-    if series and is_axis and not paths[1:]:
-        tables = read_groups(model, paths[0], ",".join(names), **options)
-    else:
-        tables = _read_listed(paths, series, options)
-    notes = {name: table.attrs["notes"] for name, table in tables.items()}
-    for text in dict.fromkeys(text for own in notes.values() for text in own):
-        whose = [name for name, own in notes.items() if text in own]
-        note(text if len(whose) == len(tables) else f"{', '.join(whose)}: {text}")
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        if series and is_axis and not paths[1:]:
+            tables = read_groups(model, paths[0], ",".join(names), **options)
+        else:
+            tables = _read_listed(paths, series, options)
+    note_assumptions(
+        _summary(tables), _with_names(tables, "notes"), _with_names(tables, "warnings")
+    )
     return tables
+
+
+def _with_names(tables: Mapping[str, Any], key: str) -> list[str]:
+    messages, found = {name: table.attrs[key] for name, table in tables.items()}, []
+    for text in dict.fromkeys(text for own in messages.values() for text in own):
+        whose = [name for name, own in messages.items() if text in own]
+        found.append(text if len(whose) == len(tables) else f"{', '.join(whose)}: {text}")
+    return found
+
+
+def _summary(tables: Mapping[str, Any]) -> str:
+    own = list(tables.values())
+    edges = [x for table in own for x in (table["start"].iloc[0], table["end"].iloc[-1])]
+    dates = [x.date() for x in edges if hasattr(x, "date")]
+    first, last = (str(pick(dates)) if dates else f"{pick(edges):g}" for pick in (min, max))
+    total, missing = sum(x["cases"].sum() for x in own), sum(x["cases"].isna().sum() for x in own)
+    return (
+        f"read {total:.12g} cases in {counted(sum(map(len, own)), 'row')}"
+        + f" of {len(own)} series" * (len(own) > 1)
+        + f" from {first} to {last}"
+        + f", {missing} missing" * bool(missing)
+    )
 
 
 def _read_listed(

@@ -1,16 +1,14 @@
 """The entry point: lists the commands, and turns errors into one line and an exit status."""
 
-import contextlib
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 import click
-import platformdirs
 
 from seasonal_jax import __version__
+from seasonal_jax.cli import interrupt
 from seasonal_jax.cli.commands import (
     endemic,
     forecast,
@@ -22,11 +20,12 @@ from seasonal_jax.cli.commands import (
     sweep,
     threshold,
 )
+from seasonal_jax.cli.compilation_cache import drops_damaged_entry, use_compilation_cache
 from seasonal_jax.cli.output import note
+from seasonal_jax.cli.streams import spell_out_missing_letters
 from seasonal_jax.errors import ComputationError, InputError, suggest
 from seasonal_jax.numerics.xla import set_process_flags
 
-_CACHE_BYTES = 2**29
 _TASKS = {
     "Models and data": [inputs.models, inputs.cases],
     "Epidemic threshold": [threshold.r0, threshold.growth_rate, threshold.r0_from_growth],
@@ -75,8 +74,9 @@ def _cli() -> None:
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0 for a result, 2 for bad input, 1 for a failed one."""
+    spell_out_missing_letters()
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: note(str(message), label="warning")
+        warnings.showwarning = _show_warning
         try:
             return _cli.main(arguments, prog_name="seasonal-jax", standalone_mode=False) or 0
         except click.exceptions.NoArgsIsHelpError as error:
@@ -91,7 +91,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         except ComputationError as error:
             return _fail(str(error), 1)
         except click.Abort:
-            return _fail("interrupted", 130)
+            return _fail("interrupted", interrupt.STATUS)
 
 
 def _with_advice(error: click.UsageError) -> str:
@@ -106,16 +106,9 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
-def _use_compilation_cache() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    folder = platformdirs.user_cache_path("seasonal-jax")
-    with contextlib.suppress(OSError):  # without a cache the command is only slower
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not drops_damaged_entry(str(message)):
+        note(str(message), label="warning")
 
 
 def _log_progress() -> None:
@@ -131,7 +124,8 @@ def _log_progress() -> None:
 def main() -> None:
     # Settings that suit our own process, and that a library must not impose on its user's.
     # They precede the import of JAX, and leave alone whatever the user has set.
+    interrupt.exit_on_interrupt()
     set_process_flags()
-    _use_compilation_cache()
+    use_compilation_cache()
     _log_progress()
     sys.exit(run())

@@ -2,21 +2,24 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from seasonal_jax.data.batches import with_batches
 from seasonal_jax.data.cells.options import ReadOptions, choices, counted, listed, option
 from seasonal_jax.data.cells.vocabulary import CUMULATIVE_WORDS, RATE_WORDS, mentions
-from seasonal_jax.data.dates.days import from_timestamps, to_dates, to_timestamps
+from seasonal_jax.data.dates.days import Floats, from_timestamps, to_dates, to_timestamps
+from seasonal_jax.data.dates.window import in_window
 from seasonal_jax.data.pipeline import read_counts
 from seasonal_jax.data.revisions import Revisions
 from seasonal_jax.data.row_spacing import absent_rows
-from seasonal_jax.data.series import TimeSeries, check_order, in_window
+from seasonal_jax.data.series import TimeSeries, check_order, unknown_place
 from seasonal_jax.data.tables.sources import Source, name_in_errors
-from seasonal_jax.errors import InputError
+from seasonal_jax.errors import InputError, ModelWarning
 
 _COLUMNS = ["start", "end", "cases"]
 
@@ -30,7 +33,7 @@ def read_cases(
     since: Any = None,
     until: Any = None,
     date_column: str | None = None,
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd", "mixed"] | None = None,
     dates_mark: Literal["start", "end"] | None = None,
     year: int | None = None,
     row_length: float | None = None,
@@ -46,11 +49,13 @@ def read_cases(
     sheet: str | None = None,
     encoding: str | None = None,
     as_of: str | None = None,
+    batches: Literal["merge", "keep"] | None = None,
 ) -> pd.DataFrame:
-    """Read one series of case counts from a CSV, TSV or xlsx file (up to 50 MB) or a DataFrame.
+    """Read one series of case counts from a CSV, TSV, xlsx or Parquet file, or a DataFrame.
 
-    Ordinary files need no option. Where a file can be read in two ways, an `InputError` names
-    the rows and the option that settles it.
+    A file may be packed by zip or gzip, and may have 50 MB. Ordinary files need no option. Where a
+    file can be read in two ways, an `InputError` or a `ModelWarning` names the rows and the option
+    that settles it.
 
     Args:
         source: A path, an open file, a DataFrame, a Series, or `example:NAME` for a bundled file.
@@ -60,7 +65,8 @@ def read_cases(
         since: Keeps the rows that start on or after this date, month, year or model time.
         until: Keeps the rows that start on or before it.
         date_column: The column that dates the rows.
-        date_order: The order of day, month and year in `01/02/2024`.
+        date_order: The order of day, month and year in `01/02/2024`. With "mixed", each date is
+            read so that the rows are in order.
         dates_mark: Whether a date is the first or the last day of its row.
         year: The year of the oldest row, for weeks or months that have none.
         row_length: How long every row lasts, in days or in model time.
@@ -73,15 +79,17 @@ def read_cases(
         scale: Multiplies the values and rounds them, to turn rates into counts.
         fractional: Keeps values that are not whole numbers.
         decimal: The decimal mark.
-        sheet: The sheet of a workbook.
+        sheet: The sheet of a workbook, or the file in a zip archive.
         encoding: The encoding of a text file.
         as_of: For counts that are revised, the column of the dates on which they were published.
             The table has the latest, and remembers the others for `backtest`.
+        batches: "merge" joins each report with the blank or zero rows before it.
 
     Returns:
         The columns `start`, `end` (exclusive) and `cases` (NaN where missing), oldest first.
         Times are dates, or floats if the file has plain model times. `.attrs["notes"]` lists
-        every assumption made. A DataFrame that already has this form passes through unchanged.
+        every assumption made, and `.attrs["warnings"]` the doubtful ones among them. A DataFrame
+        that already has this form passes through unchanged.
     """
     given = dict(locals())
     options = ReadOptions(**{name: value for name, value in given.items() if name != "source"})
@@ -92,8 +100,10 @@ def read_cases(
         _note_lengths(series, options)
         frame = _as_table(series, options)
     if reports is not None:
-        plain = TimeSeries(series.name, series.dated, series.start, series.end, series.values)
+        plain = dataclasses.replace(series, place=unknown_place)
         frame.attrs["revisions"] = Revisions(plain, reports, options, _as_table)
+    for message in options.warnings:
+        warnings.warn(message, ModelWarning, stacklevel=2)
     return frame
 
 
@@ -104,12 +114,12 @@ def _as_table(series: TimeSeries, options: ReadOptions) -> pd.DataFrame:
         _note_if_running_totals(series, options)
     keep = in_window(series.start, series.values, series.dated, options)
     series = _with_gaps(series.pick(keep), options)
-    series = _as_counts(_without_negatives(series, options), options)
+    series = with_batches(_as_counts(_without_negatives(series, options), options), options)
     edges = [series.start, series.end]
     if series.dated:
         edges = [to_timestamps(edge) for edge in edges]
     frame = pd.DataFrame(dict(zip(_COLUMNS, [*edges, series.values], strict=True)))
-    frame.attrs["notes"] = options.notes
+    frame.attrs = {"notes": options.notes, "warnings": options.warnings}
     return frame
 
 
@@ -197,7 +207,27 @@ def _from_running_totals(series: TimeSeries, options: ReadOptions) -> TimeSeries
     totals = known.values
     new = np.diff(totals, prepend=0.0)
     options.note("the values are running totals, and each row's cases are the rise since the last")
-    if series.dated:
+    start = np.append(known.start[0], known.end[:-1])
+    if series.restarts:
+        origins = np.array(series.restarts)
+        origins = origins[origins.searchsorted(known.start, "right") - 1]
+        first = np.diff(origins, prepend=-np.inf) > 0
+        new[first], start[first] = totals[first], origins[first]
+        options.note(f"the total starts again with each new start: {known.describe(first)}")
+    else:
+        _restart_by_values(known, new, options)
+    result = dataclasses.replace(known, start=start, values=new)
+    if (longer := known.start - start > 1e-9 * (known.end - known.start)).any():
+        options.note(
+            f"after a missing total one row covers the whole rise: {result.describe(longer)}"
+        )
+    return result
+
+
+def _restart_by_values(known: TimeSeries, new: Floats, options: ReadOptions) -> None:
+    """Correct the rises in `new` where totals start, if no column says so."""
+    totals = known.values
+    if known.dated:
         years = to_dates((known.start + known.end) / 2).astype("datetime64[Y]")
         restarts = np.append(False, (years[1:] != years[:-1]) & (totals[1:] < totals[:-1] / 2))
         if restarts.any():
@@ -208,13 +238,6 @@ def _from_running_totals(series: TimeSeries, options: ReadOptions) -> TimeSeries
         options.note(f"the first total, {totals[0]:g}, may hold earlier cases; its row is missing")
     elif new[0]:
         options.note(f"the first total, {totals[0]:g}, is taken as the cases of its own row")
-    start = np.append(known.start[0], known.end[:-1])
-    result = dataclasses.replace(known, start=start, values=new)
-    if (longer := known.start - start > 1e-9 * (known.end - known.start)).any():
-        options.note(
-            f"after a missing total one row covers the whole rise: {result.describe(longer)}"
-        )
-    return result
 
 
 def _note_if_running_totals(series: TimeSeries, options: ReadOptions) -> None:
@@ -222,7 +245,7 @@ def _note_if_running_totals(series: TimeSeries, options: ReadOptions) -> None:
     rising = len(rises) >= 5 and (rises < 0).mean() <= 0.03 and (rises > 0).sum() >= 4
     named = mentions(series.name, CUMULATIVE_WORDS)
     if named or (rising and -rises.min() <= 0.1 * rises.sum()):
-        options.note(
+        options.warn(
             "the series looks cumulative, but is read as new cases; "
             f"if it holds running totals, give {option('cumulative', True)}"
         )
@@ -274,5 +297,5 @@ def _as_counts(series: TimeSeries, options: ReadOptions) -> TimeSeries:
             )
         per_capita = re.search(r"%|100[ ,._]?(k|000)", series.name)
         if per_capita or mentions(series.name, RATE_WORDS):
-            options.note(f"{series.name!r} sounds like a rate, but is read as counts; {remedy}")
+            options.warn(f"{series.name!r} sounds like a rate, but is read as counts; {remedy}")
     return dataclasses.replace(series, values=np.rint(values))

@@ -48,10 +48,6 @@ def merge_duplicates(
                 f"or, if each row is one case, give {option('tally', 'day')}"
             )
         raise InputError(f"{table.place(sharing)} have the same time, {when}; {remedy}")
-    if axis.end is not None and (axis.end[rows] != axis.end[kept][group]).any():
-        raise InputError(
-            f"rows that start together end apart; pick a series with {option('where')}"
-        )
     how = "added up" if options.duplicates == "sum" else "reduced to the last in the file"
     options.note(f"rows that share a time are {how} ({(sizes > 1).sum()} times, first {when})")
     if options.duplicates == "last":
@@ -60,8 +56,20 @@ def merge_duplicates(
         return kept, values[last]
     check_no_totals(table, rows, ignored)
     if np.ptp(sizes):
-        options.note(f"the sums are of {sizes.min()} to {sizes.max()} rows each")
-    return kept, np.bincount(group, values).astype(float)
+        options.warn(
+            f"the sums are of {sizes.min()} to {sizes.max()} rows each, so some may lack a part"
+        )
+    sums = np.bincount(group, values).astype(float)
+    if (partial := np.isnan(sums) & (np.bincount(group, ~np.isnan(values)) > 0)).any():
+        place = table.place(np.array(rows)[partial[group] & np.isnan(values)].tolist())
+        remedy = "write 0 where there were no cases"
+        if options.counts and options.gaps != "zero":
+            remedy = f"if an empty cell means no cases, give {option('gaps', 'zero')}"
+        message = f"sums lack a value ({place}), and so are missing; {remedy}"
+        if np.isnan(sums).all():
+            raise InputError(f"all {message}")
+        options.warn(f"{partial.sum()} of {len(sums)} {message}")
+    return kept, sums
 
 
 def _check_no_outlier(table: TextTable, axis: TimeAxis, rows: list[int]) -> None:

@@ -85,7 +85,7 @@ class Revisions:
         series = dataclasses.replace(self.series, values=np.where(last < 0, np.nan, values[last]))
         if np.isnan(series.values).all():
             return None
-        return self.as_table(series, dataclasses.replace(self.options))
+        return self.as_table(series, self.options.trial())
 
     def __deepcopy__(self, _: Any) -> Self:
         """pandas copies a table's attributes at nearly every operation."""

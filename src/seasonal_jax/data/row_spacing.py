@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from seasonal_jax.data.cells.options import MAX_ROWS, ReadOptions, listed, option
-from seasonal_jax.data.cells.vocabulary import END_WORDS, mentions
+from seasonal_jax.data.cells.vocabulary import END_WORDS, START_WORDS, mentions
 from seasonal_jax.data.dates.days import Floats, format_time, from_months, to_months
 from seasonal_jax.data.dates.intervals import TimeAxis
 from seasonal_jax.errors import InputError
@@ -51,7 +51,7 @@ def _snap_to_grid(days: Floats, options: ReadOptions) -> Floats:
         changes = listed(
             f"{format_time(days[row], True)} as {format_time(moved[row], True)}" for row in strays
         )
-        options.note(
+        options.warn(
             f"a date out of step with its neighbours is moved into step: {changes}; "
             "to keep it, give the file columns 'start' and 'end'"
         )
@@ -70,6 +70,13 @@ def _what_times_mark(axis: TimeAxis, times: Floats, options: ReadOptions) -> str
         subject = f"a date is {meaning}" if axis.dated else f"a time is the {mark} of"
         other = option("dates_mark", "end" if mark == "start" else "start")
         options.note(f"{subject} its row{reason}; else give {other}")
+    saturdays = axis.dated and len(times) > 2 and (times % 7 == 2).all()  # day 0 was a Thursday
+    if saturdays and mark == "start" and not mentions(axis.names[-1], START_WORDS):
+        options.warn(
+            f"all dates are Saturdays ({format_time(times[0], True)} and on), which usually end "
+            f"an MMWR week, but are read as first days; give {option('dates_mark', 'end')}, or "
+            f"{option('dates_mark', 'start')} if they are"
+        )
     return mark
 
 

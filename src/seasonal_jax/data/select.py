@@ -38,7 +38,7 @@ def apply_where(table: TextTable, options: ReadOptions, merged_cells: bool) -> T
             options.note(f"{quoted(sorted(matches))} in {name!r} are read as the same")
         rows = [row for row, cell in enumerate(cells) if cell in matches]
         if not is_value(wanted) and (near := _near_matches(cells, matches, wanted, len(rows))):
-            options.note(f"{quoted(near)} in {name!r} is left out, though it is like {wanted!r}")
+            options.warn(f"{quoted(near)} in {name!r} is left out, though it is like {wanted!r}")
         table = table.pick(rows)
     return table
 

@@ -1,6 +1,5 @@
 """Which columns, or which values of a column, hold the counts of each group."""
 
-import dataclasses
 import itertools
 import re
 from collections.abc import Sequence
@@ -34,9 +33,7 @@ def split_by_group(
     source: Source, wanted: Sequence[str], axes: Sequence[Labels], options: ReadOptions
 ) -> Choices:
     """One series for each group. `wanted` names axes, or the columns that hold their labels."""
-    table = find_table(
-        open_grid(source, dataclasses.replace(options)), dataclasses.replace(options)
-    )
+    table = find_table(open_grid(source, options.trial()), options.trial())
     if crossed := _headed_by_every_axis(table, wanted, axes, options):
         return crossed
     each = [_along(table, name, axes, options) for name in wanted]

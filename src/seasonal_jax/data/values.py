@@ -4,13 +4,22 @@ import re
 
 import numpy as np
 
-from seasonal_jax.data.cells import numbers
+from seasonal_jax.data.cells import fill_values, numbers
 from seasonal_jax.data.cells.options import ReadOptions, counted, option, quoted
-from seasonal_jax.data.cells.vocabulary import TOTAL_WORDS, UNKNOWN_WORDS, fold, mentions
+from seasonal_jax.data.cells.vocabulary import (
+    FLAG_WORDS,
+    TOTAL_WORDS,
+    UNKNOWN_WORDS,
+    fold,
+    mentions,
+    tokens,
+)
 from seasonal_jax.data.dates.days import Floats
 from seasonal_jax.data.dates.intervals import TimeAxis
 from seasonal_jax.data.tables.table import TextTable
 from seasonal_jax.errors import InputError
+
+UNSTORED_REMEDY = "open the workbook in a spreadsheet, and save it again"
 
 
 def dated_rows(
@@ -66,10 +75,22 @@ def dashes_are_zeros(table: TextTable) -> bool:
     return any(fold(label) in TOTAL_WORDS for label in labels)
 
 
+def _flags_of(table: TextTable, name: str) -> dict[int, str]:
+    """By row, the dashes in a column of flags that belongs to this one."""
+    names, own = list(table.columns), set(tokens(name))
+    following = names[names.index(name) + 1 :][:1]
+    for other in [*following, *names]:
+        subject = set(tokens(other)) - FLAG_WORDS
+        if mentions(other, FLAG_WORDS) and (subject == own or (other in following and not subject)):
+            return {row: x for row, x in enumerate(table.columns[other]) if numbers.is_dash(x)}
+    return {}
+
+
 def read_values(
     table: TextTable, name: str, rows: list[int], options: ReadOptions, dash_zero: bool = False
 ) -> Floats:
-    cells = [table.columns[name][row] for row in rows]
+    flags = _flags_of(table, name)
+    cells = [table.columns[name][row] or flags.get(row, "") for row in rows]
     mark = numbers.decimal_mark(
         table.all_cells(name), table.separator, options, counts=options.counts
     )
@@ -92,14 +113,29 @@ def read_values(
         zero = options.dashes == "zero" or (options.dashes is None and dash_zero)
         known |= dict.fromkeys(dashes, 0.0 if zero else np.nan)
         meaning, other = ("0", "missing") if zero else ("missing", "zero")
-        options.note(
+        (options.note if zero or options.dashes else options.warn)(
             f"a dash is read as {meaning} ({place(dashes)}); else give {option('dashes', other)}"
         )
     if censored := [cell for cell in unread if numbers.is_censored(cell)]:
-        options.note(
+        options.warn(
             f"withheld values such as {censored[0]!r} are read as missing ({place(censored)}); "
             "leaving out the small counts biases a fit upwards"
         )
+    if numbers.UNSTORED in known:
+        options.warn(
+            f"a formula with no stored value is read as missing ({place([numbers.UNSTORED])}); "
+            + UNSTORED_REMEDY
+        )
+        unread.remove(numbers.UNSTORED)
+    declared = fill_values.declared_in(table.title)
+    guessed = set() if options.counts else fill_values.customary_in(np.array([*known.values()]))
+    if filled := [cell for cell, value in known.items() if value in declared | guessed]:
+        known |= dict.fromkeys(filled, np.nan)
+        message = f"the fill value {quoted(filled)} is read as missing ({place(filled)})"
+        if guessed <= declared:
+            options.note(f"{message}, as the header declares")
+        else:
+            options.warn(f"{message}; if it is a measurement, change it slightly")
     if absent := [cell for cell in unread if cell not in dashes and cell not in censored]:
         if options.gaps == "zero" and "" in absent:
             known[""] = 0.0

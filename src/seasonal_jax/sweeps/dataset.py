@@ -1,10 +1,12 @@
 """The xarray dataset of a sweep, and the count of its failures."""
 
 import collections
+import contextlib
 import json
 import os
 import threading
 from collections.abc import Iterable, Iterator
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -134,7 +136,7 @@ class MemoryTable:
         if size * program.point_bytes > _memory() / 2:
             raise InputError(
                 f"the results of {size:,} points take {size * program.point_bytes / 1e9:,.1f} GB, "
-                "over half of this machine's memory; write them to a store, or take fewer points"
+                "over half of the memory at hand; write them to a store, or take fewer points"
             )
         self._arrays = [np.empty((size, *v.shape), v.dtype) for v in self._variables]
 
@@ -152,11 +154,21 @@ class MemoryTable:
         return xr.Dataset(data, coordinates(self._job, self._variables), attrs)
 
 
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
+def _memory(root: Path = Path("/")) -> float:
+    """The machine's, or less if a container or a job's control group sets a limit."""
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    groups = ["/"]
+    with contextlib.suppress(OSError):
+        groups += [
+            x.split(":", 2)[-1] for x in (root / "proc/self/cgroup").read_text().splitlines()
+        ]
+    for group in {x for own in map(PurePosixPath, groups) for x in (own, *own.parents)}:
+        for file in ("{}/memory.max", "memory/{}/memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int(Path(f"{root}/sys/fs/cgroup/{file.format(group)}").read_text()))
+    return min(limits)
 
 
 def extremes(values: xr.DataArray) -> dict[str, Any]:

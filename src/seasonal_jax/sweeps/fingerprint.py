@@ -10,6 +10,8 @@ library, as through a `Fit` in a closure, holds for this version alone, and star
 
 import functools
 import hashlib
+import os
+import re
 import site
 import sys
 import sysconfig
@@ -27,12 +29,16 @@ from seasonal_jax.sweeps.stable_names import NAMESPACE_OF
 _MAX_DEPTH = 150
 _PACKAGE = str(Path(__file__).parents[1])
 _THIS_VERSION = f"{__version__}:"
-_INSTALLED = (
+_SITE = (
     _PACKAGE,
     sysconfig.get_path("stdlib"),
     *site.getsitepackages(),
     site.getusersitepackages(),
     "<frozen",
+)
+_FOUNDATIONS = (
+    *("jax", "jaxlib", "jaxtyping", "equinox", "diffrax", "lineax", "optimistix", "optax"),
+    *("numpy", "scipy", "ml_dtypes", "pandas", "xarray", "numpyro"),
 )
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.dtype)
 # What Python, dataclasses and pickling keep in a class for their own use.
@@ -81,10 +87,33 @@ def _plain_array(value: Any) -> bool:
     return isinstance(dtype, np.dtype) and not dtype.hasobject and not np.ma.isMaskedArray(value)
 
 
+def _installed_paths() -> tuple[str, ...]:
+    return _SITE + libraries_outside_site()
+
+
+def libraries_outside_site() -> tuple[str, ...]:
+    """The packages on `PYTHONPATH`, as an HPC module gives them, that are not the user's own."""
+    return _libraries_in(tuple(map(str, sys.path)))
+
+
+@functools.cache
+def _libraries_in(entries: tuple[str, ...]) -> tuple[str, ...]:
+    found = []
+    for entry in (x for x in map(os.path.abspath, entries) if not x.startswith(_SITE)):
+        # An installer leaves a RECORD; the libraries that we stand on may come without one.
+        names = {name for name in _FOUNDATIONS if Path(entry, name, "__init__.py").is_file()}
+        for record in Path(entry).glob("*.dist-info/RECORD"):
+            lines = record.read_text("utf-8", "replace").splitlines()
+            names.update(re.split("[/,]", line)[0] for line in lines)
+        paths = [os.path.join(entry, name) for name in names - {"", ".", ".."}]
+        found += [path + os.sep * os.path.isdir(path) for path in paths]
+    return tuple(found)
+
+
 def _installed(module: types.ModuleType | None) -> bool:
     if module is None or module.__name__ == "__main__":
         return False
-    return (getattr(module, "__file__", None) or _INSTALLED[0]).startswith(_INSTALLED)
+    return (getattr(module, "__file__", None) or _PACKAGE).startswith(_installed_paths())
 
 
 def _importable(value: Any) -> bool:
@@ -155,7 +184,7 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
             reached.append(cell.cell_contents)
         except ValueError:  # not assigned yet
             continue
-    if not function.__code__.co_filename.startswith(_INSTALLED):
+    if not function.__code__.co_filename.startswith(_installed_paths()):
         reached += [function.__globals__[name] for name in names if name in function.__globals__]
     modules = set()
     # The list grows as `settings.threshold` is followed into the user's own modules.

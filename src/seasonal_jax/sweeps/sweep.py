@@ -79,7 +79,7 @@ def sweep(
     job = make_job(functions, model, read_points(grid, points), gradient, batch)
     open_store = None
     if store is not None:
-        from seasonal_jax.sweeps.zarr_store import store_opener  # Zarr is slow to import
+        from seasonal_jax.sweeps.store.stored_table import store_opener  # Zarr is slow to import
 
         open_store = store_opener(store, job)
     runner = Runner(job)
@@ -108,6 +108,7 @@ def sweep(
         for known in stored.to_confirm(done):
             sample = Span(known.start, min(known.stop, known.start + program.width))
             run([sample], lambda _, arrays, known=known: stored.confirm(known, arrays))
+        stored.resume(complete=not spans)
 
     def deliver(span: Span, arrays: list[np.ndarray]) -> None:
         table.write(span, arrays)
@@ -161,8 +162,10 @@ def _run_on_threads(
     runner.program.compile()
     with ThreadPoolExecutor(threads, "sweep") as pool:
         try:
-            running = [pool.submit(work) for _ in range(threads)]
-            for finished in wait(running, return_when=FIRST_EXCEPTION).done:
-                finished.result()
+            running = {pool.submit(work) for _ in range(threads)}
+            while running:  # on Windows, Ctrl-C cannot end a wait that has no timeout
+                done, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
+                for finished in done:
+                    finished.result()
         finally:
             stopped.set()

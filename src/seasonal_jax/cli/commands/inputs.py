@@ -1,6 +1,7 @@
 """The commands that show a model or a case file as it is read."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +18,8 @@ from seasonal_jax.cli.command import command, load_model, plotting
 from seasonal_jax.cli.labels import labels_of
 from seasonal_jax.cli.options import set_option
 from seasonal_jax.cli.output import Output, note, table_text
-from seasonal_jax.errors import InputError
+from seasonal_jax.cli.streams import printable_toml
+from seasonal_jax.errors import InputError, ModelWarning
 
 
 @command()
@@ -75,7 +77,7 @@ def _one_model(name: str, model: Any) -> Output:
         else:
             yield file.removesuffix("\n")
 
-    return Output(data, text(), lambda: sj.plot.seasons(model))
+    return Output(data, map(printable_toml, text()), lambda: sj.plot.seasons(model))
 
 
 @command()
@@ -84,12 +86,15 @@ def _one_model(name: str, model: Any) -> Output:
 def cases(data: str, **options: Any) -> Output:
     """Show how a case file is read, and each assumption made.
 
-    DATA is a CSV, TSV or xlsx file of up to 50 MB. Each row runs from its start up to, but not
-    including, its end. The figure is the epidemic curve.
+    DATA is a CSV, TSV, xlsx or Parquet file of up to 50 MB, which may be packed by zip or gzip.
+    Each row runs from its start up to, but not including, its end. The figure is the epidemic
+    curve.
     """
-    table = sj.read_cases(data, **take_read_options(options))
-    for message in table.attrs["notes"]:
-        note(message)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        table = sj.read_cases(data, **take_read_options(options))
+    notes, doubts = table.attrs["notes"], table.attrs["warnings"]
+    for message in sorted(notes, key=doubts.__contains__):
+        note(message, label="warning" if message in doubts else "note")
     rows = [
         {"start": _json_cell(start), "end": _json_cell(end), "cases": _json_cell(count)}
         for start, end, count in table.itertuples(index=False)
@@ -103,7 +108,7 @@ def cases(data: str, **options: Any) -> Output:
             f"rows: {counts.count()} with a count, {counts.isna().sum()} missing"
         )
 
-    found = {"rows": rows, "notes": table.attrs["notes"]}
+    found = {"rows": rows, "notes": notes, "warnings": doubts}
     return Output(found, text(), lambda: sj.plot.epidemic_curve(table))
 
 

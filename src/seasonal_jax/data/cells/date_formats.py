@@ -53,6 +53,25 @@ def has_time_of_day(cell: str) -> bool:
     return bool(found and found[1].strip("0:.,"))
 
 
+def utc_hour(cell: str, unix: bool) -> float | None:
+    """The time of day, if the cell says that it is in UTC or holds a Unix time."""
+    if unix:
+        return None if (seconds := unix_seconds(cell)) is None else seconds % 86400 / 3600
+    found = _TIME_OF_DAY.search(cell.lower())
+    if not found or found[2] or (found[4] or "").strip("+-0:"):
+        return None
+    if found[3] not in ("z", "utc", "gmt") and (found[3] or not found[4]):
+        return None
+    parts = found[1].replace(",", ".").split(":")
+    return sum(float(part) / 60**k for k, part in enumerate(parts))
+
+
+def unix_seconds(cell: str) -> int | None:
+    number = whole_number(cell) or 0
+    seconds = number // 1000 if number > 10**11 else number
+    return seconds if 3e8 < seconds < 5e9 else None
+
+
 def split_range(cell: str) -> tuple[str, str] | None:
     """The two dates of `1 Jan 2024 to 7 Jan 2024`."""
     parts = _RANGE.split(cell) if len(cell) <= 60 else []

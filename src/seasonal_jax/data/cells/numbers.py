@@ -7,6 +7,9 @@ from collections.abc import Iterable
 from seasonal_jax.data.cells.options import ReadOptions, option, quoted
 from seasonal_jax.errors import InputError
 
+# Stands for a formula that has no stored value. Like a spreadsheet's errors, it is missing.
+UNSTORED = "#FORMULA!"
+
 _MISSING = re.compile(
     r"|\.+|\?+|\*+|:|x+|n[./]?[adr]\.?|s[./]?[di]\.?|nan|nat|<na>|null|none|missing|unknown|"
     r"not (available|reported)|no data|suppressed|k\.a\.|#[a-z/0]+[!?]?",

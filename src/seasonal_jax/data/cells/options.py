@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from seasonal_jax.errors import InputError
@@ -13,13 +13,14 @@ MAX_ROWS = 200_000
 
 CHOICES = {
     "weeks": ("iso", "mmwr"),
-    "date_order": ("dmy", "mdy", "ymd"),
+    "date_order": ("dmy", "mdy", "ymd", "mixed"),
     "dates_mark": ("start", "end"),
     "tally": ("day", "week", "month"),
     "duplicates": ("sum", "last"),
     "negatives": ("missing", "zero", "subtract"),
     "gaps": ("missing", "zero"),
     "dashes": ("missing", "zero"),
+    "batches": ("merge", "keep"),
     "decimal": (".", ","),
 }
 _FLAGS = {"since": "from", "until": "to"}
@@ -51,11 +52,14 @@ class ReadOptions:
     sheet: str | None = None
     encoding: str | None = None
     as_of: str | None = None
+    batches: str | None = None
     needs_year: bool = field(default=True, init=False)
     """False for a season, whose weeks or months may belong to no year."""
     counts: bool = field(default=True, init=False)
     """False for a season or a covariate, whose values are measurements."""
     notes: list[str] = field(default_factory=list, init=False)
+    warnings: list[str] = field(default_factory=list, init=False)
+    """Those of the notes that may mean a wrong reading."""
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -71,6 +75,17 @@ class ReadOptions:
     def note(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
+
+    def warn(self, message: str) -> None:
+        self.note(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def trial(self, **changes: Any) -> "ReadOptions":
+        """The same options, for a reading whose notes are dropped."""
+        other = replace(self, **changes)
+        other.needs_year, other.counts = self.needs_year, self.counts
+        return other
 
     def conditions(self) -> list[tuple[str, Any]]:
         """`where` as pairs of a column and a value."""

@@ -65,6 +65,7 @@ TOTAL_WORDS = _words(
     "insgesamt all overall todos ensemble average mean итого всего 合计 合計 总计"
 )
 UNKNOWN_WORDS = _words("unknown ignorado ign branco desconocido inconnu unbekannt")
+FLAG_WORDS = _words("flag flags footnote footnotes symbol note notes status")
 INDEX_WORDS = _words("id index idx unnamed row obs")
 RATE_WORDS = _words("rate rates percent percentage pct proportion taxa tasa taux tasso inzidenz")
 CUMULATIVE_WORDS = _words(

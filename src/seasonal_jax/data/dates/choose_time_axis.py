@@ -7,10 +7,11 @@ import numpy as np
 from seasonal_jax.data.cells.date_formats import split_range
 from seasonal_jax.data.cells.numbers import decimal_mark, is_number, to_number
 from seasonal_jax.data.cells.options import ReadOptions, choices, option, quoted
-from seasonal_jax.data.cells.vocabulary import END_WORDS, START_WORDS, mentions, time_unit
+from seasonal_jax.data.cells.vocabulary import time_unit
 from seasonal_jax.data.dates.days import Floats
 from seasonal_jax.data.dates.disambiguate import title_years
 from seasonal_jax.data.dates.intervals import TimeAxis, read_intervals
+from seasonal_jax.data.dates.paired_columns import Pair, named_edges, paired
 from seasonal_jax.data.dates.time_columns import (
     TimeColumns,
     calendar_columns,
@@ -22,7 +23,10 @@ from seasonal_jax.errors import InputError
 
 
 def find_time_axis(table: TextTable, options: ReadOptions) -> TimeAxis:
-    found, plain = calendar_columns(table), model_time_columns(table)
+    found, plain = calendar_columns(table, options), model_time_columns(table)
+    days = [columns for columns in found if columns.gives_days and len(columns.names) == 1]
+    if pair := paired(table, days, options):
+        return _start_and_end(table, pair, options)
     if options.date_column is not None:
         name = table.find(options.date_column)
         found = [columns for columns in found if name in columns.names]
@@ -49,7 +53,11 @@ def find_time_axis(table: TextTable, options: ReadOptions) -> TimeAxis:
     found = [columns for variety, columns in ranked if 2 * variety > most] or found
     days = [columns for columns in found if columns.gives_days and len(columns.names) == 1]
     if len(days) > 1:
-        return _start_and_end(table, days, options)
+        raise InputError(
+            f"{quoted((x.names[0] for x in days), 8)} all hold dates; choose one with "
+            f"{option('date_column')}, adding {choices('tally')} if each row is one case, or head "
+            "two 'start' and 'end'"
+        )
     others = [columns for variety, columns in ranked if variety == most]
     chosen = days[0] if days else max(others, key=lambda columns: len(columns.names) > 1)
     if table.mostly(chosen.names[0], split_range):
@@ -71,7 +79,7 @@ def _check_against_weeks(
     for columns in found:
         if time_unit(columns.names[-1]) == "week" and not columns.gives_days:
             try:
-                weekly = read_intervals(table, columns, dataclasses.replace(options, weeks=None))
+                weekly = read_intervals(table, columns, options.trial(weeks=None))
             except InputError:
                 continue
             distance = np.abs(axis.start - weekly.start - 3)
@@ -82,38 +90,27 @@ def _check_against_weeks(
                 )
 
 
-def _edges(names: list[str]) -> tuple[str, str] | None:
-    """The columns of starts and of ends, where the headings say which they are."""
-    starts = [name for name in names if mentions(name, START_WORDS)]
-    ends = [name for name in names if mentions(name, END_WORDS) and name not in starts]
-    return (starts[0], ends[0]) if len(starts) == len(ends) == 1 else None
-
-
-def _start_and_end(table: TextTable, days: list[TimeColumns], options: ReadOptions) -> TimeAxis:
-    by_name = {columns.names[0]: columns for columns in days}
-    edges = _edges(list(by_name))
-    if edges is None:
-        raise InputError(
-            f"{quoted(by_name, 8)} all hold dates; choose one with {option('date_column')}, "
-            f"adding {choices('tally')} if each row is one case, or head two 'start' and 'end'"
-        )
-    start, end = (read_intervals(table, by_name[name], options).start for name in edges)
-    return _between(edges, start, end, dated=True, options=options)
+def _start_and_end(table: TextTable, pair: Pair, options: ReadOptions) -> TimeAxis:
+    options.date_order = pair.date_order
+    start, end = (read_intervals(table, columns, options).start for columns in pair[:2])
+    names = pair.start.names + pair.end.names
+    return _between(names, start, end, dated=True, options=options)
 
 
 def _between(
     names: tuple[str, ...], start: Floats, end: Floats, dated: bool, options: ReadOptions
 ) -> TimeAxis:
     """Rows with both edges. An end is the last day of its row, or else the next row's first."""
-    touching, adjacent = np.isin(end, start).sum(), np.isin(end + 1, start).sum()
+    known = np.isfinite(start) & np.isfinite(end)
+    touching, adjacent = (np.isin(end[known] + gap, start).sum() for gap in (0, 1))
     if dated and not touching and not adjacent:
-        inclusive = not ((end - start) % 7 == 0).all()
+        inclusive = not ((end[known] - start[known]) % 7 == 0).all()
     else:
         inclusive = adjacent > touching and (dated or not touching)
-    inclusive = bool(inclusive or (dated and (end == start).any()))
+    inclusive = bool(inclusive or (dated and (end == start)[known].any()))
     meaning = "the last day of its row" if inclusive else "the moment at which its row is over"
     options.note(f"the rows are dated by {quoted(names)}, and an end is {meaning}")
-    return TimeAxis(names, dated, np.where(np.isnan(end), np.nan, start), end + inclusive, True)
+    return TimeAxis(names, dated, np.where(np.isfinite(end), start, end), end + inclusive, True)
 
 
 def _model_times(table: TextTable, names: list[str], options: ReadOptions) -> TimeAxis:
@@ -121,7 +118,7 @@ def _model_times(table: TextTable, names: list[str], options: ReadOptions) -> Ti
         mark = decimal_mark(table.all_cells(name), table.separator, options, counts=False)
         return np.array([to_number(cell, mark) for cell in table.columns[name]])
 
-    edges = _edges(names)
+    edges = named_edges(names)
     if edges is None and len(names) > 1:
         raise InputError(f"{quoted(names)} all hold times; choose with {option('date_column')}")
     options.note(f"{quoted(edges or names)}: plain times, which must be in the model's own unit")

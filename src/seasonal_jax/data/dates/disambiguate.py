@@ -15,6 +15,7 @@ ParsedDates = Sequence[ParsedDate | None]
 _Changes = dict[ParsedDate | None, ParsedDate]
 
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_ORDER_NAMES = "|".join(_ORDERS)
 
 
 def disambiguate(
@@ -26,9 +27,12 @@ def disambiguate(
     changes: _Changes = {}
     if forms & {"??y", "???"}:
         ambiguous = [found for found in distinct if found.form in ("??y", "???")]
-        order = options.date_order or _date_order(ambiguous, parsed, name, table, options)
-        changes |= {found: _in_order(found, order) for found in ambiguous}
-        _check_not_swapped(parsed, changes, name, table)
+        if options.date_order == "mixed":
+            changes |= {x: _in_order(x, "dmy" if _as_date(x, "dmy") else "mdy") for x in ambiguous}
+        else:
+            order = options.date_order or _date_order(ambiguous, parsed, name, table, options)
+            changes |= {found: _in_order(found, order) for found in ambiguous}
+            _check_not_swapped(parsed, changes, name, table)
     if "y?" in forms:
         ambiguous = [found for found in distinct if found.form == "y?"]
         form = _weeks_or_months(ambiguous, name, options)
@@ -92,7 +96,7 @@ def _date_order(
         raise InputError(
             f"the dates {quoted(table.columns[name][row] for row in rows)} ({table.place(rows)}) "
             f"could be {' or '.join(_ORDERS[order] for order in orders)}; "
-            f"say which with {choices('date_order')}"
+            f"say which with {option('date_order').replace(' ', f' {_ORDER_NAMES} ')}"
         )
     options.note(f"dates are read {_ORDERS[orders[0]]}, the only order that fits them")
     return orders[0]
@@ -107,7 +111,8 @@ def _check_not_swapped(parsed: ParsedDates, changes: _Changes, name: str, table:
     if dates not in (sorted(dates), sorted(dates, reverse=True)):
         raise InputError(
             f"{name!r} mixes two date formats and is out of order: a spreadsheet may have swapped "
-            f"day and month in {table.place(converted)}; write all dates as year-month-day"
+            f"day and month in {table.place(converted)}; write all dates as year-month-day, or "
+            f"give {option('date_order', 'mixed')}"
         )
 
 

@@ -11,12 +11,15 @@ from typing import Any
 import epiweeks
 import numpy as np
 
-from seasonal_jax.data.cells.date_formats import ParsedDate, has_time_of_day
-from seasonal_jax.data.cells.options import ReadOptions, choices, option
+from seasonal_jax.data.cells.date_formats import ParsedDate, parse_date
+from seasonal_jax.data.cells.options import ReadOptions, option, quoted
 from seasonal_jax.data.cells.vocabulary import fold
-from seasonal_jax.data.dates.days import Floats, day_number
+from seasonal_jax.data.dates.days import Floats, day_number, from_months
 from seasonal_jax.data.dates.disambiguate import disambiguate
+from seasonal_jax.data.dates.mistakes import with_swaps_undone
 from seasonal_jax.data.dates.time_columns import TimeColumns
+from seasonal_jax.data.dates.time_zones import days_to_add
+from seasonal_jax.data.dates.window import window_of
 from seasonal_jax.data.tables.table import TextTable
 from seasonal_jax.errors import InputError
 
@@ -26,7 +29,10 @@ _DESCRIPTIONS = {"iso": "ISO weeks (Monday to Sunday)", "mmwr": "MMWR weeks (Sun
 
 @dataclass
 class TimeAxis:
-    """Day numbers if `dated`, else model times; NaN for a row that has no time."""
+    """Day numbers if `dated`, else model times; NaN for a row that has no time.
+
+    A date that is not in the calendar, and lies before or after the window, is −∞ or ∞.
+    """
 
     names: tuple[str, ...]
     dated: bool
@@ -34,6 +40,10 @@ class TimeAxis:
     end: Floats | None = None
     """Known for weeks, months and years, and where the file gives it."""
     end_given: bool = False
+
+    def pick(self, rows: Any) -> "TimeAxis":
+        end = None if self.end is None else self.end[rows]
+        return TimeAxis(self.names, self.dated, self.start[rows], end, self.end_given)
 
 
 def read_intervals(table: TextTable, columns: TimeColumns, options: ReadOptions) -> TimeAxis:
@@ -46,20 +56,25 @@ def read_intervals(table: TextTable, columns: TimeColumns, options: ReadOptions)
         numbers = {s.numbers for s in {*parsed, *evidence} if s and s.form in ("yw", "y?")}
         labels = " ".join([table.title, *columns.names])
         calendar = _choose_calendar(numbers, labels, options)
-        _check_new_years(table, parsed)
+        _check_new_years(table, parsed, options)
     extents: dict[ParsedDate | None, tuple[float, float]] = {None: (np.nan, np.nan)}
     for row, found in enumerate(parsed):
         if found and found not in extents:
             try:
                 extents[found] = _extent(found, calendar)
             except (ValueError, OverflowError):
-                raise _no_such_time(table, columns, row, found, calendar) from None
+                if not (side := _side_of_window(found, options)):
+                    raise _no_such_time(table, columns, row, parsed, calendar, options) from None
+                extents[found] = side * np.inf, side * np.inf
     if columns.remark:
         options.note(columns.remark)
-    if any(map(has_time_of_day, set(table.columns[name]))):
-        options.note("times of day and time zones are ignored: each date is taken as written")
+    if columns.doubt:
+        options.warn(columns.doubt)
     start, end = np.array([extents[found] for found in parsed], dtype=float).T
     are_days = np.isnan(end[~np.isnan(start)]).any()
+    start += days_to_add(table.columns[name], columns.holds_unix_times, options)
+    if are_days and len(columns.names) == 1:
+        start = with_swaps_undone(start, table, options)
     return TimeAxis(columns.names, True, start, None if are_days else end)
 
 
@@ -94,24 +109,61 @@ def _extent(date: ParsedDate, calendar: str) -> tuple[float, float]:
     raise ValueError(date)
 
 
+def _side_of_window(date: ParsedDate, options: ReadOptions) -> int:
+    """−1 or 1 if a date, which need not be in the calendar, lies before or after the window."""
+    year, part = (*date.numbers, 0)[:2]
+    january = float(from_months(np.array(12.0 * (min(year, 9999) - 1970))))
+    early, late = january, january + 365
+    if date.form in ("yw", "ywd") and 1 <= part <= 53:
+        early, late = january + 7 * (part - 1) - 3, min(january + 7 * (part - 1) + 3, january + 364)
+    elif date.form == "ymd" and 1 <= part <= 12:
+        early, late = from_months(12.0 * (min(year, 9999) - 1970) + np.array([part - 1, part]))
+        late -= 1
+    elif year % 4 or year % 400 in (100, 200, 300):
+        late -= 1
+    first, last = window_of(options, True)
+    return int(early > last) - int(late < first)
+
+
 def _no_such_time(
-    table: TextTable, columns: TimeColumns, row: int, date: ParsedDate, calendar: str
+    table: TextTable,
+    columns: TimeColumns,
+    row: int,
+    parsed: list[Any],
+    calendar: str,
+    options: ReadOptions,
 ) -> InputError:
-    place = table.place([row])
+    place, date = table.place([row]), parsed[row]
     if date.form == "yw":
-        year, week = date.numbers
-        other = "mmwr" if calendar == "iso" else "iso"
-        exists = 1 <= week <= _weeks_in(year, other)
-        remedy = f"give {option('weeks', other)}" if exists else "correct it"
-        return InputError(f"{place}: {year} has no {calendar.upper()} week {week}; {remedy}")
+        (year, week), other = date.numbers, "mmwr" if calendar == "iso" else "iso"
+        fault = f"{place}: {year} has no {calendar.upper()} week {week}"
+        if not 1000 <= year < 3000 or not 1 <= week <= _weeks_in(year, other):
+            return InputError(f"{fault}; correct it")
+        long = {x for x in parsed if x and x.form == "yw" and x.numbers[1] == 53}
+        years = sorted(x.numbers[0] for x in long if not _side_of_window(x, options))
+        if clash := [x for x in years if 1000 <= x < 3000 and _weeks_in(x, other) < 53]:
+            return InputError(
+                f"{fault}, and {clash[0]} has no {other.upper()} week 53, so neither calendar "
+                f"fits all rows; correct one, or leave it out with {option('since')} or "
+                f"{option('until')}"
+            )
+        return InputError(f"{fault}; give {option('weeks', other)}")
     cells = " ".join(table.columns[name][row] for name in columns.names)
+    remedy = "correct it"
+    if date.form == "ymd" and 1 <= date.numbers[2] <= 12 < date.numbers[1] <= 31:
+        written = parse_date(cells)
+        if written and "?" in written.form and options.date_order != "mixed":
+            remedy += f", or if day and month are swapped give {option('date_order', 'mixed')}"
+    if options.date_order in ("dmy", "mdy", "ymd"):
+        remedy += f", or leave out {option('date_order')}"
     return InputError(
-        f"{place}: {cells!r} is not in the calendar, read as the other rows are; "
-        f"correct it, or give {choices('date_order')}"
+        f"{place}: {quoted([cells])} is not in the calendar, read as the other rows are; {remedy}"
     )
 
 
-def _check_new_years(table: TextTable, parsed: list[ParsedDate | None]) -> None:
+def _check_new_years(
+    table: TextTable, parsed: list[ParsedDate | None], options: ReadOptions
+) -> None:
     """Weeks 51, 52, 1, 2 under one year: the year is that of a season, not of the week."""
     rows = [(row, found.numbers) for row, found in enumerate(parsed) if found]
     if len({numbers for _, numbers in rows}) < len(rows):
@@ -121,6 +173,10 @@ def _check_new_years(table: TextTable, parsed: list[ParsedDate | None]) -> None:
     for (above, first), (below, second) in steps:
         restarts = {first[-1], second[-1]} in ({52, 1}, {53, 1})
         if first[0] == second[0] and restarts and in_order > 0.8 * len(steps):
+            # Either year may be the one that the rows belong to.
+            years = [ParsedDate("y", (first[0] + k,)) for k in (-1, 1)]
+            if abs(sum(_side_of_window(year, options) for year in years)) == 2:
+                continue
             raise InputError(
                 f"{table.place([above, below])}: the weeks start again but the year stays "
                 f"{first[0]}; give each week its own year"

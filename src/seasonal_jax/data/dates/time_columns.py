@@ -1,6 +1,7 @@
 """Which columns tell the time, and what each row of them says."""
 
 import datetime
+import functools
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,9 +12,12 @@ from seasonal_jax.data.cells.date_formats import (
     parse_code,
     parse_date,
     split_range,
+    unix_seconds,
 )
 from seasonal_jax.data.cells.numbers import is_number, whole_number
+from seasonal_jax.data.cells.options import ReadOptions
 from seasonal_jax.data.cells.vocabulary import names_only_time, time_unit
+from seasonal_jax.data.dates.date_parts import DateParts, completed_by_values
 from seasonal_jax.data.tables.table import TextTable, filled_down
 
 DateParser = Callable[..., ParsedDate | None]
@@ -27,6 +31,11 @@ class TimeColumns:
     parser: DateParser
     gives_days: bool
     remark: str = ""
+    doubt: str = ""
+
+    @property
+    def holds_unix_times(self) -> bool:
+        return self.parser is _unix
 
     def read(self, table: TextTable) -> list[ParsedDate | None]:
         *coarse, finest = (table.columns[name] for name in self.names)
@@ -35,12 +44,12 @@ class TimeColumns:
         return [dates[cells] for cells in rows]
 
 
-def calendar_columns(table: TextTable) -> list[TimeColumns]:
+def calendar_columns(table: TextTable, options: ReadOptions) -> list[TimeColumns]:
     """Every way in which the table dates its rows, single columns first."""
     found = list(_text_columns(table))
     if not any(columns.gives_days for columns in found):
         found += _coded_columns(table, guess=False)
-    found += _split_columns(table)
+    found += _split_columns(table, None if found else options)
     return found or list(_coded_columns(table, guess=True))
 
 
@@ -100,14 +109,19 @@ def _coded_columns(table: TextTable, guess: bool) -> Iterator[TimeColumns]:
             days = table.mostly(name, lambda cell: is_day(parse_code(cell)))
             yield TimeColumns((name,), parse_code, days)
         elif unit in ("date", "week", "month") and table.share(name, _serial) > 0.8:
-            remark = f"{name!r} is read as Excel's day numbers, in which 45292 is 2024-01-01"
-            yield TimeColumns((name,), _serial, True, remark)
+            example = 43830 if table.from_1904 else 45292
+            remark = f"{name!r} is read as Excel's day numbers, in which {example} is 2024-01-01"
+            parser = functools.partial(_serial, from_1904=table.from_1904)
+            yield TimeColumns((name,), parser, True, remark)
         elif unit and table.share(name, _unix) > 0.8:
             yield TimeColumns((name,), _unix, True, f"{name!r} is read as Unix times, in UTC")
 
 
-def _split_columns(table: TextTable) -> Iterator[TimeColumns]:
-    """A year beside a week, a fortnight, a month, or a month and a day."""
+def _split_columns(table: TextTable, options: ReadOptions | None) -> Iterator[TimeColumns]:
+    """A year beside a week, a fortnight, a month, or a month and a day.
+
+    With `options`, parts that no heading names are looked for by their values.
+    """
 
     def column(unit: str, parse: Callable[[str], object]) -> str | None:
         names = [n for n in table.columns if time_unit(n) == unit and table.mostly(n, parse)]
@@ -128,13 +142,18 @@ def _split_columns(table: TextTable) -> Iterator[TimeColumns]:
         year = next((name for name in table.columns if _is_unnamed_year(table, name)), None)
     if day and not names_only_time(day):
         day = None
+    named = DateParts(year, month, day, week, fortnight)
+    year, month, day, week, fortnight, remark, doubt = (
+        named if options is None else completed_by_values(table, named, options)
+    )
     parts = {"md": (month, day), "w": (week,), "f": (fortnight,), "m": (month,), "j": (day,)}
     for form, names in parts.items():
         if not all(names) or (form == "j" and (month or week)):
             continue
         if year or form in ("md", "w", "m"):
             full = tuple(name for name in (year, *names) if name)
-            yield TimeColumns(full, _joined("y" * bool(year) + form), form in ("md", "j"))
+            parser = _joined("y" * bool(year) + form)
+            yield TimeColumns(full, parser, form in ("md", "j"), remark, doubt)
     if year:
         yield TimeColumns((year,), _joined("y"), False)
 
@@ -170,17 +189,16 @@ def _part(form: str, largest: int) -> Callable[[str], int | None]:
     return parse
 
 
-def _serial(cell: str) -> ParsedDate | None:
+def _serial(cell: str, from_1904: bool = False) -> ParsedDate | None:
     days = whole_number(cell.partition(".")[0])
     if days is None or not 10_000 <= days < 80_000:
         return None
-    return _day(datetime.date(1899, 12, 30), days)
+    return _day(datetime.date(1904, 1, 1) if from_1904 else datetime.date(1899, 12, 30), days)
 
 
 def _unix(cell: str) -> ParsedDate | None:
-    number = whole_number(cell) or 0
-    seconds = number // 1000 if number > 10**11 else number
-    return _day(datetime.date(1970, 1, 1), seconds // 86400) if 3e8 < seconds < 5e9 else None
+    seconds = unix_seconds(cell)
+    return None if seconds is None else _day(datetime.date(1970, 1, 1), seconds // 86400)
 
 
 def _day(origin: datetime.date, days: int) -> ParsedDate:

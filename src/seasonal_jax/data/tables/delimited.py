@@ -8,7 +8,15 @@ from collections import Counter
 from collections.abc import Iterator
 
 from seasonal_jax.data.cells.options import ReadOptions, option
-from seasonal_jax.data.tables.table import Grid, TextRow, check_size, clean, is_value
+from seasonal_jax.data.tables.table import (
+    Grid,
+    HeadCheck,
+    TextRow,
+    check_size,
+    clean,
+    collected,
+    is_value,
+)
 from seasonal_jax.errors import InputError
 from seasonal_jax.files import wide_encoding
 
@@ -17,7 +25,7 @@ _INVALID_BYTE = re.compile(r"[\udc80-\udcff]")
 _SAMPLE_LINES = 200
 
 
-def from_text(content: bytes, options: ReadOptions) -> Grid:
+def from_text(content: bytes, options: ReadOptions, check: HeadCheck) -> Grid:
     text = _decode(content, options).lstrip("\ufeff").rstrip("\x1a\0")
     if len(_CONTROLS.findall(text[:4000])) > 4 or text.startswith("%PDF"):
         raise InputError("this is not plain text; save the table as CSV or xlsx")
@@ -34,7 +42,7 @@ def from_text(content: bytes, options: ReadOptions) -> Grid:
         separator = _find_separator(lines)
     if separator == " ":
         check_size(text.count(" "))
-    rows = list(_split(lines, separator))
+    rows = collected(_split(lines, separator), separator, check)
     if '"' in text:
         _check_quotes(rows, lines, separator)
     return Grid(rows, separator)

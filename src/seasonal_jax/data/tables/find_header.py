@@ -46,7 +46,8 @@ def find_table(grid: Grid, options: ReadOptions) -> TextTable:
         for index, name in enumerate(names)
     }
     title = "\n".join(" ".join(row.cells) for row in above)
-    return TextTable(columns, [row.line for row in body], title, grid.separator)
+    lines = [row.line for row in body]
+    return TextTable(columns, lines, title, grid.separator, from_1904=grid.from_1904)
 
 
 def _filled(row: TextRow) -> int:

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import functools
+import itertools
 import numbers
 import re
 import unicodedata
@@ -14,11 +15,11 @@ import pandas as pd
 
 from seasonal_jax.data.cells.date_formats import parse_date, split_range
 from seasonal_jax.data.cells.numbers import is_missing, is_number
-from seasonal_jax.data.cells.options import MAX_CELLS, listed
+from seasonal_jax.data.cells.options import MAX_CELLS, MAX_ROWS, listed
 from seasonal_jax.data.cells.vocabulary import fold
 from seasonal_jax.errors import InputError, suggest
 
-_SAMPLE_CELLS = 300
+_SAMPLE_CELLS, _HEAD_ROWS = 300, 1000
 
 
 class TextRow(NamedTuple):
@@ -31,6 +32,21 @@ class Grid:
     rows: list[TextRow]
     separator: str = ""
     """Empty unless the source is a text file."""
+    from_1904: bool = False
+    """Whether a workbook counts its days from 1904."""
+
+
+# Given the first rows of a table that is too long for one series, it may refuse the table.
+HeadCheck = Callable[[Grid], None]
+
+
+def collected(rows: Iterable[TextRow], separator: str, check: HeadCheck) -> list[TextRow]:
+    found, filled = [], 0
+    for row in rows:
+        found.append(row)
+        if any(row.cells) and (filled := filled + 1) == MAX_ROWS + _HEAD_ROWS:
+            check(Grid(found[:_HEAD_ROWS], separator))
+    return found
 
 
 def clean(cell: str) -> str:
@@ -50,7 +66,9 @@ def as_cell(value: Any) -> str:
     if pd.isna(value) is True:
         return ""
     if isinstance(value, datetime.datetime):
-        return value.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
+        text = value.replace(tzinfo=None).isoformat(" ")
+        zone = "Z" * (value.utcoffset() == datetime.timedelta(0))
+        return text.removesuffix(" 00:00:00") if text.endswith(" 00:00:00") else text + zone
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         text = repr(float(value)).removesuffix(".0")
         return text + "0" if re.search(r"\.\d{3}$", text) else text  # 1.125 is not 1125
@@ -70,17 +88,21 @@ def check_size(cells: int) -> None:
         )
 
 
-def from_frame(frame: pd.DataFrame) -> Grid:
+def from_frame(frame: pd.DataFrame, check: HeadCheck) -> Grid:
     """Rows are numbered from 0, as `iloc` does."""
     check_size(frame.size)
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         named_twice = set(frame.index.names) <= set(frame.columns)
         frame = frame.reset_index(drop=named_twice, allow_duplicates=True)
     records = enumerate(frame.itertuples(index=False, name=None))
-    rows = [TextRow(line, [as_cell(value) for value in values]) for line, values in records]
     if list(frame.columns) != list(range(frame.shape[1])):
-        rows.insert(0, TextRow(-1, [as_cell(name) for name in frame.columns]))
-    return Grid(rows)
+        records = itertools.chain([(-1, tuple(frame.columns))], records)
+    cleaned = functools.cache(clean)  # most texts repeat, and then share their memory
+    rows = (
+        TextRow(line, [cleaned(x) if isinstance(x, str) else as_cell(x) for x in values])
+        for line, values in records
+    )
+    return Grid(collected(rows, "", check))
 
 
 @dataclass
@@ -92,8 +114,11 @@ class TextTable:
     separator: str
     whole: "TextTable | None" = None
     """The table that these rows were picked from: its other rows show its formats."""
+    from_1904: bool = False
 
     def pick(self, rows: Sequence[int]) -> "TextTable":
+        if rows == list(range(len(self.lines))):
+            return self
         columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
         lines = [self.lines[row] for row in rows]
         return dataclasses.replace(self, columns=columns, lines=lines, whole=self.whole or self)

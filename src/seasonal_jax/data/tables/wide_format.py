@@ -1,5 +1,6 @@
 """Wide tables, whose dates run across, and grids of years by weeks or months."""
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Sequence
@@ -76,7 +77,8 @@ def to_long(table: TextTable, options: ReadOptions) -> TextTable:
     heading = f"{unit} number" if unit in columns else unit
     columns[heading] = [times[name] for name in axis] * len(rows)
     columns[WIDE_VALUES] = [table.columns[name][row] for row in rows for name in axis]
-    return TextTable(columns, [table.lines[row] for row in repeated], table.title, table.separator)
+    lines = [table.lines[row] for row in repeated]
+    return dataclasses.replace(table, columns=columns, lines=lines, whole=None)
 
 
 def _headings(table: TextTable) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
@@ -13,8 +14,9 @@ from jax.typing import ArrayLike
 from seasonal_jax.inference.filtering.moment_equations import MomentEquations, Moments
 from seasonal_jax.inference.filtering.moment_filter import run_filter
 from seasonal_jax.inference.filtering.timeline import Epidemics, ReportRows, Timeline
-from seasonal_jax.inference.likelihood.piecewise import PiecewiseModel, stacked
+from seasonal_jax.inference.likelihood.piecewise import PiecewiseModel
 from seasonal_jax.inference.likelihood.series import ObservedSeries
+from seasonal_jax.inference.likelihood.stacking import map_series, stacked
 from seasonal_jax.model.noise.dynamics import NoisyDynamics
 from seasonal_jax.numerics.batching import PLAIN
 from seasonal_jax.numerics.control_flow import if_any
@@ -48,7 +50,7 @@ def filtered_state(
     with using(series[0].solver):
         *ends, updates = epidemics.map(run)
     means, cv2s, noises = map(epidemics.by_series, updates)
-    terms = [x.log_densities(*y).sum() for x, *y in zip(series, means, noises, strict=True)]
+    terms = map_series(lambda one, *x: one.log_densities(*x).sum(), series, means, noises)
     return FilteredState(*ends, means, cv2s, jnp.stack(terms).sum())
 
 
@@ -80,13 +82,14 @@ def sampled_means(
 
     own_keys = jax.random.split(keys[0], len(epidemics.leads))
     *rows, status = epidemics.map(run, changed, *state[:3], own_keys)
-    found = []
-    for index, (past, means) in enumerate(zip(*map(epidemics.by_series, rows), strict=True)):
-        # A series may end before the others, and its next rows then lie behind the filter.
+
+    # A series may end before the others, and its next rows then lie behind the filter.
+    def completed(_: ObservedSeries, index: Array, past: Array, means: Array, *own: Array) -> Array:
         z = jax.random.normal(jax.random.fold_in(keys[1], index), means.T.shape)
-        predicted = _lognormal(state.means[index], state.cv2s[index], z)
-        found.append(jnp.where(past, predicted, means.T))
-    return found, first_failure(*status)
+        return jnp.where(past, _lognormal(own[0], own[1], z), means.T)
+
+    each = (list(np.arange(len(series))), *map(epidemics.by_series, rows), state.means, state.cv2s)
+    return map_series(completed, series, *each), first_failure(*status)
 
 
 def _lognormal(mean: Array, cv2: Array, z: Array) -> Array:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from seasonal_jax.inference.likelihood.piecewise import stacked
 from seasonal_jax.inference.likelihood.series import ObservedSeries
+from seasonal_jax.inference.likelihood.stacking import map_series, stacked
 from seasonal_jax.model.noise.dynamics import NoisyDynamics
 from seasonal_jax.outbreak.ode.observables import observed_level, observed_rate
 from seasonal_jax.outbreak.simulator import Observed
@@ -83,6 +83,7 @@ class Epidemics:
         self._counters = max(sum(series[i].observed.accumulates for i in own) for own in groups)
         self._length = max(sum(len(series[i].edges) for i in own) for own in groups)
         self._places: dict[int, Array] = {}
+        self._reports = map_series(_reports, series)
         self.timelines = list(map(self._timeline, groups))
 
     def _timeline(self, group: list[int]) -> Timeline:
@@ -94,7 +95,9 @@ class Epidemics:
                 counted.append(self._flows.index(one.observed))
             else:
                 output = self._counters + self._levels.index(one.observed)
-            parts.append(_reports(one, output, self._families.index(one.family)))
+            kind = (np.full(len(one.edges), x) for x in (output, self._families.index(one.family)))
+            time, count, *observation = self._reports[index]
+            parts.append(ReportRows(time, count, *kind, *observation))
             places[index] = used + one.first_edge + one.observed.accumulates
             used += len(one.edges)
         reports: ReportRows = jax.tree.map(lambda *own: jnp.concatenate(own), *parts)
@@ -136,7 +139,8 @@ class Epidemics:
         ]
 
 
-def _reports(one: ObservedSeries, output: int, family: int) -> ReportRows:
+def _reports(one: ObservedSeries) -> tuple[Array, ...]:
+    """The fields of `ReportRows`, but for the output and the family."""
     size, ends = len(one.edges), one.first_edge + one.observed.accumulates
 
     def at_edges(rows: Any, otherwise: float) -> Array:
@@ -145,11 +149,9 @@ def _reports(one: ObservedSeries, output: int, family: int) -> ReportRows:
         return jnp.full(size, otherwise).at[ends].set(rows)
 
     slope, intercept = one.slope_and_intercept
-    return ReportRows(
+    return (
         jnp.asarray(one.edges - one.observation["reporting_delay"]),
         at_edges(one.counts, np.nan),
-        jnp.full(size, output),
-        jnp.full(size, family),
         at_edges(slope, 0.0),
         at_edges(intercept, 0.0),
         jnp.full(size, one.noise),

@@ -13,8 +13,9 @@ from seasonal_jax.errors import InputError, error_prefix, suggest
 from seasonal_jax.inference.forecasting.uncertain_sizes import UncertainSize
 from seasonal_jax.inference.likelihood.parameter_names import Name, resolve
 from seasonal_jax.inference.likelihood.piecewise import PiecewiseModel, Transfer
-from seasonal_jax.inference.likelihood.problem import ObservedSeries, same_form
+from seasonal_jax.inference.likelihood.series import ObservedSeries
 from seasonal_jax.inference.likelihood.specification import Specification, require_series
+from seasonal_jax.inference.likelihood.stacking import same_form
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.flow_graph import Structure, initial_state
 from seasonal_jax.model.compartments.flows import parse_arrow, write_arrow

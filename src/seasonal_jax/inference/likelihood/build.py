@@ -30,13 +30,14 @@ from seasonal_jax.inference.likelihood.parameter_transforms import (
     Space,
     bounded,
 )
-from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem, same_form
+from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem
 from seasonal_jax.inference.likelihood.series import SEASONAL, changed_observation, reporting_of
 from seasonal_jax.inference.likelihood.specification import (
     Serosurvey,
     Specification,
     require_series,
 )
+from seasonal_jax.inference.likelihood.stacking import same_form
 from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.explicit_first import solver_for_derivatives
 from seasonal_jax.model.groups.dotted_names import head_of
@@ -45,6 +46,7 @@ from seasonal_jax.model.seasons import Covariate, Season
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.ode.solver_choice import Explicit
 from seasonal_jax.outbreak.model_kinds import simulator_of
+from seasonal_jax.outbreak.simulator import Observed
 
 MAX_FREE = 500
 
@@ -58,7 +60,8 @@ def build_problem(spec: Specification, solver: Any = None) -> Problem:
             values[name] = spec.time_of(values[name], "start")
     # A value for one series comes after, and so overrides, one for all.
     values = dict(sorted(values.items(), key=lambda item: item[0].series is not None))
-    series = [_series(spec, name, values) for name in spec.tables]
+    observables: dict[str | None, Observed] = {}
+    series = [_series(spec, name, values, observables) for name in spec.tables]
     names = _free_names(spec, series, values)
     if len(names) > MAX_FREE:
         raise InputError(f"a fit takes up to {MAX_FREE} free parameters, not {len(names)}")
@@ -103,7 +106,10 @@ def build_problem(spec: Specification, solver: Any = None) -> Problem:
     return Problem(tuple(series), Space(free, domains), tuple(start_determined_by), separate_models)
 
 
-def _series(spec: Specification, name: str, values: dict[Name, Any]) -> ObservedSeries:
+def _series(
+    spec: Specification, name: str, values: dict[Name, Any], observables: dict[str | None, Observed]
+) -> ObservedSeries:
+    """`observables` keeps what earlier series have looked up, which takes a trace."""
     own = {key: value for key, value in values.items() if key.series in (None, name)}
     model = spec.model.replace({key.target: x for key, x in own.items() if key.of_model})
     table, family, clock = spec.tables[name], spec.likelihood[name], spec.clock
@@ -136,7 +142,9 @@ def _series(spec: Specification, name: str, values: dict[Name, Any]) -> Observed
     meets_next = begins[1:] - ends[:-1] < 1e-9 * (ends - begins)[:-1]
     ends[:-1] = np.where(meets_next, begins[1:], ends[:-1])
     edges = np.union1d(begins, ends)
-    observed = simulator_of(model, "fit").observable(spec.observe[name])
+    if (text := spec.observe[name]) not in observables:
+        observables[text] = simulator_of(model, "fit").observable(text)
+    observed = observables[text]
     if not is_traced(model):
         spelt = Name("population", False, None).spelt(model)
         _check_units(model, counts, given.get("population"), spelt, family)
@@ -215,7 +223,7 @@ def _free_names(
 
 def _with_common_form(series: list[ObservedSeries], names: list[Name]) -> list[ObservedSeries]:
     """The series with models of one form: a constant becomes a flat cosine where one is free."""
-    targets = [name.target for name in names if name.of_model]
+    targets = dict.fromkeys(name.target for name in names if name.of_model)
     models = [one.model.replace({name: one.model.get(name) for name in targets}) for one in series]
     if not all(same_form(model, models[0]) for model in models):
         raise InputError("a parameter must be the same kind and size of season in every series")

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from seasonal_jax.inference.likelihood.stacking import stacked
 from seasonal_jax.model.compartments.flow_graph import Structure, initial_state
 from seasonal_jax.model.compartments.flows import Flow, Pulse, State, net_change, parse_arrow
 from seasonal_jax.model.compartments.layout import FlowEnd, Layout
@@ -17,12 +18,6 @@ from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.status import first_failure
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.simulator import Observations, Observed
-
-
-def stacked(trees: Sequence[Any]) -> tuple[Any, Any]:
-    """The arrays of trees of one form along a new first axis, and the rest of the first tree."""
-    arrays, static = eqx.partition(trees, eqx.is_array)
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays), static[0]
 
 
 class Transfer(NamedTuple):

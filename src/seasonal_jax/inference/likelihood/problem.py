@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 
 from seasonal_jax.inference.filtering.moment_filter import one_step_predictions
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
-from seasonal_jax.inference.likelihood.piecewise import PiecewiseModel, stacked
+from seasonal_jax.inference.likelihood.piecewise import PiecewiseModel
 from seasonal_jax.inference.likelihood.series import ObservedSeries, changed_observation
+from seasonal_jax.inference.likelihood.stacking import map_series, stacked
 from seasonal_jax.model.noise.terms import noise_of
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import is_traced
@@ -81,7 +82,7 @@ class Problem(eqx.Module):
 def total_log_density(
     series: Sequence[ObservedSeries], means: Sequence[Array], noises: Sequence[Any]
 ) -> Array:
-    terms = [s.log_densities(*x).sum() for s, *x in zip(series, means, noises, strict=True)]
+    terms = map_series(lambda one, *x: one.log_densities(*x).sum(), series, means, noises)
     return jnp.stack(terms).sum()
 
 
@@ -91,12 +92,6 @@ def split_means(
     """Each series with its own part of the means of all rows."""
     ends = np.cumsum([len(one.counts) for one in series])
     return list(zip(series, np.split(means, ends[:-1]), strict=True))
-
-
-def same_form(first: Any, second: Any) -> bool:
-    """Whether two trees have one structure and the same shapes, so that they can be stacked."""
-    shapes = [[np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (first, second)]
-    return jax.tree.structure(first) == jax.tree.structure(second) and shapes[0] == shapes[1]
 
 
 def predict(

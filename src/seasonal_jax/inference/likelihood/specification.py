@@ -1,6 +1,7 @@
 """The arguments that define a likelihood, validated and put in one form."""
 
 import dataclasses
+import functools
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -109,7 +110,7 @@ class Specification:
             surveys,
         )
 
-    @property
+    @functools.cached_property
     def clock(self) -> Clock | None:
         """None where the rows are in the model's own time."""
         year = first_year(self.tables.values())

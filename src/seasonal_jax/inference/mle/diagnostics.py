@@ -15,6 +15,7 @@ from seasonal_jax.inference.likelihood.distributions import (
 from seasonal_jax.inference.likelihood.parameter_names import OBSERVATION, PREFIX
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Space
 from seasonal_jax.inference.likelihood.problem import ObservedSeries
+from seasonal_jax.inference.likelihood.specification import Specification
 from seasonal_jax.inference.mle.intervals import WIDE, Interval
 from seasonal_jax.inference.mle.multistart import SAME_OPTIMUM
 from seasonal_jax.inference.mle.profile_likelihood import Z_95
@@ -155,6 +156,27 @@ def _remedy(details: FitDetails) -> str:
     return 'allow for process noise with --noise, on a rate or on a flow (noise=["beta"])'
 
 
+def about_coverage(spec: Specification, series: ObservedSeries) -> Iterator[str]:
+    """Of covariates that begin or end within the counts, by more than one of their own steps."""
+    counted = np.isfinite(series.counts)
+    if not counted.any():
+        return
+    first, last = series.begins[counted].min(), series.ends[counted].max()
+    for name, child in {**series.model.children(), **series.observation}.items():
+        for times in (np.asarray(covariate.times) for covariate in covariates_in(child)):
+            steps = np.diff(times) if len(times) > 1 else np.zeros(1)
+            slack = np.maximum(steps[[0, -1]], np.median(series.ends - series.begins) / 2)
+            if times[0] - slack[0] > first or times[-1] + slack[1] < last:
+                known, wanted = (
+                    " to ".join(map(spec.label, x)) for x in (times[[0, -1]], [first, last])
+                )
+                yield (
+                    f"{name} does not cover the counts: it runs from {known} and is constant "
+                    f"beyond, and they run from {wanted}; extend it, keep the rows that it covers "
+                    "with --from and --to (since=, until=), or repeat it yearly with --season"
+                )
+
+
 def fit_warnings(
     details: FitDetails, optimum: LocalOptimum, optima: Sequence[LocalOptimum], cut_short: bool
 ) -> Iterator[str]:
@@ -175,6 +197,7 @@ def fit_warnings(
                 "for rates or averages use the gaussian one"
             )
         yield from one.model.cautions()
+        yield from about_coverage(details.spec, one)
     sizes = [own["final_size"] for own in details.derived.values()]
     if any(size and 0.95 < size.value <= 1 for size in sizes):
         yield (

@@ -12,6 +12,7 @@ from seasonal_jax.inference.likelihood.distributions import FAMILIES, NEGATIVE_B
 from seasonal_jax.inference.likelihood.parameter_names import OBSERVATION
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem, predict
+from seasonal_jax.inference.likelihood.stacking import map_series
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import select
 
@@ -103,22 +104,24 @@ def score(problem: Problem, query: Query, adjoint: bool) -> Point:
     else:
         derivative, prediction = jax.jacfwd(outputs, has_aux=True)(query.at)
 
-    scores = []
-    each = zip(problem.series, horizons, prediction.means, prediction.noises, strict=True)
-    for one, horizon, means, noise in each:
+    imposes_dispersion = not estimates_dispersion(problem)
+
+    def scores_of(one: ObservedSeries, horizon: Array, means: Array, noise: Array) -> _Scores:
         counted = (one.ends <= horizon) & ((query.window == 1) | (not one.is_survey))
         own = _scores(one, one.family, counted, means, noise)
-        if not one.is_survey and not estimates_dispersion(problem):
-            wide = jnp.asarray(OBSERVATION["dispersion"].guess)
-            robust = _scores(one, NEGATIVE_BINOMIAL, counted, means, wide)
-            own = select(jnp.asarray(query.overdispersed), robust._replace(by_noise=0 * wide), own)
-        scores.append(own)
+        if one.is_survey or not imposes_dispersion:
+            return own
+        wide = jnp.asarray(OBSERVATION["dispersion"].guess)
+        robust = _scores(one, NEGATIVE_BINOMIAL, counted, means, wide)
+        return select(jnp.asarray(query.overdispersed), robust._replace(by_noise=0 * wide), own)
 
+    scores = map_series(scores_of, problem.series, horizons, prediction.means, prediction.noises)
     if adjoint:
         (gradient,) = derivative(([s.by_mean for s in scores], [s.by_noise for s in scores]))
         information = metric = None
     else:
-        parts = map(_contribution, scores, prediction.means, *derivative)
+        each = (problem.series, scores, prediction.means, *derivative)
+        parts = map_series(lambda _, *own: _contribution(*own), *each)
         gradient, information, metric = jax.tree.map(lambda *terms: sum(terms), *parts)
     value = sum(own.value for own in scores)
     means = jnp.concatenate(prediction.means)

@@ -13,10 +13,12 @@ from seasonal_jax.inference.forecasting.climatology import covariates_of, known_
 from seasonal_jax.inference.forecasting.forecast import MAX_DRAWS, MAX_NUMBERS
 from seasonal_jax.inference.forecasting.quantiles import HUB_LEVELS, quantiles_of
 from seasonal_jax.inference.forecasting.runs import UNCHANGED, run_scenarios
+from seasonal_jax.inference.likelihood.build import build_problem
 from seasonal_jax.inference.likelihood.by_group import read_groups
 from seasonal_jax.inference.likelihood.importance_sampling import NormalDraws
 from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.inference.likelihood.specification import Specification
+from seasonal_jax.inference.mle.diagnostics import about_coverage
 from seasonal_jax.inference.mle.trust_region import check_optimiser
 from seasonal_jax.inference.scoring import baselines
 from seasonal_jax.inference.scoring.origins import (
@@ -129,9 +131,13 @@ def backtest(
                     found, own = [], [f"there is no forecast, and so no score, because {error}"]
             rows, cautions[label] = rows + found, own
             finished()
-    messages = tuple(_summary(cautions))
     if not rows:
-        raise ComputationError(messages[0])
+        raise ComputationError(next(_summary(cautions)))
+    whole = (
+        build_problem(as_seen(spec, chosen[-1], delay)).series if any(covariates_of(driven)) else ()
+    )
+    uncovered = [text for one in whole for text in about_coverage(spec, one)]
+    messages = tuple(dict.fromkeys([*_summary(cautions), *uncovered]))
     for message in messages:
         warnings.warn(message, ModelWarning, stacklevel=2)
     notes = tuple(_notes(driven, exempt))

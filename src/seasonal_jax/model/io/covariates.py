@@ -2,6 +2,7 @@
 
 import logging
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,11 +12,11 @@ import numpy as np
 from seasonal_jax.clock import Clock
 from seasonal_jax.data.cells.options import ReadOptions, option
 from seasonal_jax.data.dates.days import Floats, format_time, to_dates, to_months, to_timestamps
+from seasonal_jax.data.dates.window import in_window
 from seasonal_jax.data.pipeline import read_rows
 from seasonal_jax.data.row_spacing import row_edges
-from seasonal_jax.data.series import in_window
 from seasonal_jax.data.tables.sources import Source, name_in_errors
-from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.errors import InputError, ModelWarning, suggest
 
 if TYPE_CHECKING:
     from seasonal_jax.model.seasons import Covariate, Table
@@ -36,6 +37,7 @@ class CovariateSamples:
     values: Floats
     dated: bool
     are_phases: bool
+    name: str
 
     @property
     def first_year(self) -> int | None:
@@ -72,7 +74,7 @@ def read_season(
     checked = _checked(column=column, where=where, **options)
     with name_in_errors(source):
         season = as_season(read_samples(source, checked, repeats=True), period, checked)
-    _log.info("; ".join(checked.notes))
+    _report(checked)
     return season
 
 
@@ -107,8 +109,14 @@ def read_covariate(
     with name_in_errors(source):
         samples = read_samples(source, checked, repeats=False)
         covariate = as_covariate(samples, year_length, first_year, checked)
-    _log.info("; ".join(checked.notes))
+    _report(checked)
     return covariate
+
+
+def _report(options: ReadOptions) -> None:
+    _log.info("; ".join(options.notes))
+    for message in options.warnings:
+        warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def read_samples(source: Source, options: ReadOptions, *, repeats: bool) -> CovariateSamples:
@@ -132,7 +140,7 @@ def read_samples(source: Source, options: ReadOptions, *, repeats: bool) -> Cova
     if options.scale is not None:
         options.note(f"the values are multiplied by {options.scale:g}")
     values, are_phases = values * (options.scale or 1), axis.names[0].lower() == "phase"
-    return CovariateSamples(times[keep], values[keep], axis.dated, are_phases)
+    return CovariateSamples(times[keep], values[keep], axis.dated, are_phases, name)
 
 
 def as_season(samples: CovariateSamples, period: float | None, options: ReadOptions) -> "Table":
@@ -156,7 +164,7 @@ def as_season(samples: CovariateSamples, period: float | None, options: ReadOpti
     phases, values = phases[order], values[order]
     widest = np.diff(phases, append=phases[0] + 1).max()
     if widest > max(0.3, 1.5 / len(phases)):
-        options.note(f"{widest:.0%} of the {unit} has no value, and is bridged by a straight line")
+        options.warn(f"{widest:.0%} of the {unit} has no value, and is bridged by a straight line")
     return Table(phases, values)
 
 

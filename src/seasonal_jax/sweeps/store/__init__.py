@@ -1,0 +1,1 @@
+"""A sweep's results in a Zarr folder, which is also its checkpoint."""
