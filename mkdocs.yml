@@ -45,8 +45,10 @@ nav:
   - Data:
       - case-files.md
       - fitting.md
+      - process-noise.md
       - real-fits.md
       - posterior.md
+      - forecasts.md
       - saved-fits.md
   - Reference:
       - command-line.md

@@ -1,14 +1,15 @@
 """How often 95% intervals cover the truth, over simulated data sets.
 
-    python benchmarks/interval_coverage.py [--sets 200] [--design example|reunion]
+    python benchmarks/interval_coverage.py [--sets 200] [--design example|reunion|noise]
 
-Each set is negative binomial noise round a run of the chikungunya model, and is fitted at default
-settings from a first guess that is not the truth.
+Each set is negative binomial noise round a run of a model, with process noise if it has some, and
+is fitted from a first guess that is not the truth.
 """
 
 import argparse
 import warnings
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ class Design(NamedTuple):
     reporting: float
     dispersion: float
     guess: dict[str, float]  # of each free parameter
+    model: str | Path = "chikungunya"
+    options: tuple[tuple[str, Any], ...] = ()  # of `fit`
 
 
 DESIGNS = {
@@ -39,26 +42,44 @@ DESIGNS = {
         30,
         GUESS | {"vectors.peak": 1 / 12, "introduced": 1, "reporting": 1},
     ),
+    # Five seasons of influenza, whose transmission wanders.
+    "noise": Design(
+        {},
+        260,
+        0.01,
+        100,
+        {"beta.mean": 0.6, "beta.amplitude": 0.1, "beta.peak": 0.1, "s0": 0.6, "i0": 1000}
+        | {"reporting": 0.02, "noise.beta.sd": 0.1, "noise.beta.memory": 14},
+        Path(__file__).parents[1] / "examples" / "influenza_noise.toml",
+        (("starts", 2),),
+    ),
 }
 
 
 def coverage(design: Design, sets: int) -> pd.DataFrame:
     """The percentage of intervals that hold the truth, miss it, and are from the profile."""
-    model = sj.load("chikungunya").replace(design.changes)
+    model = sj.load(design.model).replace(design.changes)
     edges = model.start + 7 * np.arange(design.weeks + 1)
-    means = design.reporting * np.asarray(sj.simulate(model, edges).cases)
     truth = model.parameters | {"reporting": design.reporting, "dispersion": design.dispersion}
-    truth |= {"R0": float(sj.r0(model)), "final size": float(sj.final_size(model))}
+    truth["R0"] = float(sj.r0(model))
+    if "noise" in model.children():
+        runs = np.asarray(sj.simulate_stochastic(model, edges, runs=sets).cases)
+    else:
+        runs = np.tile(sj.simulate(model, edges).cases, (sets, 1))
+        truth["final size"] = float(sj.final_size(model))
+    options = {"values": design.guess, "progress": False, **dict(design.options)}
     records = []
     for seed in trange(sets, disable=None, leave=False):
-        k = design.dispersion
+        k, means = design.dispersion, design.reporting * runs[seed]
         counts = np.random.RandomState(seed).negative_binomial(k, k / (k + means))
         cases = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "cases": counts})
         with warnings.catch_warnings(action="ignore", category=sj.ModelWarning):
-            fit = sj.fit(model, cases, list(design.guess), values=design.guess, progress=False)
+            fit = sj.fit(model, cases, list(design.guess), **options)
         for name, found in (fit.parameters | {"R0": fit.r0, "final size": fit.final_size}).items():
+            if name not in truth:
+                continue
             found, true = found or sj.Interval(np.nan), truth[name]
-            if name == "vectors.peak":
+            if name.endswith(".peak"):
                 true += np.round(found.value - true)
             record = {
                 "covers": found.low <= true <= found.high,

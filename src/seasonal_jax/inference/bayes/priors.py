@@ -135,17 +135,11 @@ def _default(details: FitDetails, index: int) -> str:
     if unit:
         return f"normal({(guess + estimate) / 2:.6g}, {4 * unit + abs(estimate - guess) / 2:.3g})"
     # The data give only an upper limit, and in the log the posterior would be a long plateau.
-    found, spread = details.parameters[space.names[index]], details.covariance[index, index]
-    if low == 0 and (
-        found.low <= 0 or found.low < found.high / 1e3 or (not found.method and spread > 4)
-    ):
-        scale = (
-            2 * found.high
-            if found.high < math.inf
-            else 2 * max(guess, estimate) + space.shift[index]
-        )
-        if found.method is None or found.high < math.inf:
-            return f"halfnormal({scale:.3g})"
+    found = details.parameters[space.names[index]]
+    if low == 0 and found.low < found.high / 1e3 < math.inf:
+        return f"halfnormal({2 * found.high:.3g})"
+    if low == 0 and not found.method and details.covariance[index, index] > 4:
+        return f"halfnormal({2 * max(guess, estimate) + space.shift[index]:.3g})"
     first = math.log(guess + space.shift[index])
     gap = max(math.log(max(estimate + space.shift[index], 1e-300)) - first, -20)
     return f"lognormal(log({math.exp(first + gap / 2):.3g}), {3 + abs(gap) / 2:.2g})"

@@ -153,9 +153,11 @@ def _updated(
 
     mean, slopes = jax.value_and_grad(mean_at)(now.mean)
     with_count = jnp.sum(now.covariance * slopes, axis=1)
-    seen, level = due & ~jnp.isnan(report.count), jnp.maximum(mean, _LEAST_MEAN)
+    seen = due & ~jnp.isnan(report.count)
+    # Without a count the score is not used, but it must be finite whatever the distribution.
+    level = jnp.where(mean > _LEAST_MEAN, mean, jnp.where(seen, _LEAST_MEAN, 1.0))
     cv2 = jnp.maximum(jnp.sum(slopes * with_count), 0.0) / level / level
-    given = (jnp.where(seen, report.count, 1.0), level, cv2, report.noise)
+    given = (jnp.where(seen, report.count, level), level, cv2, report.noise)
     kinds = [functools.partial(_predictive, name) for name in timeline.families]
     noise, variance, score = lax.switch(report.family, kinds, *given)
 

@@ -144,9 +144,8 @@ def _paths(
             until = jnp.clip(report.time, opening, closing)
 
             def reach() -> tuple[Any, Array]:
-                moved, found = leaping.advance(
-                    particles, t, until, jax.random.fold_in(key, place), status
-                )
+                own = jax.random.fold_in(key, place + len(places) * (owner - index))
+                moved, found = leaping.advance(particles, t, until, own, status)
                 means, emptied = report_means(timeline, dynamics, report, moved)
                 moved = moved._replace(
                     counters=jnp.where(owner == index, emptied.counters, moved.counters)

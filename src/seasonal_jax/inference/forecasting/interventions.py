@@ -161,6 +161,12 @@ class Scenario(NamedTuple):
         """The same changes, which never come: no intervention, by the same compiled program."""
         return self._replace(dates=np.full(len(self.dates), np.inf))
 
+    def split_at(self, dates: Any) -> "Scenario":
+        """The same changes among more dates, which must include its own."""
+        places = np.searchsorted(dates, np.append(self.dates, np.inf)).tolist()
+        moved = [x._replace(first=places[x.first], last=places[x.last]) for x in self.interventions]
+        return Scenario(dates, moved)
+
     def applied_to(self, series: ObservedSeries, draws: Any) -> PiecewiseModel:
         """The series' model before the first date and after each, at these uncertain sizes."""
 

@@ -102,7 +102,10 @@ def run_scenarios(
     medians, cautions = [size.quantiles(0.5) for size in uncertain], []
     runner: Any = _Deterministic(problem, rows, announce)
     if problem.has_noise:
-        first_change = min((x.dates[0] for x in scenarios.values()), default=np.inf)
+        # Paths have the same noise only if they take the same steps.
+        dates = np.unique([date for x in scenarios.values() for date in x.dates])
+        scenarios = {name: x.split_at(dates) for name, x in scenarios.items()}
+        plain, first_change = Scenario(dates, []), dates.min(initial=np.inf)
         runner = NoisyRunner(problem, rows, first_change, int(random.integers(2**31)), announce)
 
     def with_sizes(points: Floats, sizes: Any = medians) -> Floats:
