@@ -3,7 +3,8 @@
     python benchmarks/dacca.py [--starts 1] [--particles 5000] [--filters 4]
 
 The deaths and the covariates are those that pypomp distributes. The fit sets out from the rough
-guess of examples/dacca_cholera.toml.
+guess of examples/dacca_cholera.toml. Its negative binomial stands for the paper's normal
+distribution with a fixed coefficient of variation, by which pypomp scores the estimates.
 """
 
 import argparse
@@ -13,7 +14,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions
 import pandas as pd
 import pypomp
 from scipy.special import logsumexp
@@ -24,10 +24,6 @@ MODEL = Path(__file__).parents[1] / "examples" / "dacca_cholera.toml"
 ORIGIN = 1891 + 1 / 12
 FREE = ["season", "reservoir", "trend", "gamma", "waning", "deaths", "infected_share"]
 BOUNDS = {"infected_share": (0.001, 0.9), "gamma": (1, 100), "waning": (0.1, 60)}
-
-
-def proportional_normal(mean: Any, sd: Any) -> Any:
-    return numpyro.distributions.Normal(mean, sd * mean)
 
 
 def fitted(pomp: Any, starts: int) -> sj.Fit:
@@ -41,11 +37,9 @@ def fitted(pomp: Any, starts: int) -> sj.Fit:
     return sj.fit(
         sj.load(MODEL).replace({"N": N, "growth": growth}),
         cases,
-        [*FREE, "sd"],
+        FREE,
         observe="I -> D",
         noise=["I -> S"],
-        likelihood=proportional_normal,
-        values={"sd": 0.3},
         bounds=BOUNDS,
         starts=starts,
         intervals=False,
@@ -56,7 +50,10 @@ def in_pomps_terms(fit: sj.Fit) -> dict[str, float]:
     model: Any = fit.model
     x = {name: found.value for name, found in fit.parameters.items()}
     own = {"gamma": x["gamma"], "epsilon": x["waning"], "m": x["deaths"], "beta_trend": x["trend"]}
-    own |= {"sigma": x["noise.I -> S.sd"] * float(model.get("exchange")), "tau": x["sd"]}
+    own |= {
+        "sigma": x["noise.I -> S.sd"] * float(model.get("exchange")),
+        "tau": x["dispersion"] ** -0.5,
+    }
     own |= {"S_0": 1 - x["infected_share"], "I_0": x["infected_share"]}
     own |= dict.fromkeys(["R1_0", "R2_0", "R3_0"], 1e-9)
     for theirs, ours in {"bs": "season", "omegas": "reservoir"}.items():

@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import if_any, is_traced
+from seasonal_jax.numerics.deferral import Tier, deferral_to
 from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
 from seasonal_jax.numerics.ode.solver_choice import with_present_solver
 from seasonal_jax.numerics.xla.barriers import guarded_while_loop
@@ -29,13 +30,16 @@ def with_fallback(
 ) -> T:
     """`robust(*arguments)` where `failed`, and elsewhere `quick`, the quick method's result.
 
-    Where `failed` is known, as in a plain call or a plain `grad`, `robust` is compiled only if it
-    is needed. Under `vmap` the failed points are gathered and redone `group` at a time. `robust`
-    must close over no traced value. If `differentiable`, the results are named tuples whose scalar
-    `value` keeps its derivatives; otherwise neither method may have any.
+    Where `failed` is known, as in a plain call, a plain `grad` or a sweep, `robust` is compiled
+    only if it is needed. Under `vmap` the failed points are gathered and redone `group` at a time.
+    `robust` must close over no traced value. If `differentiable`, the results are named tuples
+    whose scalar `value` keeps its derivatives; otherwise neither method may have any.
     """
     if not is_traced(failed):
         return robust(*arguments) if failed else quick
+    if deferral := deferral_to(Tier.ROBUST, failed):
+        deferral.flag(failed, Tier.ROBUST)
+        return quick
     redo = _redo_with_derivatives if differentiable else _redo
     return redo(failed, quick, robust, arguments, group)
 

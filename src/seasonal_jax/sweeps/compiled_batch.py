@@ -1,8 +1,8 @@
 """The compiled program of a sweep: a loop over vectorised batches of points.
 
 The values of the points and the number of batches are its arguments, so other grids and other
-parameter values reuse it. It holds the explicit method alone. Points that turn out to be stiff are
-redone by a second program, which is compiled when the first of them is met.
+parameter values reuse it. It holds the methods of one `Tier`. Points that need more are redone by
+another program, which is compiled when the first of them is met.
 """
 
 import collections
@@ -23,6 +23,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics
+from seasonal_jax.numerics.deferral import Tier
 from seasonal_jax.numerics.xla.compiler_options import compiler_options
 from seasonal_jax.numerics.xla.whole_loops import with_whole_loops
 from seasonal_jax.sweeps.chunks import Span
@@ -41,7 +42,7 @@ _ACCELERATOR_BATCH = 2**14
 _CALL_POINTS, _CALL_BYTES = 2**16, 2**22
 # Calls last about this long, so that the bar moves and Ctrl-C takes effect.
 _CALL_SECONDS = 0.2
-_MAX_CACHED = 32
+_MAX_CACHED, _REDONE_BATCHES = 32, 8
 
 Deliver = Callable[[Span, list[np.ndarray]], None]
 Advance = Callable[[int], None]  # takes the number of points just finished
@@ -53,7 +54,7 @@ _lock = threading.RLock()
 class CompiledBatch:
     """Traced when made, and compiled at its first use."""
 
-    def __init__(self, job: Job, batch: int, devices: tuple[Any, ...], deferring: bool) -> None:
+    def __init__(self, job: Job, batch: int, devices: tuple[Any, ...], tier: Tier) -> None:
         self.devices = devices
         self.width = batch * len(devices)
         self.variables: list[Variable] = []
@@ -65,9 +66,9 @@ class CompiledBatch:
         def point(leaves: list[Array], values: list[Array]) -> list[Array]:
             model = eqx.combine(jax.tree.unflatten(structure, leaves), static)
             changes = dict(zip(names, values, strict=True))
-            given = (functions, model, gradient, changes, deferring)
-            self.variables, arrays, stiff = evaluate_point(*given)
-            return arrays if stiff is None else [*arrays, stiff]
+            given = (functions, model, gradient, changes, tier)
+            self.variables, arrays, needed = evaluate_point(*given)
+            return arrays if needed is None else [*arrays, needed]
 
         self._float = jnp.result_type(float)
         self._shapes = [values.shape[1:] for values in columns.values()]
@@ -115,7 +116,7 @@ class CompiledBatch:
             return self._compiled
 
     def call(self, leaves: list[Any], columns: list[np.ndarray]) -> list[np.ndarray]:
-        """The variables at up to `capacity` points, and then any flags of stiff ones."""
+        """The variables at up to `capacity` points, and then any tiers that they need."""
         size, inputs = len(columns[0]), []
         steps = -(-size // self.width)
         for values, shape in zip(columns, self._shapes, strict=True):
@@ -135,27 +136,41 @@ class Runner:
         self._leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(leaves)]
         devices = _devices()
         self._program_for = functools.partial(_cached_program, job, static, self._leaves, devices)
-        self.program = self._program_for(_batch_size(job, devices), deferring=True)
+        self.program = self._program_for(_batch_size(job, devices), Tier.SPECIAL)
+        self._programs = {Tier.SPECIAL: self.program}
         self._batches = 1
 
-    @functools.cached_property
-    def _stiff_program(self) -> CompiledBatch:
-        on_cpu = self.program.devices[0].platform == "cpu"
-        batch = self.program.width // len(self.program.devices)
-        return self._program_for(min(batch, _SMALL_BATCH) if on_cpu else batch, deferring=False)
+    def _program_of(self, tier: Tier) -> CompiledBatch:
+        if tier not in self._programs:
+            batch = self.program.width // len(self.program.devices)
+            on_cpu = self.program.devices[0].platform == "cpu"
+            # The fallbacks of compartment models take a few points at a time in any case.
+            if on_cpu and tier >= Tier.ROBUST and isinstance(self.job.model, CompartmentModel):
+                batch = min(batch, _SMALL_BATCH)
+            self._programs[tier] = self._program_for(batch, tier)
+        return self._programs[tier]
 
     def _solve(self, span: Span, advance: Advance) -> list[np.ndarray]:
-        columns = list(self.job.points.at(span).values())
-        arrays, count = self.program.call(self._leaves, columns), len(self.program.variables)
-        stiff = np.flatnonzero(arrays.pop()) if len(arrays) > count else np.zeros(0, int)
-        advance(span.size - stiff.size)
-        if stiff.size:
-            arrays, program = [array.copy() for array in arrays], self._stiff_program
-            for rows in np.split(stiff, range(program.width, stiff.size, program.width)):
+        columns, count = list(self.job.points.at(span).values()), len(self.program.variables)
+        arrays = self.program.call(self._leaves, columns)
+        needed = arrays.pop() if len(arrays) > count else np.zeros(0)
+        waiting = int(np.count_nonzero(needed < len(Tier)))
+        advance(span.size - waiting)
+        if not waiting:
+            return arrays
+        arrays, needed = [array.copy() for array in arrays], needed.copy()
+        for tier in list(Tier)[1:]:
+            if not (points := np.flatnonzero(needed == tier)).size:
+                continue
+            program = self._program_of(tier)
+            most = program.width * (1 if program.width <= _SMALL_BATCH else _REDONE_BATCHES)
+            most = min(most, program.capacity)
+            for rows in np.split(points, range(most, points.size, most)):
                 redone = program.call(self._leaves, [values[rows] for values in columns])
+                needed[rows] = redone.pop() if len(redone) > count else len(Tier)
                 for array, new in zip(arrays, redone, strict=True):
                     array[rows] = new
-                advance(rows.size)
+                advance(int(np.sum(needed[rows] == len(Tier))))
         return arrays
 
     def evaluate(self, span: Span, advance: Advance = lambda _: None) -> list[np.ndarray]:
@@ -182,6 +197,11 @@ def _devices() -> tuple[Any, ...]:
     return (chosen,)
 
 
+@eqx.filter_jit  # which remembers the answer: tracing takes longer than a small sweep
+def _has_events(model: CompartmentModel) -> bool:
+    return Dynamics(model).has_events
+
+
 def _batch_size(job: Job, devices: tuple[Any, ...]) -> int:
     if job.batch is not None:
         return job.batch
@@ -190,8 +210,7 @@ def _batch_size(job: Job, devices: tuple[Any, ...]) -> int:
     if devices[0].platform == "cpu":
         if not isinstance(job.model, CompartmentModel):
             return _CPU_BATCH
-        has_events = eqx.filter_eval_shape(lambda model: Dynamics(model).has_events, job.model)
-        return _CPU_EVENT_BATCH if has_events else _CPU_SOLVER_BATCH
+        return _CPU_EVENT_BATCH if _has_events(job.model) else _CPU_SOLVER_BATCH
     return min(_ACCELERATOR_BATCH, 1 << (job.points.size // len(devices)).bit_length())
 
 
@@ -201,14 +220,14 @@ def _cached_program(
     leaves: list[np.ndarray],
     devices: tuple[Any, ...],
     batch: int,
-    deferring: bool,
+    tier: Tier,
 ) -> CompiledBatch:
     others, structure = jax.tree.flatten(static)
     layout = (
         structure,
         tuple((leaf.shape, leaf.dtype) for leaf in leaves),
         tuple((name, values.shape[1:]) for name, values in job.points.columns.items()),
-        (job.gradient, batch, devices, deferring, jnp.result_type(float)),
+        (job.gradient, batch, devices, tier, jnp.result_type(float)),
     )
 
     def key() -> Hashable:
@@ -218,7 +237,7 @@ def _cached_program(
     with _lock:
         program = _programs.pop(found := key(), None)
         if program is None:
-            program = CompiledBatch(job, batch, devices, deferring)
+            program = CompiledBatch(job, batch, devices, tier)
             found = key()  # tracing may have filled a cache that the functions reach
         _programs[found] = program
         if len(_programs) > _MAX_CACHED:

@@ -1,6 +1,5 @@
 """One point of a sweep: from what the functions return to named arrays with a status."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,9 +12,10 @@ from jax import Array
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.base import Model
-from seasonal_jax.model.compartments.explicit_first import deferring_stiffness
+from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.groups.axes import Axes
 from seasonal_jax.model.parameters import all_hold
+from seasonal_jax.numerics.deferral import Deferral, Tier, deferring
 from seasonal_jax.numerics.estimate import Estimate, Result
 from seasonal_jax.numerics.status import Status, first_failure, nan_if_failed, status_unless
 from seasonal_jax.numerics.xla.barriers import materialise
@@ -58,19 +58,21 @@ def evaluate_point(
     model: Model,
     gradient: Sequence[str],
     point: dict[str, Any],
-    deferring: bool,
+    tier: Tier,
 ) -> tuple[list[Variable], list[Array], Array | None]:
-    """Every variable at one point, what each is, and whether the point may be stiff.
+    """Every variable at one point, what each is, and `Deferral.needed`."""
+    with deferring(tier, jnp.ravel(next(iter(point.values())))[0]) as deferral:
+        variables, arrays = _variables(functions, model.replace(point), gradient, deferral)
+    return variables, arrays, deferral.needed()
 
-    If `deferring`, such a point is not solved. The flag is None where none can be.
-    """
-    model = model.replace(point)
+
+def _variables(
+    functions: Iterable[NamedFunction], model: Model, gradient: Sequence[str], deferral: Deferral
+) -> tuple[list[Variable], list[Array]]:
     validity = status_unless(all_hold(model.all_conditions()), Status.INVALID_MODEL)
-    variables, arrays, flags = [], [], []
+    variables, arrays = [], []
     for named in functions:
-        outputs, stiff = _with_derivatives(named, model, gradient, deferring)
-        flags += stiff
-        for output, partials in outputs:
+        for output, partials in _with_derivatives(named, model, gradient):
             # A function's own status says why; a NaN that it leaves unexplained is a failure too.
             # With two uses, this keeps derivatives out of the stacking, which is not vectorised.
             partials = materialise(partials, output.value)
@@ -78,8 +80,9 @@ def evaluate_point(
             gradients = jnp.stack(partials, axis=-1) if partials else None
             finite = status_unless(~jnp.any(missing & output.used), Status.NOT_FINITE)
             status = first_failure(validity, output.status, finite)
-            if stiff and partials:
-                flags.append(status == int(Status.NOT_FINITE))
+            # Derivatives may be too stiff for the explicit method where the values are not.
+            if deferral.flags and isinstance(model, CompartmentModel):
+                deferral.flag(status == int(Status.NOT_FINITE), Tier.STIFF)
             dims = inner_dims(output.name, output.value.ndim - len(output.axes))
             dims += tuple(axis.name for axis in output.axes)
             for role, array, own_dims in (
@@ -93,43 +96,34 @@ def evaluate_point(
                     kind = array.dtype.name
                     variables.append(Variable(name, output.name, role, own_dims, array.shape, kind))
                     arrays.append(array)
-    return variables, arrays, functools.reduce(jnp.logical_or, flags) if flags else None
+    return variables, arrays
 
 
 def _with_derivatives(
-    named: NamedFunction, model: Model, gradient: Sequence[str], deferring: bool
-) -> tuple[list[tuple[_Output, list[Array]]], list[Array]]:
-    """Each output with its derivatives, and the flags of `deferring_stiffness`."""
-
-    def flagged(model: Model) -> tuple[list[_Output], list[Array]]:
-        with deferring_stiffness() if deferring else contextlib.nullcontext([]) as flags:
-            return _outputs(named, model), flags
-
+    named: NamedFunction, model: Model, gradient: Sequence[str]
+) -> list[tuple[_Output, list[Array]]]:
     if not gradient:
-        outputs, flags = flagged(model)
-        return [(output, []) for output in outputs], flags
+        return [(output, []) for output in _outputs(named, model)]
     names: list[tuple[str, Axes]] = []
 
     def values(shifts: list[Array]) -> tuple[list[Array], Any]:
         moved = model
         for name, shift in zip(gradient, shifts, strict=True):
             moved = moved.replace({name: moved.get(name) + shift})
-        outputs, flags = flagged(moved)
+        outputs = _outputs(named, moved)
         names[:] = [(output.name, output.axes) for output in outputs]
-        return [output.value for output in outputs], ([output[1:-1] for output in outputs], flags)
+        return [output.value for output in outputs], [output[1:-1] for output in outputs]
 
     zeros = [jnp.zeros(())] * len(gradient)
     # These give one number, whose whole gradient is one reverse pass.
     single = any(getattr(named.function, "func", named.function) is f for f in (r0, growth_rate))
     jacobian = jax.jacrev if single else jax.jacfwd
     try:
-        gradients, (rest, flags) = jacobian(values, has_aux=True)(zeros)
+        gradients, rest = jacobian(values, has_aux=True)(zeros)
     except (TypeError, NotImplementedError):  # it has reverse mode alone, as Diffrax by default
-        gradients, (rest, flags) = jax.jacrev(values, has_aux=True)(zeros)
+        gradients, rest = jax.jacrev(values, has_aux=True)(zeros)
     each = zip(names, rest, gradients, strict=True)
-    return [
-        (_Output(name, *own)._replace(axes=axes), slopes) for (name, axes), own, slopes in each
-    ], flags
+    return [(_Output(name, *own)._replace(axes=axes), slopes) for (name, axes), own, slopes in each]
 
 
 def _outputs(named: NamedFunction, model: Model) -> list[_Output]:

@@ -5,21 +5,20 @@ plain call or a sweep, it is first tried with the explicit method alone.
 """
 
 import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics, fastest_rate
 from seasonal_jax.numerics.control_flow import is_traced, is_transformed
+from seasonal_jax.numerics.deferral import Tier, deferral_to
 from seasonal_jax.numerics.estimate import Result
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.ode.diffrax_solvers import checked_solver
@@ -32,25 +31,6 @@ T = TypeVar("T")
 
 # From this fastest rate on, per period, a run that is differentiated is quicker by both methods.
 _STIFF = 4000.0
-
-# The trace of a sweep's function, and a flag from each analysis that it has called.
-_deferred: contextvars.ContextVar[tuple[Any, list[Array]] | None] = contextvars.ContextVar(
-    "deferred", default=None
-)
-
-
-@contextlib.contextmanager
-def deferring_stiffness() -> Iterator[list[Array]]:
-    """Analyses use the explicit method alone, and list whether they must be redone with both.
-
-    Those inside a further transformation use both at once, since no flag could leave it.
-    """
-    flags: list[Array] = []
-    token = _deferred.set((get_opaque_trace_state(), flags))
-    try:
-        yield flags
-    finally:
-        _deferred.reset(token)
 
 
 @compiled
@@ -92,9 +72,9 @@ def explicit_first(analysis: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(analysis)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
         model = arguments[0] if arguments else options.get("model")
-        deferred, first = _deferred.get(), None
-        deferred = deferred if deferred and deferred[0] == get_opaque_trace_state() else None
+        deferred, first = None, None
         if chosen_solver() is None and isinstance(model, CompartmentModel):
+            deferred = deferral_to(Tier.STIFF, (arguments, options))
             if deferred or not is_transformed((arguments, options)):
                 first = Explicit.UNTIL_STIFF
             else:
@@ -103,7 +83,7 @@ def explicit_first(analysis: Callable[P, T]) -> Callable[P, T]:
             with contextlib.suppress(PossiblyStiffError), using(first):
                 result = analysis(*arguments, **options)
                 if deferred:
-                    deferred[1].append(_may_be_stiff(result))
+                    deferred.flag(_may_be_stiff(result), Tier.STIFF)
                 if deferred or not is_traced(result):
                     return result
                 if not is_traced(stiff := _may_be_stiff(result)) and not stiff:

@@ -89,4 +89,4 @@ def linear_system(dynamics: Dynamics, y: State, weight: ArrayLike = 1.0) -> Syst
             infected=jax.tree.map(lambda x: factor * x, now.infected)
         ), scale_exponent
 
-    return dynamics.system(field_of, rescale)
+    return dynamics.system(field_of, rescale)._replace(growing=lambda now: now.infected)

@@ -10,7 +10,7 @@ from jax import Array
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.flows import Flow, Pulse, State
-from seasonal_jax.numerics.jaxpr_analysis import affected_by_arguments
+from seasonal_jax.numerics.jaxprs.analysis import affected_by_arguments
 
 MAX_DATES = 1000
 

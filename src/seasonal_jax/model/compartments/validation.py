@@ -30,7 +30,7 @@ from seasonal_jax.model.seasons import seasons_in
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
-from seasonal_jax.numerics.jaxpr_analysis import evaluate
+from seasonal_jax.numerics.jaxprs.analysis import evaluate
 from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.numerics.xla.trig import bind_fast

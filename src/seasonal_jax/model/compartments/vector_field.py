@@ -33,17 +33,17 @@ from seasonal_jax.model.seasons import (
     map_seasons,
     seasons_in,
 )
-from seasonal_jax.numerics.jaxpr_analysis import (
+from seasonal_jax.numerics.jaxprs.analysis import (
     LINEAR,
     affected_by_arguments,
     called_program,
     operation_name,
     operations_on_arguments,
 )
+from seasonal_jax.numerics.jaxprs.stable_formulas import CANCELLING, CLIPPING, with_stable_formulas
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.events import resolved_mesh, resolved_quadrature
 from seasonal_jax.numerics.ode.system import Field, System
-from seasonal_jax.numerics.stable_formulas import CANCELLING, CLIPPING, with_stable_formulas
 
 FlowsAt = Callable[[Array, State], list[Flow]]
 FieldOf = Callable[[FlowsAt], Field]
@@ -88,6 +88,10 @@ class Dynamics:
     def amounts_at(self, t: Array, y: State) -> list[Flow]:
         """`flows_at`, with each pulse's amount for its rate."""
         return self._flows_of(at_time(self.model, t), t, y)
+
+    def flows_with(self, value: Array) -> FlowsAt:
+        """`flows_at` of a model without pulses or covariates, if every season had this value."""
+        return functools.partial(self._flows_of, map_seasons(lambda _: value, self.model))
 
     def spread(self, flows: list[Flow]) -> list[Flow]:
         """From amounts, the rates at which pulses would move about as many in a period."""

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr
 
 from seasonal_jax.model.groups.routes import Route
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.jaxpr_analysis import bind, interpret, without_dead_code
+from seasonal_jax.numerics.jaxprs.analysis import bind, interpret, without_dead_code
 
 Totals = dict[str, Array]
 

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from seasonal_jax.errors import InputError
 from seasonal_jax.model.compartments.flow_graph import reachable
 from seasonal_jax.model.compartments.flows import State
-from seasonal_jax.numerics.jaxpr_analysis import operations_on_arguments
+from seasonal_jax.numerics.jaxprs.analysis import operations_on_arguments
 
 Edges = tuple[tuple[str, str], ...]
 # (t, y) -> the right-hand side and the new infections, each for every compartment

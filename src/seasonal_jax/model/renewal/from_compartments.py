@@ -82,13 +82,13 @@ def not_cyclic(model: CompartmentModel) -> str | None:
     return None
 
 
-def exit_and_transfer_rates(infections: Array, transitions: Array) -> tuple[Array, Array]:
+def _exit_and_transfer_rates(infections: Array, transitions: Array) -> tuple[Array, Array]:
     """From F and V, the exit rate of each stage, and the matrix of rates between stages."""
     exits = jnp.diagonal(transitions, axis1=-2, axis2=-1)
     return exits, infections - transitions * (1 - np.eye(transitions.shape[-1]))
 
 
-def cycle_kernel(exits: Array) -> Kernel:
+def cycle_kernel(exits: Any) -> Kernel:
     return convolve(*map(Exponential, exits))
 
 
@@ -96,7 +96,7 @@ def cycle_kernel(exits: Array) -> Kernel:
 def _fit_cycle(model: CompartmentModel) -> tuple[Renewal, list[Condition], Array]:
     times = jnp.append(model.period * _PHASES, probe_times(Dynamics(model)))
     infections, transitions, status = sampled_matrices(model, times)
-    exits, links = exit_and_transfer_rates(infections, transitions)
+    exits, links = _exit_and_transfer_rates(infections, transitions)
     outflow, tolerance = links.sum(axis=1), epsilon() ** 0.5
 
     def mean(rows: Array) -> Any:

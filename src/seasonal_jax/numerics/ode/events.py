@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
 from seasonal_jax.numerics.control_flow import if_any
-from seasonal_jax.numerics.enclosures import Bounds, Enclosure, switch_values
 from seasonal_jax.numerics.fourier import gauss_rule
 from seasonal_jax.numerics.implicit_diff import stop_gradient
-from seasonal_jax.numerics.jaxpr_analysis import evaluate, without_dead_code
+from seasonal_jax.numerics.jaxprs.analysis import evaluate, without_dead_code
+from seasonal_jax.numerics.jaxprs.enclosures import Bounds, Enclosure, switch_values
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.numerics.xla.trig import bind_fast

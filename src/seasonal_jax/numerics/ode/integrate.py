@@ -6,7 +6,7 @@ state between steps nor change its method.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -31,6 +31,8 @@ _CHECKPOINTS, _STEPS_PER_CHECKPOINT = 96, 512
 _BRIEF = 1e-6
 # A run has stalled if a turn of each method advances it by less than this share of the period.
 _STALLED = 1e-9
+# A Taylor step is chosen before its end is known, and is kept unless it errs by this much more.
+_TAYLOR_SLACK = 8
 
 Stop = Callable[[ODEState, ODEState], Array]
 
@@ -126,6 +128,9 @@ def _attempt(
     now, _, lengths, count = progress
     breakpoints, target = stepper.system.breakpoints, stepper.target(now)
     step = jnp.minimum(now.step, stepper.longest(implicit))
+    if series := None if implicit else stepper.taylor_step(now):
+        limit = jnp.where(now.rejected, step, stepper.longest(implicit))
+        step = materialise(jnp.fmin(series.longest(stepper.tolerance, step), limit), now.t)
     lands = now.t + 1.01 * step >= target.time
     t, cut_short, events, bounds = now.t + step, False, None, None
     if stepper.system.shortens_steps:
@@ -137,11 +142,13 @@ def _attempt(
         t, cut_short = now.t + length, length < wanted
         lands &= ~cut_short
     t = jnp.where(active, jnp.where(lands, target.time, t), now.t)
-    solved = stepper.solve(now, t, implicit, events.slope if events else None)
 
     taken, shortest = lax.stop_gradient((t - now.t, breakpoints.slack(t)))
     excused = jnp.where(taken <= shortest + _BRIEF * breakpoints.period, state_rounding, 0.0)
-    if events and bounds:
+    solved: Any = series or stepper.solve(now, t, implicit, events.slope if events else None)
+    if series:
+        y, error = series.after(taken, excused)
+    elif events and bounds:
         crossed = events.crossed(t, solved.y)
         y = events.with_derivatives(t, solved.y, crossed)
         error = events.error(t, solved, bounds, crossed, excused)
@@ -149,15 +156,18 @@ def _attempt(
         y = solved.y
         error = stepper.error(*stop_gradient((solved.decayed(now.y), y, solved.error, excused)))
     error = materialise(error, taken) if stepper.unrolled else error
-    accepted = active & (error <= stepper.tolerance)
+    accepted = active & (error <= (_TAYLOR_SLACK if series else 1) * stepper.tolerance)
     if lengths.size:
         length = jnp.where(accepted, jnp.where(lands, jnp.inf, taken), 0.0)
         lengths = lengths.at[count].set((-length if implicit else length).astype(lengths.dtype))
 
     # A step cut short by its target or an event says little about the next one.
-    grown = stepper.growth(error) * taken
     partial = lands | cut_short
-    step = jnp.where(accepted & partial, jnp.maximum(step, grown), grown)
+    if series:
+        step, now = jnp.where(accepted, step, taken / 2), now._replace(rejected=active & ~accepted)
+    else:
+        grown = stepper.growth(error) * taken
+        step = jnp.where(accepted & partial, jnp.maximum(step, grown), grown)
     if bounds:
         step, now = _near_singularities(now, step, taken, active, accepted, partial)
         step = jnp.minimum(step, bounds.longest)

@@ -12,7 +12,7 @@ import jax
 from jax import Array
 from jax.extend.core import Literal
 
-from seasonal_jax.numerics.jaxpr_analysis import (
+from seasonal_jax.numerics.jaxprs.analysis import (
     affected_by_arguments,
     bind,
     evaluate,

@@ -20,6 +20,7 @@ from seasonal_jax.numerics.ode.radau import radau_step
 from seasonal_jax.numerics.ode.solver_choice import Explicit, chosen_solver
 from seasonal_jax.numerics.ode.stiffness import MAX_IMPLICIT, Account
 from seasonal_jax.numerics.ode.system import Field, ODEState, System, negligible
+from seasonal_jax.numerics.ode.taylor import TaylorStep
 from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.numerics.xla.reciprocals import with_reciprocals
 
@@ -107,6 +108,15 @@ class Stepper:
     def field(self, now: ODEState) -> Field:
         field = self.system.field_on(now.piece)
         return lambda t, y: self.ravel(field(t, self.unravel(y)))
+
+    def taylor_step(self, now: ODEState) -> TaylorStep | None:
+        """For a wide batch of a smooth system that is not differentiated, in float64."""
+        system = self.system
+        if not self.unrolled or system.differentiated or system.shortens_steps:
+            return None
+        if system.signed_scale is not None or epsilon() > 1e-10:
+            return None
+        return TaylorStep.of(self.field(now), now.t, now.y, self.longest(False), system.growing)
 
     def traced(self, now: ODEState) -> TracedField:
         return TracedField.of(self.field(now), now.t, now.y)

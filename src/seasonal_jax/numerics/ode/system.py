@@ -36,6 +36,8 @@ class System(NamedTuple):
     # From y, for each component that may have either sign, the size above 0 against which its error
     # counts; and 0 for the others.
     signed_scale: Callable[[Any], Any] | None = None
+    # Picks from y the components that may grow or decay exponentially for long.
+    growing: Callable[[Any], Any] = lambda _: ()
 
     @property
     def differentiated(self) -> bool:

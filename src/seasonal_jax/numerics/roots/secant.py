@@ -61,12 +61,10 @@ def decreasing_root(
     status: Array,
     max_evaluations: int,
     smooth: bool,
-    likely: Array | float = jnp.nan,
 ) -> Root:
     """The root to an absolute `tolerance`, from a guess at it and at the slope.
 
-    For a `smooth` function the last secant step is trusted without an evaluation at its end. If the
-    root is `likely` to be at a known place, one rough evaluation beside it gives the slope.
+    For a `smooth` function the last secant step is trusted without an evaluation at its end.
     """
 
     def searching(now: _SecantState) -> Array:
@@ -110,9 +108,6 @@ def decreasing_root(
         halve = jnp.isfinite(high - low) & (flat | (z < low) | (z > high))
         z = jnp.where(halve, (low + high) / 2, z)
 
-        guessed = (now.evaluations == 0) & jnp.isfinite(likely)
-        z = jnp.where(guessed, likely, z)
-
         step = abs(z - now.z)
         missed = step * (jnp.minimum(slope_error, 1.0) if smooth else 1.0)
         error = jnp.where(
@@ -120,7 +115,7 @@ def decreasing_root(
         )
         # The next evaluation is either the last, or need be no better than the step after it.
         is_last = step * abs(run) * jnp.where(curved, 0.02, 0.3) < 10 * tolerance
-        wanted = jnp.where(is_last | guessed, 0.0, step**2 / 2)
+        wanted = jnp.where(is_last, 0.0, step**2 / 2)
         wanted = jnp.clip(wanted, _ERROR_SHARE * tolerance, _ROUGHEST)
         return _SecantState(
             z,
@@ -137,7 +132,6 @@ def decreasing_root(
             now.evaluations + 1,
         )
 
-    guess = jnp.where(jnp.isfinite(likely), likely + _FIRST_STEP / 2, guess)
     nan, inf = jnp.full_like(guess, jnp.nan), jnp.full_like(guess, jnp.inf)
     nothing = Evaluation(nan, nan, memory, status)
     wanted, zero = jnp.full_like(guess, _ROUGHEST), jnp.zeros_like(guess)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 
-from seasonal_jax.numerics.jaxpr_analysis import affected_by_arguments
+from seasonal_jax.numerics.jaxprs.analysis import affected_by_arguments
 from seasonal_jax.numerics.xla import WORKAROUNDS
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from seasonal_jax.numerics.jaxpr_analysis import bind
+from seasonal_jax.numerics.jaxprs.analysis import bind
 from seasonal_jax.numerics.xla import WORKAROUNDS
 from seasonal_jax.numerics.xla.barriers import materialise
 

@@ -12,6 +12,7 @@ from seasonal_jax.model.compartments.flows import Flow, State, net_change
 from seasonal_jax.model.compartments.vector_field import (
     Dynamics,
     FlowsAt,
+    subset,
     total,
     with_stability_limit,
 )
@@ -58,7 +59,7 @@ def run_system(dynamics: Dynamics, integrand: Integrand) -> System:
         factor, scale_exponent = above_underflow(total(y, infected), scale_exponent)
         return (y | {name: factor * y[name] for name in infected}, integrals), scale_exponent
 
-    return dynamics.system(field_of, rescale)
+    return dynamics.system(field_of, rescale)._replace(growing=lambda now: subset(now[0], infected))
 
 
 def stays_positive(dynamics: Dynamics, y: State, tolerance: ArrayLike) -> Array:

@@ -60,10 +60,14 @@ class ThresholdSolver(abc.ABC, Generic[M]):
         """By the fastest method that is right for the model."""
         return self.floquet(quantity, tolerance)
 
+    def independent(self, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
+        """By the method that checks the others."""
+        return self.default(quantity, tolerance)
+
     def reference(self, quantity: Quantity, tolerance: Any) -> Solution:
-        """The default method's answer, against which a cruder method's error is measured."""
+        """The answer against which a cruder method's error is measured."""
         fixed = type(self)(stop_gradient(self.model))
-        found = fixed.default(quantity, jnp.clip(tolerance / 4, None, epsilon() ** 0.4))
+        found = fixed.independent(quantity, jnp.clip(tolerance / 4, None, epsilon() ** 0.4))
         return Solution(found.value, found.error, found.status)
 
     @abc.abstractmethod

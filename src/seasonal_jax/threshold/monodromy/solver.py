@@ -30,6 +30,7 @@ from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
 from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate
 from seasonal_jax.numerics.fallback import with_fallback
 from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.ode.solver_choice import Explicit, chosen_solver
 from seasonal_jax.numerics.roots.secant import Evaluation, Root, decreasing_root
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -74,15 +75,11 @@ def _r0_by_vector(
     model: CompartmentModel, state: State, tolerance: Array, status: Array, mode: Mode
 ) -> Root:
     dynamics = Dynamics(model)
-    constant, likely = _constant_matrices(dynamics, typical_state(dynamics, state, status)), jnp.nan
+    constant = _constant_matrices(dynamics, typical_state(dynamics, state, status))
     modes, guess, slope = _start(dynamics, constant)
-    if mode.wide:  # only a batch repays the time to import and compile this
-        from seasonal_jax.threshold.monodromy.warm_start import initial_guess
-
-        likely = initial_guess(dynamics, state, constant, tolerance)
     status = first_failure(status, status_unless(jnp.isfinite(guess + slope), Status.NOT_CONVERGED))
     evaluate = functools.partial(by_power_iteration, Linearised(dynamics, state, mode))
-    return decreasing_root(evaluate, guess, slope, modes, tolerance, status, 10, True, likely)
+    return decreasing_root(evaluate, guess, slope, modes, tolerance, status, 10, smooth=True)
 
 
 def _r0_by_matrix(
@@ -181,7 +178,10 @@ def _quick(model: CompartmentModel, quantity: Quantity, rtol: Array) -> tuple[Cy
     large = sum(cycle.state[name].size for name in as_names(model.infected)) >= MATRIX_FREE
     search = _MATRIX_FREE_SEARCHES[quantity] if large else _SEARCHES[quantity][0]
     found = sized_to_batch(search, *_search_arguments(model, cycle, rtol))
-    return cycle, found, (found.status != 0) & (cycle.status == 0)
+    failed = (found.status != 0) & (cycle.status == 0)
+    if chosen_solver() is Explicit.UNTIL_STIFF:  # the matrix would be no less stiff
+        failed &= found.status != int(Status.TOO_MANY_STEPS)
+    return cycle, found, failed
 
 
 @compiled

@@ -18,7 +18,13 @@ import numpy as np
 from jax import Array, lax
 
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.jaxpr_analysis import LINEAR, LOW_DEGREE, bind, interpret, operation_name
+from seasonal_jax.numerics.jaxprs.analysis import (
+    LINEAR,
+    LOW_DEGREE,
+    bind,
+    interpret,
+    operation_name,
+)
 from seasonal_jax.numerics.xla.barriers import materialise
 from seasonal_jax.numerics.xla.trig import bind_fast
 

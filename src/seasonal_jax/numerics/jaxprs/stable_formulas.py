@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from seasonal_jax.numerics.control_flow import is_traced
-from seasonal_jax.numerics.jaxpr_analysis import bind, interpret, without_dead_code
+from seasonal_jax.numerics.jaxprs.analysis import bind, interpret, without_dead_code
 
 T = TypeVar("T")
 CLIPPING = frozenset({"max", "min", "clamp", "select_n"})

@@ -1,0 +1,1 @@
+"""Traced programs, analysed or evaluated by other rules."""
