@@ -22,6 +22,7 @@ FILE_NAME = re.compile(r"# ([\w-]+\.\w+)\n")
 
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES = [page for page in MANUAL if "```python\n" in page.read_text(encoding="utf-8")]
+LONGEST = ("endemic", "kernels", "posterior", "forecasts")
 MODULES = [
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -52,7 +53,11 @@ def loopback_cluster(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("loopback_cluster")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, marks=[pytest.mark.exhaustive] * (x.stem in LONGEST)) for x in PAGES],
+    ids=lambda page: page.stem,
+)
 def test_the_code_of_a_page_runs(page):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__", **NAMES}
     for block in BLOCK.finditer(text):

@@ -28,7 +28,11 @@ def pictures(cell):
 
 
 @pytest.mark.slow
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(x, marks=[pytest.mark.exhaustive] * (x.name > "4")) for x in NOTEBOOKS],
+    ids=lambda path: path.stem,
+)
 @pytest.mark.filterwarnings("error::seasonal_jax.ModelWarning")
 def test_a_notebook_runs_at_a_reduced_size(path, monkeypatch):
     monkeypatch.setenv("SEASONAL_JAX_NOTEBOOKS", "reduced")

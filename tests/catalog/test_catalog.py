@@ -75,7 +75,7 @@ def test_dengue_has_the_flows_of_hubers_file_at_every_temperature(reference):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-10), *map(sampled, models))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_dengue_runs_as_scipy_runs_hubers_file(reference):
     file = find_model(reference / "hard" / "huber.toml")
     y, unravel = ravel_pytree(Dynamics(file).initial)

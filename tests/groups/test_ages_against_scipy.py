@@ -78,7 +78,7 @@ def test_a_run(model):
     assert table["cases_by_group"].sel(age="1-4")[1] == run.cases_by_group[0, 1]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_slow_ageing_reaches_its_disease_free_cycle_and_r0(model):
     far = model.replace({"ageing.5-19": 1 / 9000, "dying.20+": 1 / 30_000})
     sizes = sj.disease_free(far).states["S"]

@@ -215,7 +215,7 @@ def test_series_share_some_parameters_and_have_others_to_themselves():
         _ = result.model
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_26_levels_of_a_season_are_recovered():
     levels = 56 + 10 * np.sin(np.arange(26))
     model, edges = sir(beta=sj.Steps(np.arange(26) / 26, levels), start=0), np.arange(53) / 52
@@ -226,7 +226,7 @@ def test_26_levels_of_a_season_are_recovered():
     assert result.r0.low < levels.mean() / 52 < result.r0.high
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_renewal_model_with_hosts_is_fitted_like_any_other():
     model = sj.load("sir-fixed-period").replace({"beta.mean": 65, "i": 1e-4, "start": 0})
     counts = np.round(1e7 * np.asarray(sj.simulate(model, EDGES).cases))

@@ -29,7 +29,7 @@ def test_reunion_reaches_the_optimum_of_differential_evolution(reunion):
     assert not any("identifiable" in text for text in result["warnings"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_reunion_with_a_free_population_names_what_is_not_identifiable(reunion):
     result = reunion(REUNION + ",P")
     wanted = "vectors.mean, introduced, reporting and P are not separately identifiable"
@@ -38,7 +38,7 @@ def test_reunion_with_a_free_population_names_what_is_not_identifiable(reunion):
     assert [result["r0"][end] for end in ("low", "high")] == pytest.approx([3.49, 5.80], abs=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_london_measles_comes_every_other_year(shared_data):
     model = sj.load(Path(__file__).parents[2] / "examples" / "london_measles.toml")
     years = {"since": "1950-01-01", "until": "1963-12-31"}

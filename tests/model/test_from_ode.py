@@ -82,7 +82,7 @@ def test_the_gradient_of_r0_is_its_finite_difference(pair):
     assert float(jax.grad(r0)(25.0)) == pytest.approx(difference, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_births_give_an_endemic_state_and_no_final_size(pair):
     model = pair[0].replace({"mu": 0.5})
     r0 = 60 * 40 / (40.5 * 25.5)
@@ -134,7 +134,7 @@ class VectorsWithFlows(sj.CompartmentModel):
         ]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_vectors_are_not_counted_among_the_hosts():
     arguments = vector_borne, bites, [890, 10, 100, 2000, 50], [1, 4], 1, {"a": 25, "b": 20}
     r0 = (25 * 0.9 / 30) * (20 * 3 / 20)
@@ -147,7 +147,7 @@ def test_vectors_are_not_counted_among_the_hosts():
         sj.final_size(sj.from_ode(*arguments))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_groups_that_migrate_and_a_running_total():
     moves = np.array([[-3.0, 3.0], [3.0, -3.0]])
 

@@ -64,7 +64,7 @@ def test_only_a_real_fall_before_the_first_wave_is_a_warning():
         sj.waves(sir(i=1e-6, start=0.6, beta_mean=65.0), population=1e6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sweep_of_waves_has_gradients_at_breaks_and_between_them():
     """The first wave is cut short by the break, and the second runs out of hosts."""
     model = sir(beta=sj.Steps([0.0, 0.25], [104.0, 30.0]), start=0.2)

@@ -129,7 +129,7 @@ def test_a_wide_batch_finds_every_pulse():
     assert_allclose(sj.sweep(sj.r0, BOX, grid)["r0"], (0.195 + 3 / 365) / 0.2, rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_date_of_a_jump_has_two_derivatives():
     """Half-way through the pulse, log I has gained size · (t − day + days/2)/days."""
 
@@ -149,7 +149,7 @@ def test_reverse_mode_moves_a_jump_too():
     assert_allclose([slopes.size, slopes.days, slopes.day], [1 / 73, 0, 0], rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_jump_in_the_state_has_derivatives(written):
     """I grows at the rate 0.3 up to `beds`, and then at 0.1."""
     model = written("""
@@ -213,7 +213,7 @@ def test_extinction_and_stochastic_runs_see_the_pulse():
     assert abs(infected.mean() - np.exp(-log_decay(210))) < 4 * infected.std() / np.sqrt(2000)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_thermal_responses_have_a_finite_gradient():
     def r0(average):
         return sj.r0(hard("huber", average=average, swing=11)).value

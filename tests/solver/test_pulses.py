@@ -113,7 +113,7 @@ def extinction_by_scipy(at, by):
     return q
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_extinction_and_stochastic_runs():
     """An introduction at the instant of a pulse comes after it, and a deadline does too."""
     dates, by = [0.1, 0.4, 0.55], 1.4
@@ -192,7 +192,7 @@ infections = { "S -> E" = "beta * S * I" }
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @given(st.sampled_from("SEI"), st.floats(0.01, 0.99), st.floats(0.01, 0.5))
 def test_a_pulse_is_the_limit_of_a_short_flow(source, p, date):
     flow = f'"{source} -> V" = "hazard * {source}"'
@@ -237,7 +237,7 @@ def test_endemic_cycle_and_eigenfunction(name, cli):
     assert around[1] / around[0] == pytest.approx(0.3, rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_finds_the_size_and_date_of_a_pulse_and_is_saved(tmp_path):
     model = parse_model(SEIR + '[pulses]\n"S -> V" = { amount = "p * S", at = "days" }')
     times = np.arange(0, 141, 7.0)
@@ -291,7 +291,7 @@ def test_a_pulse_that_cannot_happen(changes, message):
         sj.simulate(TIES.replace(changes), [91, 91.25, 100, 110])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_what_needs_a_periodic_model_or_a_cycle_names_the_pulse():
     with pytest.raises(sj.InputError, match=r'"S -> V" happens once'):
         sj.r0(TIES)

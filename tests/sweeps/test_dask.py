@@ -34,7 +34,7 @@ def client():
         yield client
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_workers_in_single_precision_give_the_same_doubles(client):
     offset = jnp.asarray(1 + 1e-12)
     functions = [ratio, curve, lambda model: offset * model.gamma]
@@ -72,7 +72,7 @@ def test_what_cannot_be_sent_is_refused(client):
         sj.sweep(ratio, MODEL, GRID, client=client.scheduler.address)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_sweep_that_loses_a_worker_equals_an_undisturbed_one(client, tmp_path, monkeypatch):
     grid = {"beta.mean": np.linspace(1, 5, 40), "gamma": np.linspace(1, 2, 300)}

@@ -49,7 +49,7 @@ def by_harmonics(breaks, levels, delay, length, size=300):
     return vector[size].real
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gradients_in_breaks_and_delays_hold_where_kinks_coincide():
     def parts(x):
         return x[:2], x[2:4], x[4], x[5]
@@ -67,7 +67,7 @@ def test_gradients_in_breaks_and_delays_hold_where_kinks_coincide():
     assert slopes @ step == pytest.approx(float(at(x + step) - at(x - step)) / 2, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sum_of_kernels_with_a_table_agrees_with_the_fraction():
     kernel = sj.Tabulated([0.05, 0.2, 1.3], [1, 4, 0]) + 3 * sj.Gamma(0.6, 2)
     model = sj.Renewal(sj.Cosine(1, 0.9, peak=0.3), kernel)
@@ -87,7 +87,7 @@ def two_types(rates, exits=(50.0, 4.0)):
     return sj.MatrixKernel(TwoTypes(np.array(rates, float), np.array(exits)), cyclic=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_matrix_kernel_in_the_cyclic_convention():
     def at(rate):
         return sj.r0(two_types([[0, 500], [20, 0]]).replace({"function.rates.1.0": rate})).value

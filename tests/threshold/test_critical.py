@@ -57,7 +57,7 @@ def test_the_nearest_of_several_values():
     assert float(found) == pytest.approx(0.6, abs=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_its_derivative_under_a_transformation():
     def immunity(gamma):
         return sj.critical_value(sj.load("sir").replace({"gamma": gamma}), "r", (0.1, 0.9)).value
@@ -75,7 +75,7 @@ def test_two_close_values_are_found(reference, between):
     assert abs(found.value - (0.504 - 1e-5**0.5)) <= found.error < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_jit_gives_the_same_value(reference):
     model = sj.load(reference / "hard" / "hump.toml")
     with pytest.warns(sj.ModelWarning):

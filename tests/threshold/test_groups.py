@@ -53,7 +53,7 @@ class Patches(sj.CompartmentModel):
 r0_and_gradient = jax.jit(jax.value_and_grad(lambda model: sj.r0(model).value))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("apart", [False, True])
 def test_sixteen_ages_by_three_stages_against_scipy(apart):
     random, children = np.random.default_rng(0), np.arange(16) < 4
@@ -78,7 +78,7 @@ def test_sixteen_ages_by_three_stages_against_scipy(apart):
     assert np.sum(gradient.contact * direction) == pytest.approx(-along / along_r0, rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("coupling", "ring"), [(0.3, False), (0.001, False), (0.1, True)])
 def test_two_hundred_patches_with_one_season_have_an_eigenvalue(coupling, ring):
     random = np.random.default_rng(0)

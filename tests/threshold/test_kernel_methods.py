@@ -70,7 +70,7 @@ def test_with_no_transmission_r0_is_zero_and_the_infected_recover():
         assert float(sj.growth_rate(latent(mean=0.0), method=method)) == pytest.approx(-8, rel=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_point_of_a_batch_falls_back_and_fails_by_itself():
     def at(point):
         found = sj.r0(latent(150.0, 0.9, *point))

@@ -22,7 +22,7 @@ def test_at_the_threshold_the_growth_rate_has_derivatives_but_no_elasticities():
     assert table.loc["gamma", "d_growth_rate"] == pytest.approx(-1, rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_vaccination_acts_through_the_disease_free_cycle():
     model = sj.load("seirs-vaccination").replace({"vaccination.levels": [1, 6, 2]})
     table = sj.sensitivity(model, "vaccination", intervals=20)

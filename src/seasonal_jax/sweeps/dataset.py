@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import json
 import os
 import threading
@@ -154,6 +155,7 @@ class MemoryTable:
         return xr.Dataset(data, coordinates(self._job, self._variables), attrs)
 
 
+@functools.cache
 def _memory(root: Path = Path("/")) -> float:
     """The machine's, or less if a container or a job's control group sets a limit."""
     limits = [float("inf")]

@@ -171,7 +171,7 @@ def test_a_table_is_two_windows_and_a_delay_shifts_its_ages():
     np.testing.assert_allclose(cases(table), cases(windows), rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_derivatives_where_a_latency_joins_two_jumps_of_the_season():
     model, times = stepped_seis().replace({"start": 0.1}), np.arange(0.1, 4, 0.0617)
     names = ["latency", "gamma", "beta.breaks.0", "beta.breaks.1", "beta.levels.2", "e", "period"]
