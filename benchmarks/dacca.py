@@ -1,6 +1,6 @@
 """King's model of cholera in Dacca, fitted by the moment filter and scored by pypomp's particles.
 
-    python benchmarks/dacca.py [--starts 1] [--particles 5000] [--filters 4]
+    python benchmarks/dacca.py [--starts 1] [--particles 3000] [--filters 4]
 
 The deaths and the covariates are those that pypomp distributes. The fit sets out from the rough
 guess of examples/dacca_cholera.toml. Its negative binomial stands for the paper's normal
@@ -24,6 +24,8 @@ MODEL = Path(__file__).parents[1] / "examples" / "dacca_cholera.toml"
 ORIGIN = 1891 + 1 / 12
 FREE = ["season", "reservoir", "trend", "gamma", "waning", "deaths", "infected_share"]
 BOUNDS = {"infected_share": (0.001, 0.9), "gamma": (1, 100), "waning": (0.1, 60)}
+# The published measurement error. If it is free, the moment filter wrongly takes it to 0.
+TAU = 0.23
 
 
 def fitted(pomp: Any, starts: int) -> sj.Fit:
@@ -40,6 +42,7 @@ def fitted(pomp: Any, starts: int) -> sj.Fit:
         FREE,
         observe="I -> D",
         noise=["I -> S"],
+        values={"dispersion": TAU**-2},
         bounds=BOUNDS,
         starts=starts,
         intervals=False,
@@ -52,7 +55,7 @@ def in_pomps_terms(fit: sj.Fit) -> dict[str, float]:
     own = {"gamma": x["gamma"], "epsilon": x["waning"], "m": x["deaths"], "beta_trend": x["trend"]}
     own |= {
         "sigma": x["noise.I -> S.sd"] * float(model.get("exchange")),
-        "tau": x["dispersion"] ** -0.5,
+        "tau": TAU,
     }
     own |= {"S_0": 1 - x["infected_share"], "I_0": x["infected_share"]}
     own |= dict.fromkeys(["R1_0", "R2_0", "R3_0"], 1e-9)
@@ -73,7 +76,7 @@ def pomps_likelihood(pomp: Any, changes: dict[str, float], particles: int, filte
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="A fit of King's model of cholera in Dacca.")
     parser.add_argument("--starts", type=int, default=1)
-    parser.add_argument("--particles", type=int, default=5000)
+    parser.add_argument("--particles", type=int, default=3000)
     parser.add_argument("--filters", type=int, default=4)
     options = parser.parse_args()
     dacca, began = pypomp.models.dacca(), time.perf_counter()

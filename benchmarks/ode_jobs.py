@@ -58,7 +58,7 @@ class Job:
 
 
 FLOQUET = Job(
-    "R0 of the chikungunya model by Floquet",
+    "R0 of the chikungunya model",
     sj.r0,
     "chikungunya.toml",
     {"vectors.amplitude": np.linspace(0, 0.9, SIDE), "mu": 1 / np.linspace(10, 40, SIDE)},

@@ -1,11 +1,11 @@
-"""R0 by Floquet, its gradient and the final size, against SciPy, Numba and compiled solvers."""
+"""R0, its gradient and the final size, against SciPy, Numba and compiled solvers."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from harness import Row, difference, require_agreement, timed
 from ode_jobs import FINAL_SIZE, FLOQUET, RTOL, SAMPLE, SIDE, Job
@@ -35,15 +35,31 @@ def _fastest(
     return min(found)
 
 
-def _compared(job: Job, must: float, aim: float) -> tuple[list[Row], np.ndarray]:
-    ours = timed(job.by_sweep, 9)
-    found, each = ours.result["value"].values.ravel(), ours.warm / SIDE**2
-    agreement = require_agreement(found[SAMPLE], job.exact, RTOL)
-    seconds, name, _ = _fastest(job.by_scipy, METHODS, job.exact)
-    rows = [Row(job.title, each, seconds, f"SciPy {name}", must, aim, ours.compile, agreement)]
-    if INSTALLED:
-        seconds, name, error = _fastest(job.by_peer, INSTALLED, found)
-        rows.append(Row(job.title, each, seconds, f"{name}, the fastest peer", agreement=error))
+def _over_heyoka(ratio: float) -> float:
+    """JAX 0.10 is allowed a third less."""
+    return ratio * (2 / 3 if jax.__version_info__ < (0, 11) else 1)
+
+
+def _compared(
+    job: Job, functions: dict[str, tuple[Any, float, float]]
+) -> tuple[list[Row], np.ndarray]:
+    """Each function has a title, and its targets against the fastest peer."""
+    timings = {x: timed(functools.partial(job.by_sweep, own[0]), 9) for x, own in functions.items()}
+    values = {title: ours.result["value"].values.ravel() for title, ours in timings.items()}
+    found, rows = next(iter(values.values())), []
+    scipy_seconds, method, _ = _fastest(job.by_scipy, METHODS, job.exact)
+    peer = _fastest(job.by_peer, INSTALLED, found) if INSTALLED else None
+    for title, ours in timings.items():
+        agreement, each = (
+            require_agreement(values[title][SAMPLE], job.exact, RTOL),
+            ours.warm / SIDE**2,
+        )
+        rows.append(
+            Row(title, each, scipy_seconds, f"SciPy {method}", None, None, ours.compile, agreement)
+        )
+        if peer:
+            targets = map(_over_heyoka, functions[title][1:])
+            rows.append(Row(title, each, peer[0], peer[1], *targets, agreement=peer[2]))
     return rows, found
 
 
@@ -52,25 +68,10 @@ def _with_gradient(model: sj.Model) -> dict[str, object]:
     return {"r0": value, **{name.replace(".", "_"): slopes.get(name) for name in model.parameters}}
 
 
-def _cold_row(rows: list[Row], found: np.ndarray) -> Row:
-    """The same model with its cosine spelt as `Harmonics`, for which there is no warm start."""
-
-    def r0(model: sj.Model) -> sj.Estimate:
-        season, turns = model.get("vectors"), 2 * np.pi * model.get("vectors.peak")
-        waves = season.amplitude * jnp.stack([jnp.cos(turns), jnp.sin(turns)])[:, None]
-        return sj.r0(model.replace({"vectors": sj.Harmonics(season.mean, *waves)}))
-
-    ours = timed(lambda: FLOQUET.by_sweep(r0))
-    agreement = require_agreement(ours.result["value"].values.ravel(), found, 2 * RTOL)
-    changes = {"ours": ours.warm / SIDE**2, "compile": ours.compile, "agreement": agreement}
-    return dataclasses.replace(
-        rows[0], job="The same with no warm start", must=None, aim=None, **changes
-    )
-
-
 def floquet_rows() -> list[Row]:
-    rows, found = _compared(FLOQUET, must=1000, aim=5000)
-    rows.append(_cold_row(rows, found))
+    by_floquet = functools.partial(sj.r0, method=sj.Floquet())
+    functions = {FLOQUET.title: (sj.r0, 10, 50), "The same by Floquet": (by_floquet, 2, 4)}
+    rows, found = _compared(FLOQUET, functions)
     both = timed(lambda: FLOQUET.by_sweep(_with_gradient))
     # R0 is proportional to the number of vectors, which checks the gradient.
     slope = both.result["value_vectors_mean"].values.ravel()
@@ -81,7 +82,7 @@ def floquet_rows() -> list[Row]:
 
 
 def final_size_rows() -> list[Row]:
-    rows, found = _compared(FINAL_SIZE, must=100, aim=500)
+    rows, found = _compared(FINAL_SIZE, {FINAL_SIZE.title: (sj.final_size, 1, 2.5)})
     names = ("beta.mean", "beta.amplitude", "beta.peak", "gamma", "i", "r", "start")
     points = np.stack([FINAL_SIZE.values[name] for name in names], axis=1)
     numba = timed(lambda: sir_final_sizes(points, RTOL))

@@ -8,10 +8,6 @@ from hypothesis import strategies as st
 from oracles import central_difference, expected
 
 import seasonal_jax as sj
-from seasonal_jax.model.compartments.disease_free import without_infection
-from seasonal_jax.model.compartments.vector_field import Dynamics
-from seasonal_jax.threshold.monodromy.solver import _constant_matrices
-from seasonal_jax.threshold.monodromy.warm_start import initial_guess
 
 FLOQUET = sj.Floquet()
 
@@ -163,17 +159,6 @@ def test_gradient_where_a_flow_sharpens_or_clips_its_season(written, contact, sl
     """)
     found = jax.grad(lambda a: r0(model.replace({"season.amplitude": a})).value)(0.99)
     assert float(found) == pytest.approx(slope, rel=1e-5)
-
-
-def test_the_warm_start_is_r0_on_one_cycle_and_absent_elsewhere(model_file):
-    @eqx.filter_jit
-    def first_look(model):
-        dynamics = Dynamics(model)
-        state = without_infection(dynamics)
-        return initial_guess(dynamics, state, _constant_matrices(dynamics, state), 1e-8)
-
-    assert np.exp(first_look(model_file("chikungunya"))) == pytest.approx(3.388917586, rel=1e-8)
-    assert np.isnan(first_look(model_file("sir", {"beta": 104.0, "gamma.amplitude": 0.3})))
 
 
 @pytest.mark.slow
