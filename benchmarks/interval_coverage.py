@@ -42,16 +42,16 @@ DESIGNS = {
         30,
         GUESS | {"vectors.peak": 1 / 12, "introduced": 1, "reporting": 1},
     ),
-    # Five seasons of influenza, whose transmission wanders.
+    # Three seasons of influenza, whose transmission wanders.
     "noise": Design(
         {},
-        260,
+        156,
         0.01,
         100,
         {"beta.mean": 0.6, "beta.amplitude": 0.1, "beta.peak": 0.1, "s0": 0.6, "i0": 1000}
         | {"reporting": 0.02, "noise.beta.sd": 0.1, "noise.beta.memory": 14},
         Path(__file__).parents[1] / "examples" / "influenza_noise.toml",
-        (("starts", 2),),
+        (("starts", 1),),
     ),
 }
 

@@ -14,7 +14,6 @@ from seasonal_jax.inference.forecasting.interventions import Scenario
 from seasonal_jax.inference.likelihood.map_draws import in_blocks
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.inference.likelihood.problem import ObservedSeries, Problem
-from seasonal_jax.model.compartments.flow_graph import initial_state
 from seasonal_jax.numerics.status import first_failure, nan_if_failed
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.progress import Announce
@@ -22,7 +21,6 @@ from seasonal_jax.progress import Announce
 # Paths are cheap beside a filter, so each draw gets as many as make this many in all.
 _PATHS = 2000
 _TOLERANCE = 1e-4
-_SIDE_BY_SIDE, _SMALL = 50, 16
 
 
 @compiled
@@ -35,11 +33,7 @@ def _filter_block(problem: Problem, points: Any, until: Array, rows: list[Any]) 
         )
         return state._replace(means=means, cv2s=cv2s)
 
-    # Side by side, small filters share the cost of each call that XLA makes.
-    size = len(problem.series) * sum(
-        x.size for x in initial_state(problem.series[0].model).values()
-    )
-    return lax.map(at, points, batch_size=_SIDE_BY_SIDE if size <= _SMALL else None)
+    return lax.map(at, points)
 
 
 @compiled
