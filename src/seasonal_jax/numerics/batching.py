@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from seasonal_jax.numerics.control_flow import is_transformed
 from seasonal_jax.numerics.ode.solver_choice import with_present_solver
 
 T = TypeVar("T")
@@ -37,6 +38,8 @@ def _in_axes(batched: Any) -> Any:
 
 def sized_to_batch(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments, mode)`, with a wide mode when a large `vmap` maps over it."""
+    if not is_transformed(arguments):
+        return function(*arguments, PLAIN)
     arrays, static = eqx.partition(arguments, eqx.is_array)
 
     @with_present_solver

@@ -5,18 +5,21 @@ derivatives of a surrogate: a function that need only be right to second order n
 such as a run to a horizon already found, or `implicit_newton_steps` on a root's equation.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from seasonal_jax.errors import InputError
 from seasonal_jax.numerics.batching import PLAIN, Mode, in_chunks, sized_to_batch
+from seasonal_jax.numerics.control_flow import is_traced, is_transformed
 from seasonal_jax.numerics.ode.solver_choice import with_present_solver
+from seasonal_jax.numerics.xla.compiler_options import compiled
 
 T = TypeVar("T")
 
@@ -78,6 +81,30 @@ def with_forward_derivatives_of(
     return with_derivatives_of(
         value, lambda given, found, _: surrogate(given, found), arguments, found, jacobian
     )
+
+
+def is_plain(arguments: Any) -> bool:
+    """Whether their values are known, as in a plain call or a plain `grad`."""
+    return not is_transformed(stop_gradient(arguments) if is_traced(arguments) else ())
+
+
+def with_own_gradient(
+    value: Array, function: Callable[[Any, Any], Array], arguments: Any, found: Any
+) -> Array:
+    """In a plain `grad`, a known value with the derivatives of `function(arguments, found)`.
+
+    The value's program is then that of a plain call, and only the gradient's is new. Neither is
+    compiled inside the transformation, where `compiler_options` cannot be given.
+    """
+    if not is_traced(arguments):
+        return value
+    jacobian = functools.partial(_gradient, function)
+    return with_derivatives_of(value, lambda x, y, _: function(x, y), arguments, found, jacobian)
+
+
+@compiled
+def _gradient(function: Any, varied: Any, fixed: Any, found: Any, _: Mode) -> Any:
+    return jax.grad(lambda x: function(eqx.combine(x, fixed), found))(varied)
 
 
 def refusing_derivatives(value: T, arguments: Any, message: str) -> T:

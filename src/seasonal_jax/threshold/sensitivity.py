@@ -12,15 +12,11 @@ from jax import Array
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.model.arguments import whole_number
 from seasonal_jax.model.base import Model, entries_of, path_of, require_model
-from seasonal_jax.model.compartments.explicit_first import solver_for_derivatives
 from seasonal_jax.model.seasons import FILE_SEASONS, Season, roles
 from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, tolerance
-from seasonal_jax.numerics.ode.solver_choice import using
-from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.eigenfunction import Answer
-from seasonal_jax.threshold.model_kinds import threshold_solver
 from seasonal_jax.threshold.r0 import growth_rate, r0
 
 if TYPE_CHECKING:
@@ -126,18 +122,8 @@ def _answer(of: Answer, model: Model, rtol: float | None) -> Estimate:
     return answer
 
 
-def _differentiated(of: Answer, model: Model, rtol: Any) -> Any:
-    return eqx.filter_grad(lambda model: of(model, rtol=rtol).value)(model)
-
-
-_differentiated_whole = compiled(_differentiated)
-
-
 def _gradient(of: Answer, model: Model, answer: Estimate, rtol: float | None) -> Any:
-    whole = threshold_solver(model).jit_gradient
-    differentiated = _differentiated_whole if whole else _differentiated
-    with using(solver_for_derivatives(model)):
-        gradient = differentiated(of, model, tolerance(rtol))
+    gradient = eqx.filter_grad(lambda model: of(model, rtol=tolerance(rtol)).value)(model)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient)):
         raise ComputationError(
             f"cannot compute the derivatives of {answer.name}: they are not finite here, as when "

@@ -78,6 +78,11 @@ class Algorithm(eqx.Module):
         return jax.tree.map(lambda slope: self._if_usable(found, slope), slopes)
 
     def solve_with_derivatives(self, quantity: Quantity, problem: ThresholdProblem) -> Solution:
+        found = in_chunks(check_tolerance, self, quantity, stop_gradient(problem), chunk=self.chunk)
+        value = self.with_derivatives(quantity, problem.form, found)
+        return Solution(value, found.truncation + found.rounding, found.status)
+
+    def with_derivatives(self, quantity: Quantity, form: Any, found: RawSolution) -> Array:
         def jacobian(varied: Any, fixed: Any, found: RawSolution, _: Mode) -> Any:
             return in_chunks(
                 Algorithm.slopes, self, quantity, varied, fixed, found, chunk=self.chunk
@@ -88,9 +93,7 @@ class Algorithm(eqx.Module):
                 found, self.local_expansion(quantity, form, found, HIGHEST_ORDER)
             )
 
-        found = in_chunks(check_tolerance, self, quantity, stop_gradient(problem), chunk=self.chunk)
-        value = with_derivatives_of(found.value, surrogate, problem.form, found, jacobian)
-        return Solution(value, found.truncation + found.rounding, found.status)
+        return with_derivatives_of(found.value, surrogate, form, found, jacobian)
 
     def _if_usable(self, found: RawSolution, value: Array) -> Array:
         return value if self.given else jnp.where(found.status == 0, value, 0.0)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,9 +38,6 @@ class ThresholdSolver(abc.ABC, Generic[M]):
 
     Only `diagnose` raises on the model's values; a failure elsewhere is a status.
     """
-
-    # Whether a gradient is best compiled whole, although `jit` then compiles every fallback.
-    jit_gradient: ClassVar[bool]
 
     def __init__(self, model: M) -> None:
         self.model = model

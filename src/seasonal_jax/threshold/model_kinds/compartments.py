@@ -19,32 +19,24 @@ from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import matrices
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.next_generation import diagnose_persistence
-from seasonal_jax.model.compartments.validation import diagnose, validity
+from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
 from seasonal_jax.model.renewal.from_compartments import cyclic_form, not_cyclic
-from seasonal_jax.model.renewal.proven_form import only_cosine, proven_form
-from seasonal_jax.numerics.control_flow import is_transformed
-from seasonal_jax.numerics.deferral import Tier, deferral_to
-from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate
-from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.estimate import Estimate
 from seasonal_jax.numerics.perron import log_radius
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
-from seasonal_jax.threshold.core.algorithm import ThresholdProblem
 from seasonal_jax.threshold.core.method import Quantity
 from seasonal_jax.threshold.core.threshold_solver import Eigenfunction, ThresholdSolver
+from seasonal_jax.threshold.model_kinds.cyclic import r0_by_proven_form
 from seasonal_jax.threshold.monodromy.eigenfunctions import compartment_eigenfunctions
 from seasonal_jax.threshold.monodromy.solver import solve_by_monodromy
-from seasonal_jax.threshold.spectral.continued_fraction import Fraction
-from seasonal_jax.threshold.spectral.continued_fraction_unrolled import UnrolledFraction
 
 # A compartment is far from the cycle if it is off by this share of its population.
 _FAR = 0.05
 
 
 class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
-    jit_gradient = True
-
     @property
     def counted(self) -> str:
         structure = Structure.of(self.model)
@@ -54,18 +46,8 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
         return f"infections {cases}" + (f", and not {others}" if others else "")
 
     def default(self, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
-        """By the continued fraction where the form is proven, unless that would compile both."""
-        given = (self.model, tolerance)
-        if quantity is Quantity.R0 and only_cosine(self.model):
-            if deferral := deferral_to(Tier.GENERAL, given):
-                if found := _by_fraction(*given, UnrolledFraction(12)):
-                    deferral.flag(found[1], Tier.GENERAL)
-                    return found[0]
-            elif not is_transformed(stop_gradient(given)):
-                found = _by_fraction(*given, Fraction(64))
-                if found and not found[1]:
-                    return found[0]
-        return self.floquet(quantity, tolerance)
+        found = r0_by_proven_form(self.model, tolerance) if quantity is Quantity.R0 else None
+        return self.floquet(quantity, tolerance) if found is None else found
 
     def independent(self, quantity: Quantity, tolerance: ArrayLike) -> Estimate:
         return self.floquet(quantity, tolerance)
@@ -133,21 +115,6 @@ class CompartmentThreshold(ThresholdSolver[CompartmentModel]):
             diagnose_persistence(self.model)
         if status in (Status.OVERDRAWN, Status.NO_CYCLE):
             diagnose_cycle_overdraft(self.model)
-
-
-@compiled
-def _by_fraction(
-    model: CompartmentModel, tolerance: Array, algorithm: Fraction
-) -> tuple[Estimate, Array] | None:
-    """R0, and whether another method must take over; or None unless the form is proven."""
-    if (proven := proven_form(model)) is None:
-        return None
-    (form, usable), status = proven, validity(model)
-    found = algorithm.solve_with_derivatives(Quantity.R0, ThresholdProblem(form, tolerance / 2))
-    own = first_failure(found.status, status_unless(usable, Status.NOT_CONVERGED))
-    error = found.error + 32 * epsilon() * stop_gradient(found.value)
-    result = estimate("R0", found.value, error, first_failure(status, own))
-    return result, (own != 0) & (status == 0)
 
 
 @compiled

@@ -37,8 +37,6 @@ _HARMONICS = (10, 32, 128)
 
 
 class RenewalThreshold(ThresholdSolver[RenewalModel]):
-    jit_gradient = False
-
     @property
     def counted(self) -> str:
         return self.model.counted

@@ -5,6 +5,7 @@ log of the multiplier at λ = 1 over the period. Power iteration is tried first,
 matrix.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -27,9 +28,10 @@ from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.parameters import as_floats
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
+from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate
 from seasonal_jax.numerics.fallback import with_fallback
-from seasonal_jax.numerics.implicit_diff import stop_gradient
+from seasonal_jax.numerics.implicit_diff import is_plain, stop_gradient, with_own_gradient
 from seasonal_jax.numerics.ode.solver_choice import Explicit, chosen_solver
 from seasonal_jax.numerics.roots.secant import Evaluation, Root, decreasing_root
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
@@ -161,10 +163,22 @@ _MAX_MONODROMY = 1500
 
 def solve_by_monodromy(model: CompartmentModel, quantity: Quantity, tolerance: Any) -> Estimate:
     tolerance = as_floats(tolerance)
-    cycle, found, failed = _quick(model, quantity, tolerance)
+    shared = is_traced(model) and is_plain((model, tolerance))
+    solved = stop_gradient(model) if shared else model
+    cycle, found, failed = _quick(solved, quantity, tolerance)
     if found.memory.right.shape[-1] <= _MAX_MONODROMY:
-        found = with_fallback(failed, found, _robust, quantity, model, cycle, tolerance)
-    return _as_estimate(model, quantity, cycle, found, tolerance)
+        found = with_fallback(failed, found, _robust, quantity, solved, cycle, tolerance)
+    result = _as_estimate(solved, quantity, cycle, found, tolerance)
+    if not shared:
+        return result
+    value = with_own_gradient(result.value, _near_root, model, (quantity, found, tolerance))
+    return dataclasses.replace(result, value=value)
+
+
+def _near_root(model: CompartmentModel, known: tuple[Quantity, Root, Array]) -> Array:
+    quantity, found, rtol = known
+    cycle = find_cycle(model, _CYCLE_SHARE * rtol, found.status)
+    return _as_estimate(model, quantity, cycle, found, rtol).value
 
 
 def _search_arguments(model: CompartmentModel, cycle: Cycle, tolerance: Array) -> Any:
