@@ -110,7 +110,9 @@ def as_dataset(path: Path, header: Mapping[str, Any], hidden: Collection[str] = 
         source = _WithoutFiles(path, read_only=True)
         source.hidden = hidden
     found = xr.open_dataset(source, engine="zarr", consolidated=False, cache=False, chunks=None)
-    found, folders = found.drop_encoding(), folders_in(header)
+    folders = folders_in(header)
+    for variable in found.variables.values():  # in some versions, `drop_encoding` reads the values
+        variable.encoding = {}
     data, labels = (
         {name: found.variables[folders[name]] for name in json.loads(header[key])}
         for key in ("variables", "labels")
