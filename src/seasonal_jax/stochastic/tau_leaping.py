@@ -145,7 +145,7 @@ class Leaping:
                 return (rates, total + weight * h * rates), None
 
             none = jnp.zeros((len(dynamics.owners), y.shape[1]))
-            rows = np.array([0, 0.5, 0.5, 1]), np.array([1, 2, 2, 1]) / 6
+            rows = jnp.array([0, 0.5, 0.5, 1]), jnp.array([1, 2, 2, 1]) / 6
             return lax.scan(stage, (none, none), rows)[0][1]
 
         amounts = mean = expected(None)

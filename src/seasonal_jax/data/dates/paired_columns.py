@@ -79,7 +79,7 @@ def _days(table: TextTable, columns: TimeColumns, options: ReadOptions) -> Float
         return None
 
 
-def _distinct(start: Floats, end: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+def _distinct(start: Floats, end: Floats) -> tuple[np.ndarray, ...]:
     """The distinct starts and ends, in order; the rows with both, and their places among those."""
     rows = np.flatnonzero(np.isfinite(start) & np.isfinite(end))
     pairs, places = np.unique(np.c_[start[rows], end[rows]], axis=0, return_inverse=True)

@@ -119,7 +119,10 @@ def _dataset(arrays: dict[str, Any]) -> xr.Dataset:
 def _derived_at(problem: Problem, wanted: tuple[tuple[str, int, bool], ...], points: Any) -> Any:
     def at(values: Array) -> list[Array]:
         with using(problem.series[0].solver):
-            return [DERIVED[key].compute(model_at(problem, values, *x)).value for key, *x in wanted]
+            return [
+                DERIVED[key].compute(model_at(problem, values, index, mean)).value
+                for key, index, mean in wanted
+            ]
 
     return lax.map(at, points)
 

@@ -78,7 +78,8 @@ class MomentEquations:
         )
 
     def _rates(self, flows_at: FlowsAt, t: Array, state: Array, white: Any = None) -> Array:
-        return self.dynamics.events(flows_at(t, self.dynamics.state(*self.parts(state)[:2], white)))
+        flat, processes, _ = self.parts(state)
+        return self.dynamics.events(flows_at(t, self.dynamics.state(flat, processes, white)))
 
     def _linearised(self, flows_at: FlowsAt, t: Array, mean: Array) -> tuple[Array, Any]:
         """The events' rates, and the function that multiplies a matrix by their part of J."""

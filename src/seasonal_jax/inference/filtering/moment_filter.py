@@ -97,7 +97,7 @@ def run_filter(
     dynamics, reports = equations.dynamics, timeline.reports
     checkpoints, places = checkpoints_between(reports.time), jnp.arange(len(reports.time))
     # After the last count a likelihood needs no variance, and it could grow without limit.
-    last = jnp.max(jnp.where(jnp.isnan(reports.count), -1, places))
+    last = jnp.max(jnp.where(jnp.isnan(reports.cases), -1, places))
     until = None if until is None else jnp.minimum(until, reports.time[last])
     last = last if until is None and not smoothing else len(places)
     identity = jnp.eye(equations.size) if smoothing else None
@@ -153,11 +153,11 @@ def _updated(
 
     mean, slopes = jax.value_and_grad(mean_at)(now.mean)
     with_count = jnp.sum(now.covariance * slopes, axis=1)
-    seen = due & ~jnp.isnan(report.count)
+    seen = due & ~jnp.isnan(report.cases)
     # Without a count the score is not used, but it must be finite whatever the distribution.
     level = jnp.where(mean > _LEAST_MEAN, mean, jnp.where(seen, _LEAST_MEAN, 1.0))
     cv2 = jnp.maximum(jnp.sum(slopes * with_count), 0.0) / level / level
-    given = (jnp.where(seen, report.count, level), level, cv2, report.noise)
+    given = (jnp.where(seen, report.cases, level), level, cv2, report.noise)
     kinds = [functools.partial(_predictive, name) for name in timeline.families]
     noise, variance, score = lax.switch(report.family, kinds, *given)
 

@@ -45,9 +45,9 @@ def _run(model: Any, timeline: Timeline, key: Array, size: int) -> tuple[Array, 
         particles, status = leaping.advance(particles, t, until, keys[0], status)
         means, particles = report_means(timeline, dynamics, report, particles)
         logs = lax.switch(
-            report.family, densities, report.count, jnp.maximum(means, 0.0), report.noise
+            report.family, densities, report.cases, jnp.maximum(means, 0.0), report.noise
         )
-        logs = jnp.where(jnp.isnan(report.count), 0.0, jnp.where(jnp.isnan(logs), -jnp.inf, logs))
+        logs = jnp.where(jnp.isnan(report.cases), 0.0, jnp.where(jnp.isnan(logs), -jnp.inf, logs))
         best = logs.max()
         # Even where all particles are far out, the nearest are the ones to keep.
         weights = jnp.where(jnp.isfinite(best), jnp.exp(logs - best), 1.0)

@@ -48,10 +48,10 @@ def filtered_state(
 
     epidemics = Epidemics(series)
     with using(series[0].solver):
-        *ends, updates = epidemics.map(run)
+        time, moments, status, updates = epidemics.map(run)
     means, cv2s, noises = map(epidemics.by_series, updates)
     terms = map_series(lambda one, *x: one.log_densities(*x).sum(), series, means, noises)
-    return FilteredState(*ends, means, cv2s, jnp.stack(terms).sum())
+    return FilteredState(time, moments, status, means, cv2s, jnp.stack(terms).sum())
 
 
 def sampled_means(
@@ -71,7 +71,7 @@ def sampled_means(
     def run(models: PiecewiseModel, timeline: Timeline, *own: Any) -> tuple[Array, ...]:
         (begin, moments, status, key), dynamics = own, NoisyDynamics(models.models[0])
         equations, keys = MomentEquations(dynamics, timeline), jax.random.split(key, 3)
-        drawn = drawn_states(keys[0], *moments[:2], equations.is_process, count)
+        drawn = drawn_states(keys[0], moments.mean, moments.covariance, equations.is_process, count)
         compartments, processes, counters = (part.T for part in equations.parts(drawn))
         if dynamics.noise.demographic:
             u = jax.random.uniform(keys[1], compartments.shape)

@@ -20,10 +20,10 @@ _BATCH = 6
 
 
 class ReportRows(NamedTuple):
-    """One entry for each edge of each series. Where no row is reported, the count is NaN."""
+    """One entry for each edge of each series. Where no row is reported, `cases` is NaN."""
 
     time: Array
-    count: Array
+    cases: Array
     output: Array  # its place among the counters and then the levels; a counter is emptied
     family: Array  # its place in `Timeline.families`
     slope: Array
@@ -97,7 +97,7 @@ class Epidemics:
                 output = self._counters + self._levels.index(one.observed)
             kind = (np.full(len(one.edges), x) for x in (output, self._families.index(one.family)))
             time, count, *observation = self._reports[index]
-            parts.append(ReportRows(time, count, *kind, *observation))
+            parts.append(ReportRows._make([time, count, *kind, *observation]))
             places[index] = used + one.first_edge + one.observed.accumulates
             used += len(one.edges)
         reports: ReportRows = jax.tree.map(lambda *own: jnp.concatenate(own), *parts)
@@ -108,7 +108,7 @@ class Epidemics:
         self._places |= places
         if padding := self._length - used:
             reports = jax.tree.map(lambda x: jnp.pad(x, (0, padding), "edge"), reports)
-            reports = reports._replace(count=reports.count.at[used:].set(jnp.nan))
+            reports = reports._replace(cases=reports.cases.at[used:].set(jnp.nan))
         counted = jnp.asarray(counted + [0] * (self._counters - len(counted)), int)
         population = jnp.asarray(self.series[group[0]].observation["population"])
         static = self._flows, self._levels, self._families
@@ -131,7 +131,7 @@ class Epidemics:
         together = batched and len(runs) >= _BATCH
         return jax.vmap(one)((arrays, rows)) if together else lax.map(one, (arrays, rows))
 
-    def by_series(self, values: Array) -> list[Array]:
+    def by_series(self, values: Any) -> list[Array]:
         """From a value for each report of each epidemic, those of each series' rows."""
         return [
             values[self.leads.index(one.epidemic)][self._places[index]]

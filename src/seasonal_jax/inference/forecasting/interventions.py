@@ -85,7 +85,7 @@ class Change:
 
 def _within(size: Any, most: float) -> bool:
     is_number = isinstance(size, int | float | np.number)
-    return isinstance(size, str) or (is_number and 0 <= size <= most and math.isfinite(size))
+    return isinstance(size, str) or bool(is_number and 0 <= size <= most and math.isfinite(size))
 
 
 def _largest_pulse(arrow: str) -> float:

@@ -24,7 +24,7 @@ _TOLERANCE = 1e-4
 
 
 @compiled
-def _filter_block(problem: Problem, points: Any, until: Array, rows: list[Any]) -> FilteredState:
+def _filter_block(problem: Problem, points: Any, until: Any, rows: list[Any]) -> FilteredState:
     def at(point: Array) -> FilteredState:
         state = filtered_state(problem.series_at(point), until, _TOLERANCE)
         means, cv2s = (

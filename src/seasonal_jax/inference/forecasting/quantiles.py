@@ -76,7 +76,7 @@ def hub_table(
             "location": rows["series"].to_numpy() if location is None else str(location),
         }
     )
-    if "scenario" in rows and rows["scenario"].nunique() > 1:
+    if "scenario" in rows and len(set(rows["scenario"])) > 1:
         table["scenario_id"] = rows["scenario"].to_numpy()
     table = table.loc[table.index.repeat(quantiles.shape[1])].reset_index(drop=True)
     table["output_type"] = "quantile"

@@ -129,7 +129,7 @@ def paths_of(forecast: Forecast) -> Floats:
 def after_the_data(forecast: Forecast) -> Any:
     """Which rows of the table the fit did not have."""
     ends = {name: x["end"].iloc[-1] for name, x in details_of(forecast.fit).spec.tables.items()}
-    return (forecast.table["end"] > forecast.table["series"].map(ends)).to_numpy()
+    return (forecast.table["end"] > forecast.table["series"].map(ends.__getitem__)).to_numpy()
 
 
 def scenarios_of(forecast: Forecast) -> dict[str, tuple[Change, ...]]:

@@ -62,7 +62,7 @@ def _(check: ParticleCheck) -> dict[str, Any]:
 
 
 @compiled
-def _replicate(problem: Problem, values: Array, key: Array, size: int) -> Any:
+def _replicate(problem: Problem, values: Any, key: Array, size: int) -> Any:
     return filter_particles(problem.series_at(values), key, size)
 
 
@@ -151,7 +151,7 @@ def _about_degeneracy(details: FitDetails, sizes: Any) -> Iterator[str]:
     for index, one in enumerate(details.problem.series):
         rows = np.flatnonzero(np.median([own[index] for own in sizes], axis=0) < _DEGENERATE)
         if rows.size:
-            labels = ", ".join(details.spec.label(one.begins[row]) for row in rows[:3])
+            labels = ", ".join(details.spec.label(float(one.begins[row])) for row in rows[:3])
             whose = f" of {one.name}" * (len(details.problem.series) > 1)
             yield (
                 f"hardly any particle explains {rows.size} of the rows{whose} ({labels}"

@@ -85,7 +85,7 @@ class _Components:
         self.counts = np.full((len(self.times), len(series)), np.nan)
         self.places = np.zeros(self.counts.shape, int)
         for column, places in enumerate(epidemics.by_series(np.arange(len(rows))[None])):
-            self.counts[rows[places], column] = reports.count[places]
+            self.counts[rows[places], column] = reports.cases[places]
             self.places[rows[places], column] = places
         counters = len(epidemics.timelines[0].counted)
         self.emptied = np.zeros((len(self.times) + 1, counters), bool)

@@ -86,7 +86,7 @@ def _log_likelihoods(problem: Problem, points: Any) -> Array:
 
 
 @compiled
-def _state_draws(views: Any, times: Array, seeds: Array, noisy: bool) -> State:
+def _state_draws(views: Any, times: Any, seeds: Any, noisy: bool) -> State:
     """By draw of the parameters, time and draw of the state."""
 
     def at(draw: tuple[list[ObservedSeries], Array]) -> State:
@@ -101,7 +101,7 @@ def _state_draws(views: Any, times: Array, seeds: Array, noisy: bool) -> State:
 
 
 @compiled
-def _measured(measure: Measure, views: Any, times: Array, states: State) -> dict[str, Array]:
+def _measured(measure: Measure, views: Any, times: Any, states: State) -> dict[str, Array]:
     def at(draw: tuple[list[ObservedSeries], State]) -> dict[str, Array]:
         each = jax.vmap(functools.partial(measure, draw[0][0]), (None, 0))
         return lax.map(lambda row: each(*row), (times, draw[1]), batch_size=_AT_ONCE)
@@ -127,7 +127,7 @@ def _parameter_draws(fit: Estimated, announce: Announce) -> Floats:
     draws = NormalDraws.at(problem.space, fit.estimates, fit.covariance, count, random)
     block = functools.partial(_log_likelihoods, problem)
     values = in_blocks(block, draws.values, announce, "weighting draws")
-    chosen, cautions = draws.resampled(values, random, problem.has_noise)
+    chosen, cautions = draws.resampled(np.asarray(values), random, problem.has_noise)
     for message in cautions:
         warnings.warn(message.partition("; ")[0], ModelWarning, stacklevel=4)
     return draws.values[chosen]
@@ -182,7 +182,7 @@ def _quantiles(model: Any, found: dict[str, Array]) -> dict[tuple[str, str], Flo
         usable = np.isfinite(draws).all(axis=(0, 2))
         if usable.mean() < 0.5:
             raise ComputationError(
-                f"{name} is not finite for {np.sum(~usable)} of {len(usable)} draws near the "
+                f"{name} is not finite for {np.sum(~usable)} of {len(draws[0])} draws near the "
                 "estimates; check the model at those, as by sj.simulate(fit.model, times)"
             )
         if usable.mean() < 0.99:

@@ -1,12 +1,11 @@
 """A compiled function of many draws, a block at a time."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from seasonal_jax.inference.likelihood.parameter_transforms import Floats
 from seasonal_jax.progress import Announce
 
 T = TypeVar("T")
@@ -14,7 +13,7 @@ T = TypeVar("T")
 _BLOCK = 100
 
 
-def in_blocks(function: Callable[[Floats], T], points: Floats, announce: Announce, what: str) -> T:
+def in_blocks(function: Callable[[Any], T], points: np.ndarray, announce: Announce, what: str) -> T:
     """`function(points)`, row by row. Blocks have one size, so no count causes a new trace."""
     # Rejected proposals and resampling repeat points.
     distinct, places = np.unique(points, axis=0, return_inverse=True)

@@ -70,9 +70,7 @@ class _Scores(NamedTuple):
     noise_weight: Array
 
 
-def _scores(
-    one: ObservedSeries, family: str, counted: Array, means: Array, noise: Array
-) -> _Scores:
+def _scores(one: ObservedSeries, family: str, counted: Any, means: Array, noise: Array) -> _Scores:
     one = dataclasses.replace(one, family=family, counts=jnp.where(counted, one.counts, jnp.nan))
     family = one.predictive_family
     value, (by_mean, by_noise) = jax.value_and_grad(

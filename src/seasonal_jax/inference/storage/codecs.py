@@ -145,8 +145,8 @@ def read_model(stored: StoredModel, given: Model | None) -> Model:
         )
     elif not isinstance(given, Model):
         raise InputError(f"model must be an instance of {stored.name:.70}, not {given!r:.40}")
-    values = dict(stored.values)
+    model, values = given, dict(stored.values)
     if isinstance(table := values.get(NOISE), dict) and not isinstance(table.get("kind"), str):
-        given = with_noise(given, read_noise(table))
+        model: Any = with_noise(given, read_noise(table))
         del values[NOISE]
-    return given.replace({key: read_value(key, x) for key, x in values.items()})
+    return model.replace({key: read_value(key, x) for key, x in values.items()})

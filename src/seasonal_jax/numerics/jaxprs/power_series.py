@@ -53,8 +53,9 @@ class PowerSeries:
             return None
         if k not in self._known:
             value = self.rule(k)
-            keep = self.reused and value is not None and self.degree > 1
-            self._known[k] = materialise(value, value) if keep else value
+            if self.reused and value is not None and self.degree > 1:
+                value = materialise(value, value)
+            self._known[k] = value
         return self._known[k]
 
     def _from(self, *operation: Any) -> "PowerSeries":

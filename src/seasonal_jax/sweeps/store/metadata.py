@@ -97,8 +97,9 @@ def read_coordinate(path: Path, folder: str) -> np.ndarray | None:
     """None if any of it is lost or damaged."""
     array = open_array(path, folder)
     try:
-        whole = array is not None and array.nchunks_initialized == array.nchunks
-        return array[...] if whole else None
+        return (
+            array[...] if array is not None and array.nchunks_initialized == array.nchunks else None
+        )
     except (OSError, ValueError, RuntimeError, MemoryError):
         return None
 
