@@ -11,6 +11,7 @@ that a slow spell of the machine falls on both. The machine should be idle.
 
 import argparse
 import contextlib
+import functools
 import json
 import math
 import os
@@ -44,7 +45,7 @@ def _problem(job: str, points: int) -> tuple[Any, Any, dict[str, Any]]:
         return sj.final_size, sj.load("sir"), {"beta.amplitude": amplitudes, "gamma": 52 * scales}
     if job == "floquet":
         grid = {"vectors.amplitude": amplitudes, "mu": scales / 30}
-        return _BY_FLOQUET, sj.load("chikungunya"), grid
+        return functools.partial(sj.r0, method=sj.Floquet()), sj.load("chikungunya"), grid
     # The stages of a human-to-human generation, in days: latent and infectious, in each host.
     stages = [sj.Exponential(1 / days) for days in (4, 7, 5.7, 30)]
     model = sj.Renewal(sj.Cosine(7e-4, 0.5), sj.convolve(*stages), period=364)

@@ -1,5 +1,6 @@
 """Options for reading case files, and drivers: seasons and covariates that come from files."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -67,17 +68,34 @@ driver_options = stacked(
 )
 
 
-def note_assumptions(summary: str, notes: Sequence[str], doubts: Sequence[str]) -> None:
-    """One line on what was read, or with --verbose every note; then the doubtful ones."""
-    routine = [message for message in notes if message not in doubts]
-    context = click.get_current_context(silent=True)
-    if context is None or context.meta.get(_VERBOSE):
-        for message in [summary, *routine]:
+@dataclasses.dataclass
+class Assumptions:
+    """What was read from files, and how."""
+
+    summaries: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)  # the doubtful ones among them
+
+    def show(self) -> None:
+        """One line, or with --verbose every note; then the warnings."""
+        summary, routine = (
+            "; ".join(self.summaries),
+            [x for x in self.notes if x not in self.warnings],
+        )
+        if summary and routine and not is_verbose():
+            summary, routine = (
+                f"{summary}; --verbose lists {counted(len(routine), 'assumption')}",
+                [],
+            )
+        for message in filter(None, [summary, *routine]):
             note(message)
-    else:
-        note(summary + f"; --verbose lists {counted(len(routine), 'assumption')}" * bool(routine))
-    for message in doubts:
-        note(message, label="warning")
+        for message in self.warnings:
+            note(message, label="warning")
+
+
+def is_verbose() -> bool:
+    context = click.get_current_context(silent=True)
+    return context is None or bool(context.meta.get(_VERBOSE))
 
 
 def take_read_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -97,21 +115,24 @@ def load_drivers(
     year: float,
     first_year: int | None = None,
     period: float | None = None,
+    earlier: Assumptions | None = None,
 ) -> dict[str, Any]:
-    """The changes for `model.replace`; prints the assumptions made.
+    """The changes for `model.replace`; prints the assumptions made, after any `earlier` ones.
 
     `year` is a year's length in model time, and `period` the model's if that is not a year.
     Time 0 is 1 January of `first_year`, by default the year in which the first dated covariate
     begins.
     """
+    made = earlier or Assumptions()
     if not drivers:
+        made.show()
         return {}
     from seasonal_jax.data.dates.days import format_time
     from seasonal_jax.data.tables.sources import name_in_errors
     from seasonal_jax.model.io.covariates import as_covariate, as_season, read_samples
 
     period = float(year if period is None else period)
-    changes, summaries, notes, doubts = {}, [], [], []
+    changes = {}
     for kind, text in drivers:
         name, path, options = _parse_driver(kind, text)
         if name in changes:
@@ -130,10 +151,10 @@ def load_drivers(
                 changes[name] = as_season(points, period, options)
         first, last = (format_time(time, points.dated) for time in points.times[[0, -1]])
         dates = f" from {first} to {last}" * (kind == "covariate")
-        summaries.append(f"{name} is {len(points.values)} values of {points.name!r}{dates}")
-        notes += [f"{name}: {message}" for message in options.notes]
-        doubts += [f"{name}: {message}" for message in options.warnings]
-    note_assumptions(", ".join(summaries), notes, doubts)
+        made.summaries.append(f"{name} is {len(points.values)} values of {points.name!r}{dates}")
+        made.notes += [f"{name}: {message}" for message in options.notes]
+        made.warnings += [f"{name}: {message}" for message in options.warnings]
+    made.show()
     return changes
 
 

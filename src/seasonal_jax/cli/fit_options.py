@@ -11,10 +11,10 @@ import click
 
 import seasonal_jax as sj
 from seasonal_jax.cli.case_options import (
+    Assumptions,
     case_options,
     driver_options,
     load_drivers,
-    note_assumptions,
     take_drivers,
     take_read_options,
 )
@@ -94,13 +94,14 @@ def fit_arguments(options: dict[str, Any]) -> tuple[Any, dict[str, Any], dict[st
     surveys = list(map(_parse_serosurvey, options.pop("serosurvey")))
     note_reading(loaded)
     paths, series = options.pop("data"), options.pop("series")
-    tables = read_series(loaded, paths, series, take_read_options(options))
+    tables, assumptions = read_series(loaded, paths, series, take_read_options(options))
     clock = loaded.replace({key: values[key] for key in ("period", "year") if key in values})
     drivers = load_drivers(
         take_drivers(options),
         year=clock.period if clock.year is None else clock.year,
         first_year=first_year(tables.values()),
         period=clock.period,
+        earlier=assumptions,
     )
     options |= {key: _by_series(options[key], tables) for key in ("observe", "likelihood")}
     if not (options["free"] or options["separate"]):
@@ -111,8 +112,8 @@ def fit_arguments(options: dict[str, Any]) -> tuple[Any, dict[str, Any], dict[st
 
 def read_series(
     model: Any, paths: Sequence[str], series: str | None, options: dict[str, Any]
-) -> dict[str, Any]:
-    """Each series' table by name. Prints the files' notes."""
+) -> tuple[dict[str, Any], Assumptions]:
+    """Each series' table by name, and the files' notes."""
     from seasonal_jax.inference.likelihood.by_group import group_named, read_groups
 
     axes, names = (
@@ -131,10 +132,8 @@ def read_series(
             tables = read_groups(model, paths[0], ",".join(names), **options)
         else:
             tables = _read_listed(paths, series, options)
-    note_assumptions(
-        _summary(tables), _with_names(tables, "notes"), _with_names(tables, "warnings")
-    )
-    return tables
+    notes, doubts = (_with_names(tables, key) for key in ("notes", "warnings"))
+    return tables, Assumptions([_summary(tables)], notes, doubts)
 
 
 def _with_names(tables: Mapping[str, Any], key: str) -> list[str]:

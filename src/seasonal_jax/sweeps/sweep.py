@@ -4,7 +4,7 @@ import os
 import threading
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from seasonal_jax.sweeps.dask import require_client, run_on_cluster, worker_thre
 from seasonal_jax.sweeps.dataset import Failures, MemoryTable, refuse_shared_names
 from seasonal_jax.sweeps.job import Functions, make_job
 from seasonal_jax.sweeps.points import read_points
+from seasonal_jax.threads import map_in
 
 _CHUNK_POINTS, _CHUNK_BYTES = 2**18, 2**24
 # A cluster may still be starting, so its chunks are sized for at least this many threads.
@@ -151,7 +152,7 @@ def _run_on_threads(
         with lock:
             advance(points)
 
-    def work() -> None:
+    def work(_: int) -> None:
         while not stopped.is_set():
             with lock:
                 span = next(waiting, None)
@@ -162,10 +163,6 @@ def _run_on_threads(
     runner.program.compile()
     with ThreadPoolExecutor(threads, "sweep") as pool:
         try:
-            running = {pool.submit(work) for _ in range(threads)}
-            while running:  # on Windows, Ctrl-C cannot end a wait that has no timeout
-                done, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
-                for finished in done:
-                    finished.result()
+            map_in(pool, work, range(threads))
         finally:
             stopped.set()

@@ -132,7 +132,8 @@ def _take_observed(options: dict[str, Any], spec: Any) -> dict[str, Any] | None:
         if series or any(reading.values()):
             raise InputError("the options for reading a file are for --observed; add that")
         return None
-    tables = read_series(spec.model, paths, series, reading)
+    tables, assumptions = read_series(spec.model, paths, series, reading)
+    assumptions.show()
     if len(tables) == len(spec.tables) == 1:
         return dict(zip(spec.tables, tables.values(), strict=True))
     if len(paths) == 1 and not series:

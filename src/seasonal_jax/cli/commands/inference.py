@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 import seasonal_jax as sj
+from seasonal_jax.cli.case_options import is_verbose
 from seasonal_jax.cli.command import command, command_line
 from seasonal_jax.cli.fit_options import fit_arguments, fit_options
 from seasonal_jax.cli.options import (
@@ -75,7 +76,7 @@ def fit(save: Any, report: Any, check: bool, particles: int, **options: Any) -> 
         require_noise(bool(options["noise"] or noise_of(model)))
         check_particles(particles)
     result, checked = sj.fit(model, tables, **options), None
-    for message in result.notes:
+    for message in result.notes if is_verbose() else ["; ".join(result.notes)]:
         note(message)
     if check:
         try:

@@ -11,7 +11,7 @@ from seasonal_jax.data.cells.vocabulary import time_unit
 from seasonal_jax.data.dates.days import Floats
 from seasonal_jax.data.dates.disambiguate import title_years
 from seasonal_jax.data.dates.intervals import TimeAxis, read_intervals
-from seasonal_jax.data.dates.paired_columns import Pair, named_edges, paired
+from seasonal_jax.data.dates.paired_columns import StartAndEnd, named_edges, paired
 from seasonal_jax.data.dates.time_columns import (
     TimeColumns,
     calendar_columns,
@@ -90,7 +90,7 @@ def _check_against_weeks(
                 )
 
 
-def _start_and_end(table: TextTable, pair: Pair, options: ReadOptions) -> TimeAxis:
+def _start_and_end(table: TextTable, pair: StartAndEnd, options: ReadOptions) -> TimeAxis:
     options.date_order = pair.date_order
     start, end = (read_intervals(table, columns, options).start for columns in pair[:2])
     names = pair.start.names + pair.end.names

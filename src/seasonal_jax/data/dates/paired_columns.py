@@ -17,7 +17,7 @@ from seasonal_jax.errors import InputError
 _MAX_COLUMNS = 5
 
 
-class Pair(NamedTuple):
+class StartAndEnd(NamedTuple):
     start: TimeColumns
     end: TimeColumns
     date_order: str | None  # where one column shows the order of both
@@ -30,7 +30,7 @@ def named_edges(names: list[str]) -> tuple[str, str] | None:
     return (starts[0], ends[0]) if len(starts) == len(ends) == 1 else None
 
 
-def paired(table: TextTable, days: list[TimeColumns], options: ReadOptions) -> Pair | None:
+def paired(table: TextTable, days: list[TimeColumns], options: ReadOptions) -> StartAndEnd | None:
     """Rows that follow one another or hold running totals; else those that headings name.
 
     A `date_column` is obeyed unless the rows are running totals.
@@ -64,11 +64,11 @@ def paired(table: TextTable, days: list[TimeColumns], options: ReadOptions) -> P
             continue
         totals = _are_totals(table, start, end, names, bool(named), options)
         if totals or (chosen is None and _follow(start, end)):
-            found.append(Pair(by_name[first], by_name[last], order))
+            found.append(StartAndEnd(by_name[first], by_name[last], order))
     if len(found) == 1:
         return found[0]
     if named and chosen is None:
-        return Pair(by_name[named[0]], by_name[named[1]], options.date_order)
+        return StartAndEnd(by_name[named[0]], by_name[named[1]], options.date_order)
     return None
 
 

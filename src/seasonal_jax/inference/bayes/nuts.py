@@ -1,6 +1,7 @@
 """NumPyro's No-U-Turn sampler, started at the posterior's mode with the Hessian as its metric."""
 
 import dataclasses
+import functools
 import itertools
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +22,7 @@ from seasonal_jax.inference.mle.result import FitDetails
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.progress import Announce
+from seasonal_jax.threads import map_in
 
 # The relative error allowed in a step of the solver is the first of these that is good enough.
 _TOLERANCES = tuple(map(np.asarray, (1e-4, 1e-6, 1e-8)))
@@ -211,7 +213,7 @@ def sample(details: FitDetails, priors: Priors, settings: Settings, announce: An
     with ThreadPoolExecutor(min(settings.chains, os.cpu_count() or 1)) as pool:
         for end in ends:
             # The first block goes chain by chain, so that it is compiled once.
-            each_chain = pool.map if blocks else map
+            each_chain = functools.partial(map_in, pool) if blocks else map
             states, drawn = zip(*each_chain(advance, starts, keys, states), strict=True)
             blocks.append(jax.tree.map(lambda *leaves: np.stack(leaves), *drawn))
             # NumPyro would adapt each chain alone and forget the Hessian: a far longer warm-up.

@@ -21,6 +21,7 @@ from seasonal_jax.model.arguments import MAX_SEED, whole_number
 from seasonal_jax.numerics.status import first_status
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.progress import stages
+from seasonal_jax.threads import map_in
 
 _MAX_PARTICLES, _REPLICATES = 1_000_000, 4
 # The two may differ by this much, and by so much more for each count, before that matters.
@@ -116,7 +117,7 @@ def particle_filter(
             return found
 
         first, *others = jax.random.split(jax.random.key(seed), _REPLICATES)
-        terms, sizes, status = zip(run(first), *pool.map(run, others), strict=True)
+        terms, sizes, status = zip(run(first), *map_in(pool, run, others), strict=True)
     if failure := first_status(np.array(status)):
         raise ComputationError(f"cannot run the particle filter: {failure.reason}")
 
