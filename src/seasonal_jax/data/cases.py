@@ -18,7 +18,7 @@ from seasonal_jax.data.pipeline import read_counts
 from seasonal_jax.data.revisions import Revisions
 from seasonal_jax.data.row_spacing import absent_rows
 from seasonal_jax.data.series import TimeSeries, check_order, unknown_place
-from seasonal_jax.data.tables.sources import Source, name_in_errors
+from seasonal_jax.data.tables.sources import Source, is_example, name_in_errors
 from seasonal_jax.errors import InputError, ModelWarning
 
 _COLUMNS = ["start", "end", "cases"]
@@ -93,6 +93,8 @@ def read_cases(
     """
     given = dict(locals())
     options = ReadOptions(**{name: value for name, value in given.items() if name != "source"})
+    if is_example(source):
+        options.dates_mark = dates_mark or "start"
     with name_in_errors(source):
         if isinstance(source, pd.DataFrame) and _is_ready(source, options):
             return _checked(source, options)

@@ -59,6 +59,10 @@ def open_grid(source: Source, options: ReadOptions, check: HeadCheck = lambda _:
     raise InputError("this is an archive of archives; unpack it first")
 
 
+def is_example(source: Source) -> bool:
+    return isinstance(source, str) and source.startswith(_EXAMPLE)
+
+
 def name_in_errors(source: Source) -> contextlib.AbstractContextManager[None]:
     """Put the file's name, if it has one, before the message of any `InputError`."""
     return error_prefix(f"{os.fspath(source)}: " if isinstance(source, str | os.PathLike) else "")
@@ -68,7 +72,7 @@ def _content(source: Any) -> bytes:
     if hasattr(source, "read"):
         content = source.read(MAX_BYTES + 1)
         return content.encode() if isinstance(content, str) else content
-    if isinstance(source, str) and source.startswith(_EXAMPLE):
+    if is_example(source):
         name = source.removeprefix(_EXAMPLE)
         files = {path.stem: path for path in (Path(__file__).parents[1] / "examples").glob("*.csv")}
         if name not in files:

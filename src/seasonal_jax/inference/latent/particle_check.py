@@ -24,8 +24,8 @@ from seasonal_jax.progress import stages
 from seasonal_jax.threads import map_in
 
 _MAX_PARTICLES, _REPLICATES = 1_000_000, 4
-# The two may differ by this much, and by so much more for each count, before that matters.
-_ALLOWED, _ALLOWED_PER_ROW = 3.0, 0.015
+# The two may differ by this much, and by so much more for each count above 0, before that matters.
+_ALLOWED, _ALLOWED_PER_ROW = 3.0, 0.01
 _DEGENERATE = 2.0  # effective particles
 
 
@@ -128,7 +128,7 @@ def particle_filter(
     left_out = [_log_mean(np.delete(totals, k, axis=0)) for k in range(_REPLICATES)]
     value, error = _log_mean(totals), float(np.sqrt(_REPLICATES - 1) * np.std(left_out))
     approximation = float(fit.likelihood(at)) if values else fit.log_likelihood
-    rows = sum(int(np.isfinite(one.counts).sum()) for one in problem.series)
+    rows = sum(int(np.sum(one.counts > 0)) for one in problem.series)
     allowed = _ALLOWED + _ALLOWED_PER_ROW * rows
     agrees = bool(abs(value - approximation) <= allowed + 2 * min(error, allowed))
     cautions = list(_about_degeneracy(details, sizes))

@@ -24,7 +24,7 @@ from seasonal_jax.inference.mle.multistart import SAME_OPTIMUM, Multistart
 from seasonal_jax.inference.mle.profile_likelihood import Z_95, Profiler, sufficient_tolerance
 from seasonal_jax.inference.mle.result import Fit, FitDetails
 from seasonal_jax.inference.mle.score_and_information import Point
-from seasonal_jax.inference.mle.small_sample import noise_biases
+from seasonal_jax.inference.mle.small_sample import SmallSample
 from seasonal_jax.inference.mle.trust_region import LocalOptimum
 from seasonal_jax.progress import Announce
 
@@ -98,13 +98,15 @@ class _Inference:
         guess, tolerance = objective.first_guess.at, sufficient_tolerance(objective, point)
         profiler = Profiler(point, self.covariance, self.optimum.box, guess, rivals, tolerance)
         wanted = [q.name for q in estimands if {q.name, q.name.partition("@")[0]} & {*profiled}]
-        biases = noise_biases(objective, point, self.covariance)
-        self.found = intervals(objective, profiler, estimands, wanted, self.announce, biases)
+        small = SmallSample(objective, point, self.covariance)
+        self.found = intervals(objective, profiler, estimands, wanted, self.announce, small)
         for own in failed:
-            self._add_nearby(profiler, *own)
+            self._add_nearby(profiler, small, *own)
         return max([point, *profiler.near_optimal_points], key=lambda point: point.value)
 
-    def _add_nearby(self, profiler: Profiler, series: int, key: str, name: str) -> None:
+    def _add_nearby(
+        self, profiler: Profiler, small: SmallSample, series: int, key: str, name: str
+    ) -> None:
         """On a bound, a model may fail after the data where those that fit as well do not."""
         at, (low, high) = profiler.optimum.at, self.optimum.box
         on_bound = (at <= low) | (at >= high)
@@ -118,7 +120,7 @@ class _Inference:
             there = dataclasses.replace(
                 profiler, optimum=point._replace(value=profiler.optimum.value)
             )
-            self.found |= intervals(self.objective, there, [estimand], [name], self.announce, {})
+            self.found |= intervals(self.objective, there, [estimand], [name], self.announce, small)
             title, cause = self.lacking.pop(name)
             self.notes.append(
                 f"the {title} is that of a fit nearby, whose log-likelihood is lower by "

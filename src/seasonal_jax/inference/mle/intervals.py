@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from seasonal_jax.inference.mle.derived_quantities import Estimand
 from seasonal_jax.inference.mle.objective import Objective
 from seasonal_jax.inference.mle.profile_likelihood import Z_95, Profiler
 from seasonal_jax.inference.mle.score_and_information import Point, Query
+from seasonal_jax.inference.mle.small_sample import SmallSample
 from seasonal_jax.progress import Announce
 
 # The Wald interval stands if no refit shows that it should be this much wider on one side.
@@ -72,13 +73,13 @@ def intervals(
     estimands: Sequence[Estimand],
     profiled: Collection[str],
     announce: Announce,
-    biases: Mapping[str, float],
+    small_sample: SmallSample,
 ) -> dict[str, Interval]:
     """One for each quantity; from the profile for those in `profiled`, whatever the check.
 
-    So too for those with `biases`, each of which moves one end out by so many standard errors.
+    So too for a parameter of the noise whose estimate is biased.
     """
-    profiled = {*profiled, *biases}
+    profiled = {*profiled, *(q.name for q in estimands if small_sample.bias(q))}
     at = profiler.optimum.at
     slopes = {q.name: q.slope(at) for q in estimands}
     errors = {name: float(np.sqrt(s @ profiler.covariance @ s)) for name, s in slopes.items()}
@@ -100,7 +101,9 @@ def intervals(
         if not waiting:
             break
         searches = [
-            profiler.beyond(sign * biases.get(q.name, 0.0)).end(q, slopes[q.name], sign)
+            profiler.ending_at(small_sample.cutoff(q, slopes[q.name], sign)).end(
+                q, slopes[q.name], sign
+            )
             for q in waiting
             for sign in (-1, 1)
         ]
@@ -109,7 +112,7 @@ def intervals(
 
     found = {q.name: Interval(q.natural(q.measure(at))) for q in estimands}
     for q in usable:
-        centre, half = q.measure(at), Z_95 * errors[q.name]
+        centre, half = q.measure(at), small_sample.cutoff(q, slopes[q.name], 1) * errors[q.name]
         reach = [*profile_ends.get(q.name, [centre - half, centre + half]), centre]
         if q.name in profile_ends:
             reach += [q.measure(p.at) for p in profiler.points_within(Z_95)]

@@ -52,9 +52,9 @@ class Profiler:
     tolerance: float  # of the solver's steps
     cutoff: float = Z_95  # the distance at which an interval ends
 
-    def beyond(self, extra: float) -> "Profiler":
-        """With ends that much further out, if it is above 0. It shares the points that are met."""
-        return dataclasses.replace(self, cutoff=Z_95 + max(extra, 0.0))
+    def ending_at(self, cutoff: float) -> "Profiler":
+        """It shares the points that are met."""
+        return dataclasses.replace(self, cutoff=cutoff)
 
     def distance(self, point: Point) -> float:
         return float(np.sqrt(2 * max(self.optimum.value - point.value, 0.0)))

@@ -103,11 +103,12 @@ class StoredTable:
             ours = any(x.endswith("_status") for x in entries) and entries <= {
                 *self._folders.values()
             }
-            if not ours or self._other(labels):
+            if not ours:
                 raise InputError(
-                    f"{self.path} is not the store of a sweep like this; it was left as it is, so "
+                    f"{self.path} is not the store of a sweep like this one; it was left as it is, so "
                     "give another path"
                 )
+            self._refuse_other(labels)
             return False
         identified = True
         # 0.1.0 digested the code of such libraries, and not their names.
@@ -121,9 +122,15 @@ class StoredTable:
             identified = False
         self._folders = metadata.folders_in(found)
         # Neither `confirm` nor a digest from another version tells one gradient from another.
-        if not identified and self._other({x: labels[x] for x in labels if x == PARAMETER}):
-            raise InputError(f"{self.path} holds a sweep with other gradients; {_START_AGAIN}")
+        if not identified:
+            self._refuse_other({name: labels[name] for name in labels if name == PARAMETER})
         return identified
+
+    def _refuse_other(self, labels: Mapping[str, Any]) -> None:
+        for name, values in labels.items():
+            if self._other({name: values}):
+                what = "other gradients" if name == PARAMETER else _DIFFERENCES["points"]
+                raise InputError(f"{self.path} holds a sweep with {what}; {_START_AGAIN}")
 
     def _other(self, labels: Mapping[str, Any]) -> bool:
         """Whether a coordinate that can be read has other values than these."""
