@@ -43,7 +43,7 @@ def test_a_cycle_with_one_cosine_has_the_r0_of_floquet(written, changes):
     model = written(SEIR.format(**PLAIN | changes))
     assert is_proven(model)
     found, floquet = sj.r0(model), sj.r0(model, method=sj.Floquet(), rtol=1e-11)
-    assert abs(found.value - floquet.value) <= found.error + floquet.error < 1e-8
+    assert abs(found.value - floquet.value) <= found.error + floquet.error < 1e-8 * found.value
 
 
 @pytest.mark.parametrize(

@@ -105,8 +105,8 @@ class StoredTable:
             }
             if not ours:
                 raise InputError(
-                    f"{self.path} is not the store of a sweep like this one; it was left as it is, so "
-                    "give another path"
+                    f"{self.path} is not the store of a sweep like this one; it was left as it is, "
+                    "so give another path"
                 )
             self._refuse_other(labels)
             return False

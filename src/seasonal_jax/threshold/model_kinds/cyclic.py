@@ -49,7 +49,8 @@ def _solve(
     problem = stop_gradient(ThresholdProblem(form, tolerance / 2))
     found = check_tolerance(algorithm, Quantity.R0, problem)
     own = first_failure(found.status, status_unless(usable, Status.NOT_CONVERGED))
-    error = found.truncation + found.rounding + 32 * epsilon() * found.value
+    # As large as Floquet's, since programs compare rounded reference values within `error`.
+    error = found.truncation + found.rounding + (tolerance / 10 + 32 * epsilon()) * found.value
     value = algorithm.with_derivatives(Quantity.R0, form, found)
     return (
         estimate("R0", value, error, first_failure(status, own)),
