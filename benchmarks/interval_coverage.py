@@ -1,6 +1,6 @@
 """How often 95% intervals cover the truth, over simulated data sets.
 
-    python benchmarks/interval_coverage.py [--sets 200] [--design example|reunion|noise]
+    python benchmarks/interval_coverage.py [--sets 200] [--design example|reunion|noise|noise-long]
 
 Each set is negative binomial noise round a run of a model, with process noise if it has some, and
 is fitted from a first guess that is not the truth.
@@ -54,6 +54,7 @@ DESIGNS = {
         (("starts", 1),),
     ),
 }
+DESIGNS["noise-long"] = DESIGNS["noise"]._replace(weeks=416)
 
 
 def coverage(design: Design, sets: int) -> pd.DataFrame:
