@@ -31,8 +31,9 @@ _CHECKPOINTS, _STEPS_PER_CHECKPOINT = 96, 512
 _BRIEF = 1e-6
 # A run has stalled if a turn of each method advances it by less than this share of the period.
 _STALLED = 1e-9
-# A Taylor step is chosen before its end is known, and is kept unless it errs by this much more.
-_TAYLOR_SLACK = 8
+# A Taylor step is chosen before its end is known, and its estimate is tighter than Dormand and
+# Prince's. So it aims at this share of the tolerance.
+_TAYLOR_SHARE = 1 / 6
 
 Stop = Callable[[ODEState, ODEState], Array]
 
@@ -130,7 +131,9 @@ def _attempt(
     step = jnp.minimum(now.step, stepper.longest(implicit))
     if series := None if implicit else stepper.taylor_step(now):
         limit = jnp.where(now.rejected, step, stepper.longest(implicit))
-        step = materialise(jnp.fmin(series.longest(stepper.tolerance, step), limit), now.t)
+        step = materialise(
+            jnp.fmin(series.longest(_TAYLOR_SHARE * stepper.tolerance, step), limit), now.t
+        )
     lands = now.t + 1.01 * step >= target.time
     t, cut_short, events, bounds = now.t + step, False, None, None
     if stepper.system.shortens_steps:
@@ -156,7 +159,7 @@ def _attempt(
         y = solved.y
         error = stepper.error(*stop_gradient((solved.decayed(now.y), y, solved.error, excused)))
     error = materialise(error, taken) if stepper.unrolled else error
-    accepted = active & (error <= (_TAYLOR_SLACK if series else 1) * stepper.tolerance)
+    accepted = active & (error <= stepper.tolerance)
     if lengths.size:
         length = jnp.where(accepted, jnp.where(lands, jnp.inf, taken), 0.0)
         lengths = lengths.at[count].set((-length if implicit else length).astype(lengths.dtype))
