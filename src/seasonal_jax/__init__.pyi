@@ -1,4 +1,5 @@
 from . import plot as plot
+from .cache import use_cache as use_cache
 from .catalog.load import load as load
 from .data.cases import read_cases as read_cases
 from .endemic.attractor import Attractor as Attractor

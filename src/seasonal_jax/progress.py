@@ -1,4 +1,4 @@
-"""Progress bars on standard error."""
+"""Progress bars, and the notice of a compilation, on standard error."""
 
 import contextlib
 import sys
@@ -7,6 +7,50 @@ from typing import Any
 
 # (name of a stage, number of steps) -> a function to call after each step
 Announce = Callable[[str, int], Callable[[], object]]
+
+
+_NOTICE = "compiling for this model..."
+_announced = _shown = False
+
+
+def announce_compilation() -> None:
+    """From now on, say on a terminal when a program is being compiled."""
+    global _announced
+    _announced = sys.stderr is not None and sys.stderr.isatty()
+
+
+def begin_compiling() -> None:
+    global _shown
+    if _announced and not _shown:
+        _shown = True
+        print(_NOTICE, end="\r", file=sys.stderr, flush=True)
+
+
+def end_compiling() -> None:
+    global _shown
+    if _shown:
+        _shown = False
+        print(" " * len(_NOTICE), end="\r", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    begin_compiling()
+    try:
+        yield
+    finally:
+        end_compiling()
+
+
+@contextlib.contextmanager
+def _in_place_of_notice(bar: Any) -> Iterator[Any]:
+    global _announced
+    before, _announced = _announced, False
+    try:
+        with bar:
+            yield bar
+    finally:
+        _announced = before
 
 
 def silent(stage: str, steps: int) -> Callable[[], object]:
@@ -30,7 +74,7 @@ def progress_bar(show: bool | None, **style: Any) -> contextlib.AbstractContextM
     from tqdm import tqdm
 
     timing: dict[str, Any] = {"delay": 0 if show else 1, "mininterval": 0.2 if interactive else 10}
-    return tqdm(**timing | style)
+    return _in_place_of_notice(tqdm(**timing | style))
 
 
 @contextlib.contextmanager

@@ -53,10 +53,24 @@ def test_a_truncated_entry_of_the_cache_is_rebuilt(tmp_path):
     command = [*COMMAND, "growth-rate", "sir", "--json"]
     first = run(command, **environment)
     entry = max(tmp_path.glob("*/*-cache"), key=lambda path: path.stat().st_size)
+    traced = max(tmp_path.glob("*/traced/*"), key=lambda path: path.stat().st_size)
     os.truncate(entry, 1000)
+    os.truncate(traced, 1000)
     second = run(command, **environment)
     assert (second.stdout, second.stderr) == (first.stdout, b"")
-    assert entry.stat().st_size > 1000
+    assert entry.stat().st_size > 1000 and traced.stat().st_size > 1000
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_a_terminal_is_told_of_compilation_and_the_notice_is_wiped():
+    ours, theirs = os.openpty()
+    command = [*COMMAND, "growth-rate", "sir", "--json"]
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=theirs, timeout=300)
+    os.close(theirs)
+    shown = os.read(ours, 10_000).decode().split("\r")
+    os.close(ours)
+    assert done.returncode == 0 and shown[0].startswith("compiling")
+    assert shown[-2:] == [" " * len(shown[0]), ""]
 
 
 DIGEST = """

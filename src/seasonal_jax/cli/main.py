@@ -1,5 +1,6 @@
 """The entry point: lists the commands, and turns errors into one line and an exit status."""
 
+import contextlib
 import logging
 import sys
 import warnings
@@ -8,6 +9,7 @@ from collections.abc import Sequence
 import click
 
 from seasonal_jax import __version__
+from seasonal_jax.cache import drops_damaged_entry, use_cache
 from seasonal_jax.cli import interrupt
 from seasonal_jax.cli.commands import (
     endemic,
@@ -20,11 +22,11 @@ from seasonal_jax.cli.commands import (
     sweep,
     threshold,
 )
-from seasonal_jax.cli.compilation_cache import drops_damaged_entry, use_compilation_cache
 from seasonal_jax.cli.output import note
 from seasonal_jax.cli.streams import spell_out_missing_letters
 from seasonal_jax.errors import ComputationError, InputError, suggest
 from seasonal_jax.numerics.xla import set_process_flags
+from seasonal_jax.progress import announce_compilation
 
 _TASKS = {
     "Models and data": [inputs.models, inputs.cases],
@@ -126,6 +128,8 @@ def main() -> None:
     # They precede the import of JAX, and leave alone whatever the user has set.
     interrupt.exit_on_interrupt()
     set_process_flags()
-    use_compilation_cache()
+    with contextlib.suppress(InputError):  # without a cache the command is only slower
+        use_cache()
     _log_progress()
+    announce_compilation()
     sys.exit(run())

@@ -6,6 +6,7 @@ another program, which is compiled when the first of them is met.
 """
 
 import collections
+import dataclasses
 import functools
 import math
 import threading
@@ -21,15 +22,18 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
+from seasonal_jax.model.base import Model
 from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.deferral import Tier
+from seasonal_jax.numerics.jaxprs.trace_cache import with_trace_cache
 from seasonal_jax.numerics.xla.compiler_options import compiler_options
 from seasonal_jax.numerics.xla.whole_loops import with_whole_loops
+from seasonal_jax.progress import compiling
 from seasonal_jax.sweeps.chunks import Span
 from seasonal_jax.sweeps.evaluate_point import Variable, evaluate_point
 from seasonal_jax.sweeps.fingerprint import fingerprint
-from seasonal_jax.sweeps.job import Job
+from seasonal_jax.sweeps.job import Job, NamedFunction
 
 # A small sweep takes a batch too narrow to be unrolled, which compiles sooner.
 _SMALL_SWEEP, _SMALL_BATCH = 1024, 16
@@ -51,6 +55,33 @@ _programs: collections.OrderedDict[Hashable, "CompiledBatch"] = collections.Orde
 _lock = threading.RLock()
 
 
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """It is no tree, so arrays in the user's functions stay constants."""
+
+    functions: tuple[NamedFunction, ...]
+    gradient: tuple[str, ...]
+    tier: Tier
+    whole_loops: bool
+
+
+def _evaluate_batch(
+    request: _Request, model: Model, changes: list[tuple[str, Array]]
+) -> tuple[list[Variable], list[Array]]:
+    variables: list[Variable] = []
+    names, columns = zip(*changes, strict=True)
+
+    def point(*values: Array) -> list[Array]:
+        own = dict(zip(names, values, strict=True))
+        given = (request.functions, model, request.gradient, own, request.tier)
+        variables[:], arrays, needed = evaluate_point(*given)
+        return arrays if needed is None else [*arrays, needed]
+
+    program = jax.make_jaxpr(jax.vmap(point))(*columns)
+    program = with_whole_loops(program) if request.whole_loops else program
+    return variables, jaxpr_as_fun(program)(*columns)
+
+
 class CompiledBatch:
     """Traced when made, and compiled at its first use."""
 
@@ -58,26 +89,27 @@ class CompiledBatch:
         self.devices = devices
         self.width = batch * len(devices)
         self.variables: list[Variable] = []
-        functions, gradient, columns = job.functions, job.gradient, job.points.columns
+        columns = job.points.columns
         leaves, static = eqx.partition(job.model, eqx.is_array)
         leaves, structure = jax.tree.flatten(leaves)
-        names = list(columns)
+        self._wide = batch > _SMALL_BATCH
+        marked = self._wide and devices[0].platform == "cpu"
+        evaluate = with_trace_cache(_evaluate_batch) if len(devices) == 1 else _evaluate_batch
 
-        def point(leaves: list[Array], values: list[Array]) -> list[Array]:
+        def points(leaves: list[Array], values: list[Array]) -> list[Array]:
             model = eqx.combine(jax.tree.unflatten(structure, leaves), static)
-            changes = dict(zip(names, values, strict=True))
-            given = (functions, model, gradient, changes, tier)
-            self.variables, arrays, needed = evaluate_point(*given)
-            return arrays if needed is None else [*arrays, needed]
+            changes = list(zip(columns, values, strict=True))
+            request = _Request(job.functions, job.gradient, tier, marked)
+            self.variables, arrays = evaluate(request, model, changes)
+            return arrays
 
         self._float = jnp.result_type(float)
         self._shapes = [values.shape[1:] for values in columns.values()]
         self._leaves = [jax.ShapeDtypeStruct(x.shape, jnp.result_type(x)) for x in leaves]
-        traced = jax.jit(jax.vmap(point, (None, 0))).trace(self._leaves, self._inputs(batch))
+        with compiling():
+            traced = jax.jit(points).trace(self._leaves, self._inputs(batch))
         self._results = [(x.shape[1:], x.dtype) for x in traced.jaxpr.out_avals]
-        self._wide = batch > _SMALL_BATCH
-        marked = self._wide and devices[0].platform == "cpu"
-        self._batch = jaxpr_as_fun(with_whole_loops(traced.jaxpr) if marked else traced.jaxpr)
+        self._batch = jaxpr_as_fun(traced.jaxpr)
         sizes = [math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables]
         self.point_bytes = sum(sizes)
         moved = self.point_bytes + sum(8 * math.prod(shape) for shape in self._shapes)
@@ -111,8 +143,9 @@ class CompiledBatch:
                         check_vma=False,
                     )
                 inputs = self._inputs(self._steps, self.width)
-                lowered = jax.jit(loop).lower(self._leaves, inputs, np.int32(0))
-                self._compiled = lowered.compile(compiler_options(self._wide))
+                with compiling():
+                    lowered = jax.jit(loop).lower(self._leaves, inputs, np.int32(0))
+                    self._compiled = lowered.compile(compiler_options(self._wide))
             return self._compiled
 
     def call(self, leaves: list[Any], columns: list[np.ndarray]) -> list[np.ndarray]:

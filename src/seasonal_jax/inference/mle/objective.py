@@ -17,6 +17,7 @@ from jax import Array, lax
 from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.inference.mle.budget import Budget
 from seasonal_jax.inference.mle.score_and_information import COARSE, Point, Query, score
+from seasonal_jax.numerics.jaxprs.trace_cache import with_trace_cache
 from seasonal_jax.numerics.xla.compiler_options import compiler_options
 
 T = TypeVar("T")
@@ -40,6 +41,7 @@ def _vectorised() -> bool:
     return jax.default_backend() != "cpu"
 
 
+@with_trace_cache
 def _points(
     arrays: list[Array], queries: Query, count: Array, form: Any, adjoint: bool, vectorised: bool
 ) -> Point:

@@ -13,7 +13,9 @@ import equinox as eqx
 import jax
 
 from seasonal_jax.numerics.control_flow import is_transformed
+from seasonal_jax.numerics.jaxprs.trace_cache import with_trace_cache
 from seasonal_jax.numerics.xla import WORKAROUNDS
+from seasonal_jax.progress import begin_compiling, end_compiling
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -46,14 +48,25 @@ def compiler_options(wide: bool = False) -> dict[str, Any]:
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit`, with `compiler_options` unless the caller's own `jit` decides them."""
+    """`eqx.filter_jit`; outside a transformation, with `compiler_options` and the trace cache."""
     inner = eqx.filter_jit(function)
     jit: Any = eqx.filter_jit  # its signature leaves out the options that it passes on
-    outermost = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
+    kept = with_trace_cache(function)
+
+    @functools.wraps(function)
+    def traced(*arguments: P.args, **options: P.kwargs) -> T:
+        begin_compiling()
+        return kept(*arguments, **options)
+
+    outermost = functools.cache(lambda: jit(traced, compiler_options=compiler_options()))
 
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        transformed = is_transformed((arguments, options))
-        return (inner if transformed else outermost())(*arguments, **options)
+        if is_transformed((arguments, options)):
+            return inner(*arguments, **options)
+        try:
+            return outermost()(*arguments, **options)
+        finally:
+            end_compiling()
 
     return call
