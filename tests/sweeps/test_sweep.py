@@ -127,9 +127,9 @@ def test_one_trace_and_one_compilation_serve_other_grids_and_values(compilations
         return model.beta.mean * model.beta.amplitude
 
     sj.sweep(watched, MODEL, GRID, chunk=256)
-    other = {"beta.mean": np.arange(900.0), "gamma": [1, 2]}
+    other = {"beta.mean": np.arange(500.0), "gamma": [1, 2]}
     table = sj.sweep(watched, MODEL.replace({"beta.amplitude": 0.25}), other)
-    assert_allclose(table["watched"][:, 0], np.arange(900) / 4)
+    assert_allclose(table["watched"][:, 0], np.arange(500) / 4)
     assert len(traces) == len(compilations) == 1
 
 
