@@ -21,7 +21,11 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _OPTIONS = {"xla_cpu_parallel_codegen_split_count": 1, "xla_cpu_prefer_vector_width": 512}
-_NARROW_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_NARROW_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    # It makes two kernels of each sum over more than 32 groups, which run no faster.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 _WIDE_OPTIONS = {
     "xla_cpu_use_fusion_emitters": True,
     # These keep a batch on one core, since the others have batches of their own.

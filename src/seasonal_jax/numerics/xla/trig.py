@@ -4,6 +4,7 @@ XLA calls the scalar C library for a float64 sine on the CPU, which costs more t
 model. Counted in turns, an angle is reduced exactly by one `round`, and a polynomial does the rest.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -29,6 +30,7 @@ _COEFFICIENTS = (
 )
 
 
+@functools.partial(jax.jit, inline=True)  # so that it is traced once
 def _sine_within_quarter_turn(turns: Array) -> Array:
     if not WORKAROUNDS:
         return jnp.sin(math.tau * turns)
