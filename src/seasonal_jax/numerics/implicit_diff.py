@@ -29,8 +29,8 @@ Surrogate = Callable[[Any, Any, Mode], Any]
 Jacobian = Callable[[Any, Any, Any, Mode], Any]
 
 HIGHEST_ORDER = 2
-# An adjoint costs about as much as this many forward tangents.
-_ADJOINT_COST = 12
+# An adjoint costs about as much as this many forward tangents, or this many unrolled ones.
+_ADJOINT_COST, _WIDE_ADJOINT_COST = 12, 48
 
 
 def stop_gradient(tree: T) -> T:
@@ -81,6 +81,15 @@ def with_forward_derivatives_of(
     return with_derivatives_of(
         value, lambda given, found, _: surrogate(given, found), arguments, found, jacobian
     )
+
+
+def jacobian_by_cheaper_mode(
+    surrogate: Surrogate, varied: Any, fixed: Any, found: Any, mode: Mode, outputs: int
+) -> Any:
+    """By forward mode for few parameters, and by an adjoint for many."""
+    adjoint = _size(varied) > (_WIDE_ADJOINT_COST if mode.wide else _ADJOINT_COST) * outputs
+    mode, transform = (Mode(reverse=True), jax.jacrev) if adjoint else (mode, jax.jacfwd)
+    return transform(lambda x: surrogate(eqx.combine(x, fixed), found, mode))(varied)
 
 
 def is_plain(arguments: Any) -> bool:
@@ -147,7 +156,8 @@ def _attach(
             raise InputError(
                 f"derivatives go up to order {HIGHEST_ORDER}; take finite differences of those"
             )
-        adjoint = order == 1 and not jacobian and _size(direction) > _ADJOINT_COST * _size(value)
+        # Second derivatives take forward mode over forward mode.
+        outputs = _size(value) if order == 1 and not jacobian else _size(direction)
 
         def split(arguments: Any) -> tuple[Any, Any]:
             floats, rest = eqx.partition(arguments, eqx.is_inexact_array)
@@ -155,10 +165,7 @@ def _attach(
             return varied, eqx.combine(fixed, rest)
 
         def differentiate(arguments: Any, found: Any, _: Mode) -> Any:
-            varied, fixed = split(arguments)
-            mode = Mode(reverse=adjoint)
-            transform = jax.jacrev if adjoint else jax.jacfwd
-            return transform(lambda x: surrogate(eqx.combine(x, fixed), found, mode))(varied)
+            return jacobian_by_cheaper_mode(surrogate, *split(arguments), found, PLAIN, outputs)
 
         if jacobian is None:
             slopes = differentiate(stop_gradient(arguments), stop_gradient(found), PLAIN)

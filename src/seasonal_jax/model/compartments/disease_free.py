@@ -1,5 +1,6 @@
 """The disease-free cycle: the periodic orbit that a model tends to without infection."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,9 @@ from seasonal_jax.model.compartments.vector_field import (
 )
 from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
 from seasonal_jax.numerics.implicit_diff import (
+    HIGHEST_ORDER,
     implicit_newton_steps,
+    jacobian_by_cheaper_mode,
     refusing_derivatives,
     stop_gradient,
     with_derivatives_of,
@@ -36,7 +39,7 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 # A compartment below this share of its population is held to an absolute error.
 _SMALL_SHARE = 1e-3
 # Slow demography magnifies the error of one period, so each is integrated this much more closely.
-_MARGIN = 1e-4
+_MARGIN, _SLOPE_SLACK = 1e-4, 100
 # Of the entries that vary: beyond the first, only a derivative forms their Jacobian.
 _MAX_DENSE, _MAX_DIFFERENTIATED = 256, 4000
 
@@ -109,6 +112,7 @@ def find_periodic_orbit(
     tolerance: Array,
     status: ArrayLike = 0,
     dense: bool = False,
+    mode: Mode = PLAIN,
 ) -> tuple[State, FixedPoint]:
     """The state at `t` on the cycle that the disease-free state `y` leads to. No derivatives.
 
@@ -132,7 +136,7 @@ def find_periodic_orbit(
 
     search = attracting_fixed_point if dense else newton_krylov
     found = search(
-        lambda point: _one_period(dynamics, y, t, point, tolerance, PLAIN),
+        lambda point: _one_period(dynamics, y, t, point, tolerance, mode),
         origin,
         scale_of,
         tolerance / 20,
@@ -141,7 +145,13 @@ def find_periodic_orbit(
     return y | unravel(found.point), found
 
 
-def _refined(model: CompartmentModel, found: Any, mode: Mode) -> Array:
+def _search(model: CompartmentModel, tolerance: Array, status: Array, mode: Mode) -> FixedPoint:
+    dynamics = Dynamics(model)
+    y = without_infection(dynamics)
+    return find_periodic_orbit(dynamics, y, dynamics.start, tolerance, status, mode=mode)[1]
+
+
+def _refined(model: CompartmentModel, found: Any, mode: Mode, order: int = HIGHEST_ORDER) -> Array:
     (fixed, tolerance), dynamics = found, Dynamics(model)
     y = without_infection(dynamics)
     origin, unravel = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))
@@ -154,7 +164,15 @@ def _refined(model: CompartmentModel, found: Any, mode: Mode) -> Array:
         image, _ = _one_period(dynamics, y, dynamics.start, point, tolerance, mode)
         return fixed.corrected(point, image, origin)
 
-    return implicit_newton_steps(correct, fixed.point)
+    return implicit_newton_steps(correct, fixed.point, order)
+
+
+def _slopes(varied: Any, fixed: Any, found: Any, mode: Mode) -> Any:
+    """First derivatives take one Newton step, and slow demography does not magnify their error."""
+    point, tolerance = found
+    looser = (point, _SLOPE_SLACK * jnp.minimum(tolerance, 1e-5))
+    surrogate = functools.partial(_refined, order=1)
+    return jacobian_by_cheaper_mode(surrogate, varied, fixed, looser, mode, point.point.size)
 
 
 def find_cycle(model: CompartmentModel, tolerance: ArrayLike, status: ArrayLike = 0) -> Cycle:
@@ -163,13 +181,11 @@ def find_cycle(model: CompartmentModel, tolerance: ArrayLike, status: ArrayLike 
     y = without_infection(dynamics)
     if not dynamics.structure.varying_uninfected:
         return Cycle(y, jnp.zeros(()), jnp.asarray(status, jnp.int32))
-    fixed, tolerance = Dynamics(stop_gradient(model), dynamics.structure), jnp.asarray(tolerance)
-    _, found = find_periodic_orbit(
-        fixed, stop_gradient(y), fixed.start, stop_gradient(tolerance), status
-    )
+    tolerance = jnp.asarray(tolerance)
+    found = sized_to_batch(_search, *stop_gradient((model, tolerance, jnp.asarray(status))))
     origin, unravel = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))
     if origin.size <= _MAX_DIFFERENTIATED:
-        point = with_derivatives_of(found.point, _refined, model, (found, tolerance))
+        point = with_derivatives_of(found.point, _refined, model, (found, tolerance), _slopes)
     else:
         # This run is never made. It shows whether the cycle depends on what is varied.
         image = _one_period(dynamics, y, dynamics.start, origin, tolerance, PLAIN)[0]

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
+from seasonal_jax.numerics.xla.small_matrices import product
 
 _MAX_ITERATIONS = 200
 # A Newton step that lowers a scale to this share of the image's is on its way to 0.
@@ -38,7 +39,11 @@ def _projector(gap: Array) -> Array:
     """The spectral projector on the eigenvalues of `gap` that are too small to tell from 0."""
     small = epsilon() ** 0.4
     near = small * jnp.linalg.inv(small * jnp.eye(len(gap)) + gap)
-    return lax.fori_loop(0, 6, lambda _, p: p @ p @ (3 * jnp.eye(len(gap)) - 2 * p), near)
+
+    def sharpen(_: int, p: Array) -> Array:
+        return product(product(p, p), 3 * jnp.eye(len(gap)) - 2 * p)
+
+    return lax.fori_loop(0, 6, sharpen, near)
 
 
 def _are_totals(projector: Array) -> Array:
@@ -48,7 +53,7 @@ def _are_totals(projector: Array) -> Array:
 
 
 def _contracts(matrix: Array) -> Array:
-    return jnp.max(abs(lax.fori_loop(0, 28, lambda _, power: power @ power, matrix))) < 1
+    return jnp.max(abs(lax.fori_loop(0, 28, lambda _, power: product(power, power), matrix))) < 1
 
 
 def attracting_fixed_point(
