@@ -223,7 +223,7 @@ def along_cycle(
 
 def typical_state(dynamics: Dynamics, state: State, status: Array) -> State:
     """A rough mean of the cycle, for first guesses: at `start` the vectors may all but vanish."""
-    if not dynamics.structure.varying_uninfected:
+    if not dynamics.forces_uninfected:
         return state
     times = dynamics.start + dynamics.breakpoints.period * jnp.arange(1, 17) / 16 * (status == 0)
     states = along_cycle(dynamics, state, times, 1e-3, PLAIN)[0]

@@ -78,8 +78,9 @@ def linear_system(dynamics: Dynamics, y: State, weight: ArrayLike = 1.0) -> Syst
             change = dict(rates.others)
             for name in dynamics.structure.cases:
                 change[name] += weight * rates.cases[name]
+            drift = subset(rates.drift, now.uninfected)
             cases = total(rates.cases, dynamics.structure.cases)
-            return Linear(rates.drift, change, None if now.cases is None else cases)
+            return Linear(drift, change, None if now.cases is None else cases)
 
         return field
 

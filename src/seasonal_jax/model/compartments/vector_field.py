@@ -33,6 +33,7 @@ from seasonal_jax.model.seasons import (
     map_seasons,
     seasons_in,
 )
+from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.jaxprs.analysis import (
     LINEAR,
     affected_by_arguments,
@@ -165,6 +166,21 @@ class Dynamics:
         """For each flow, whether it depends on the time other than through a season."""
         affected = affected_by_arguments(self._program, slice(1 + len(self._covariates)))
         return list(map(affected, self._program.outvars))
+
+    @functools.cached_property
+    def forces_uninfected(self) -> bool:
+        """Whether a pulse, or a flow that depends on the time, runs without infection."""
+        affected = affected_by_arguments(self._program, slice(-len(self.initial)))
+        flows = zip(self.structure.flows, self._program.outvars, strict=True)
+        forced = (flow for flow, rate in flows if isinstance(flow, Pulse) or affected(rate))
+        return any(map(self.structure.runs_uninfected, forced))
+
+    def rests_at(self, y: State) -> Array:
+        """Unforced compartments could still oscillate with the very period of the model."""
+        names, period = self.structure.varying_uninfected, self.breakpoints.period
+        flows = list(filter(self.structure.runs_uninfected, self.flows_at(self.start, y)))
+        gross = sum(jnp.sum(abs(flow.rate)) for flow in flows) + total(y, names) / period
+        return total(jax.tree.map(abs, net_change(flows, y, names))) <= epsilon() ** 0.3 * gross
 
     @functools.cached_property
     def has_events_in_time(self) -> bool:

@@ -44,13 +44,13 @@ class _QuadratureState(NamedTuple):
 
 
 def is_smooth(dynamics: Dynamics) -> bool:
-    """Whether A(t) is known to be a smooth function of low harmonics, with no state of its own."""
+    """Whether A(t) is known to be a smooth function of low harmonics, at a steady state."""
     low_harmonics = all(
         type(season) is Cosine
         or (type(season) is Harmonics and max(season.cos.size, season.sin.size) <= _MAX_HARMONICS)
         for season in seasons_in(dynamics.model)
     )
-    return low_harmonics and not dynamics.structure.varying_uninfected and dynamics.is_analytic()
+    return low_harmonics and not dynamics.forces_uninfected and dynamics.is_analytic()
 
 
 def _dot(a: State, b: State) -> Array:
@@ -164,4 +164,5 @@ def adjoint_slopes(
     )
     end = lax.while_loop(going, one_pass, first)
     (slopes, along_z), _, count = end.sums
-    return slopes, along_z, jnp.where(end.done & (end.position.status == 0), 1 / count, jnp.nan)
+    holds = end.done & (end.position.status == 0)
+    return slopes, along_z, jnp.where(holds, 1 / count, jnp.nan)

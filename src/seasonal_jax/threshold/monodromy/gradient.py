@@ -49,11 +49,11 @@ def with_derivatives(value: Array, arguments: Any, solved: MultiplierRoot, root:
     return with_derivatives_of(value, surrogate, arguments, solved, jacobian)
 
 
-def _system(arguments: Any, z: Array, mode: Mode) -> Linearised:
+def _system(arguments: Any, z: Array, mode: Mode, frozen: bool = False) -> Linearised:
     model, state = arguments
-    steady = Linearised(
-        Dynamics(stop_gradient(model)), stop_gradient(state), mode
-    ).with_stability_limit(stop_gradient(z))
+    steady = Linearised(Dynamics(stop_gradient(model)), stop_gradient(state), mode)
+    steady = steady.frozen_if_unforced()[0] if frozen else steady
+    steady = steady.with_stability_limit(stop_gradient(z))
     return steady._replace(dynamics=Dynamics(model, steady.dynamics.structure), state=state)
 
 
@@ -82,6 +82,7 @@ def _first_order(varied: Any, fixed: Any, solved: MultiplierRoot, mode: Mode, ro
         slopes, along_z, factor = adjoint_slopes(setting, varied, *given)
     else:
         slopes, along_z, factor = _through_steps(varied, fixed, solved, mode)
+    factor *= jnp.where(Linearised(*setting(varied), mode).frozen_if_unforced()[1], 1.0, jnp.nan)
     factor *= -1 / (factor * along_z) if root else 1.0
     return jax.tree.map(lambda slope: factor * slope, slopes)
 
@@ -93,12 +94,8 @@ def _through_steps(
     right, wanted = solved.modes.right, _SLACK * solved.tolerance
 
     def one_period(varied: Any, z: Array, x: Array) -> tuple[Array, Array]:
-        system = _system(eqx.combine(varied, fixed), z, mode._replace(reverse=True))
-        t = (
-            system.dynamics.start
-            if system.dynamics.structure.varying_uninfected
-            else solved.modes.t
-        )
+        system = _system(eqx.combine(varied, fixed), z, mode._replace(reverse=True), frozen=True)
+        t = system.dynamics.start if system.moves else solved.modes.t
         end = system.propagate(z, t, x, 1.0, wanted, solved.status)
         return end.y, end.status
 

@@ -58,10 +58,21 @@ class Linearised(NamedTuple):
     state: State
     mode: Mode
     fastest_rate: Array | None = None
+    moving: tuple[str, ...] | None = None  # the uninfected to integrate; by default all that vary
+
+    def frozen_if_unforced(self) -> tuple["Linearised", Array]:
+        """With a steady state held fixed, and whether it is indeed steady."""
+        if self.dynamics.forces_uninfected or not self.moves:
+            return self, jnp.bool_(True)
+        return self._replace(moving=()), self.dynamics.rests_at(self.state)
+
+    @property
+    def moves(self) -> tuple[str, ...]:
+        return self.dynamics.structure.varying_uninfected if self.moving is None else self.moving
 
     def _at(self, x: Array) -> Linear:
         unravel = ravel_pytree(self.dynamics.nobody_infected())[1]
-        return Linear(subset(self.state, self.dynamics.structure.varying_uninfected), unravel(x))
+        return Linear(subset(self.state, self.moves), unravel(x))
 
     def with_stability_limit(self, z: Array) -> "Linearised":
         """With steps short enough for derivatives."""
@@ -118,7 +129,9 @@ def by_power_iteration(
     system: Linearised, z: Array, wanted: Array, modes: FloquetVectors, status: Array
 ) -> Evaluation:
     """The least and greatest growth of a component bound the multiplier (Collatz–Wielandt)."""
-    size, moves = modes.right.size, bool(system.dynamics.structure.varying_uninfected)
+    system, steady = system.frozen_if_unforced()
+    size, moves = modes.right.size, bool(system.moves)
+    status = first_failure(status, status_unless(steady, Status.NOT_CONVERGED))
     tolerance, most_periods = step_tolerance(wanted, modes), 6 + size // 4
     burn_in = 1.0 if moves else jnp.where(tolerance < 1e-7, 0.33, 0.25)
 
