@@ -19,7 +19,7 @@ from pathlib import Path
 
 from harness import Row, pin_to_one_core
 
-TOPICS = ("renewal", "odes", "climate", "fit", "scaling", "startup", "groups", "accuracy")
+TOPICS = ("renewal", "odes", "forms", "climate", "fit", "scaling", "startup", "groups", "accuracy")
 PLOT = Path("time-against-accuracy.png")
 
 

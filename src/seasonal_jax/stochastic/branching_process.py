@@ -24,7 +24,7 @@ from seasonal_jax.model.compartments.disease_free import Cycle, along_cycle
 from seasonal_jax.model.compartments.flows import State, net_change
 from seasonal_jax.model.compartments.linearisation import linear_flows
 from seasonal_jax.model.compartments.vector_field import Dynamics, FlowsAt, subset, total
-from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.chebyshev import interpolation, series_at
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
@@ -136,44 +136,47 @@ class BranchingProcess(NamedTuple):
 
 
 def _kolmogorov(
-    dynamics: Dynamics,
-    flows_at: FlowsAt,
-    t: Array,
-    y: State,
-    p: Array,
-    q: Array,
-    pulsed: bool = False,
-) -> SurvivalProbabilities:
+    flows_at: FlowsAt, t: Array, y: State, p: State, q: State, pulsed: bool = False
+) -> tuple[State, State]:
     """The rate of change of both probabilities, backwards in time; if `pulsed`, their change.
 
     A pulse moves an individual with its per-capita probability, and gives it Poisson offspring.
     """
-    zeros, unravel = ravel_pytree(dynamics.nobody_infected())
+    zeros, ones = jax.tree.map(jnp.zeros_like, p), jax.tree.map(jnp.ones_like, p)
 
-    def events(counts: Array) -> tuple[Array, Array, Array]:
-        x = unravel(counts)
+    def events(x: State) -> tuple[State, State, State]:
         flows = linear_flows(flows_at, t, y, x)[1]
         births = [flow for flow in flows if flow.source not in x]
         moves = [flow for flow in flows if flow.source in x and flow.target in x]
         exits = [flow for flow in flows if flow.source in x and flow.target not in x]
-        born, moved, lost = (ravel_pytree(net_change(f, y, x))[0] for f in (births, moves, exits))
-        return born, moved, -lost
+        return net_change(births, y, x), net_change(moves, y, x), net_change(exits, y, x)
 
     transpose = jax.vjp(events, zeros)[1]
-    born, removal = transpose((p, zeros, zeros))[0], transpose((zeros, zeros, zeros + 1))[0]
+    born, lost = transpose((p, zeros, zeros))[0], transpose((zeros, zeros, ones))[0]
     moved_p, moved_q = (transpose((zeros, chance, zeros))[0] for chance in (p, q))
-    by_birth = -(q + moved_q + removal * p) * jnp.expm1(-born) if pulsed else q * born
-    return SurvivalProbabilities(moved_p + by_birth - removal * p, moved_q - by_birth + removal * p)
+    of_p, of_q = {}, {}
+    for name in p:
+        removed = -lost[name] * p[name]
+        parent = q[name] + moved_q[name] + removed
+        by_birth = -parent * jnp.expm1(-born[name]) if pulsed else q[name] * born[name]
+        of_p[name] = moved_p[name] + by_birth - removed
+        of_q[name] = moved_q[name] - by_birth + removed
+    return of_p, of_q
 
 
 def _fastest_rate(process: BranchingProcess, survives: Array) -> Array:
     """The fastest rate at which a probability near `survives` relaxes."""
     dynamics, cycle = process.dynamics, process.cycle
+    unravel = ravel_pytree(dynamics.nobody_infected())[1]
 
     def at(t: Array) -> Array:
         y = cycle.on_piece(dynamics, dynamics.breakpoints.piece_at(t))(t)
-        change = jax.jacfwd(lambda p: _kolmogorov(dynamics, dynamics.flows_at, t, y, p, 1 - p)[0])
-        return jnp.max(jnp.abs(jnp.diagonal(change(survives))))
+
+        def change(p: Array) -> Array:
+            rates = _kolmogorov(dynamics.flows_at, t, y, unravel(p), unravel(1 - p))
+            return ravel_pytree(rates[0])[0]
+
+        return jnp.max(jnp.abs(jnp.diagonal(jax.jacfwd(change)(survives))))
 
     return lax.stop_gradient(jnp.max(lax.map(at, dynamics.breakpoints.quadrature(4)[0])))
 
@@ -196,12 +199,12 @@ def integrate_backward(
     def backward(flows_at: FlowsAt, piece: Array, pulsed: bool = False) -> Field:
         cycle_at = cycle.on_piece(dynamics, piece)
 
-        def field(reversed_t: Array, chances: SurvivalProbabilities) -> SurvivalProbabilities:
+        def field(reversed_t: Array, chances: tuple[State, State]) -> tuple[State, State]:
             y = dict(cycle_at(-reversed_t))
             if error_probes is not None:
                 for index, name in enumerate(cycle.series):
                     y[name] *= 1 + (-1) ** index * cycle.error * error_probes[1]
-            return _kolmogorov(dynamics, flows_at, -reversed_t, y, *chances, pulsed)
+            return _kolmogorov(flows_at, -reversed_t, y, *chances, pulsed)
 
         return field
 
@@ -214,10 +217,14 @@ def integrate_backward(
         before = breakpoints.piece_at(instant - 3 * breakpoints.slack(instant))
         return backward(dynamics.pulses_at_break(-piece - 1, date), before, pulsed=True)
 
-    def add_step_error(chances: SurvivalProbabilities, scale_exponent: Array) -> tuple[Any, Array]:
-        underflow = jnp.finfo(chances.dies.dtype).tiny / epsilon()
-        error = error_probes[0] * lax.stop_gradient(tolerance * jnp.minimum(*chances) + underflow)
-        return SurvivalProbabilities(chances.survives + error, chances.dies - error), scale_exponent
+    def step_error(p: Array, q: Array) -> Array:
+        underflow = jnp.finfo(q.dtype).tiny / epsilon()
+        return error_probes[0] * lax.stop_gradient(tolerance * jnp.minimum(p, q) + underflow)
+
+    def add_step_error(chances: tuple[State, State], scale_exponent: Array) -> tuple[Any, Array]:
+        (p, q), error = chances, jax.tree.map(step_error, *chances)
+        changed = jax.tree.map(jnp.add, p, error), jax.tree.map(jnp.subtract, q, error)
+        return changed, scale_exponent
 
     # Between these breakpoints, piece −k is the model's piece k.
     # An introduction comes after the pulses of its instant, which a backward run meets last.
@@ -230,9 +237,10 @@ def integrate_backward(
     rescale = None if error_probes is None else add_step_error
     system = System(field_on, backwards, rescale, rate, has_events=dynamics.has_events)
     system = system._replace(jump=jump) if pulsed else system
-    first = init_state(backwards, -later, SurvivalProbabilities(survives, 1 - survives))
+    unravel = ravel_pytree(dynamics.nobody_infected())[1]
+    first = init_state(backwards, -later, (unravel(survives), unravel(1 - survives)))
     end = integrate_to(system, first._replace(status=status), -earlier, tolerance, mode)
-    return end.y, end.status
+    return SurvivalProbabilities(*(ravel_pytree(x)[0] for x in end.y)), end.status
 
 
 def _neumann_sum(jacobian: Array) -> Array:
@@ -248,7 +256,7 @@ def _neumann_sum(jacobian: Array) -> Array:
     return jnp.eye(len(jacobian)) + lax.fori_loop(0, len(jacobian), eliminate, jacobian)
 
 
-def periodic_survival(process: BranchingProcess) -> PeriodicSurvival:
+def periodic_survival(process: BranchingProcess, mode: Mode) -> PeriodicSurvival:
     """Newton's method on the period map, from certain survival. No derivatives.
 
     The map is increasing and concave, so the iterates fall to its largest fixed point, in a
@@ -259,7 +267,7 @@ def periodic_survival(process: BranchingProcess) -> PeriodicSurvival:
     @partial(jax.jacfwd, argnums=(0, 1), has_aux=True)
     def linearise(p: Array, error_probes: Array) -> tuple[Array, Any]:
         later = time + process.dynamics.breakpoints.period
-        image, status = integrate_backward(process, p, later, time, PLAIN, error_probes)
+        image, status = integrate_backward(process, p, later, time, mode, error_probes)
         return image.survives, (image, status)
 
     def newton_step(carry: tuple[PeriodicSurvival, Array, Array]) -> tuple[Any, Array, Array]:

@@ -20,7 +20,7 @@ from seasonal_jax.model.compartments.validation import diagnose, validity
 from seasonal_jax.model.compartments.vector_field import Dynamics, subset
 from seasonal_jax.model.io.ode_model import require_flows
 from seasonal_jax.model.parameters import Condition, all_hold, as_floats, finite, require
-from seasonal_jax.numerics.batching import PLAIN, Mode
+from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
 from seasonal_jax.numerics.estimate import Estimate, epsilon, estimate, tolerance
 from seasonal_jax.numerics.implicit_diff import (
     implicit_newton_steps,
@@ -41,6 +41,8 @@ from seasonal_jax.stochastic.branching_process import (
 MAX_DATES = 100_000
 # The shares of the tolerance, for one person, that go to a step and to the disease-free cycle.
 _STEP_SHARE, _CYCLE_SHARE = 1e-3, 3e-2
+# With the tangents of more types, unrolled steps run no faster and compile three times as long.
+_MAX_UNROLLED = 2
 _REASONS = {
     Status.ILL_CONDITIONED: "the probability of surviving the low season is below the range of "
     "floats; check that the rates and the period use one unit of time"
@@ -218,19 +220,19 @@ def _surrogate(problem: _ExtinctionProblem, found: Any, mode: Mode) -> Array:
     return jnp.vectorize(lambda at: _probability(problem, process, limit, at, mode)[0])(problem.at)
 
 
-@compiled
-def _extinction(problem: _ExtinctionProblem, rtol: Any) -> Estimate:
-    fixed, rtol = stop_gradient((problem, rtol))
-    valid = status_unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
-    process = _process(fixed, rtol, first_failure(valid, validity(fixed.model)), PLAIN)
+def _solve(problem: _ExtinctionProblem, rtol: Any, mode: Mode) -> tuple[Any, Any]:
+    """The value, its error and its status; and what the derivatives need."""
+    mode = mode if Structure.of(problem.model).infected_size <= _MAX_UNROLLED else PLAIN
+    valid = status_unless(all_hold(_conditions(problem)), Status.INVALID_MODEL)
+    process = _process(problem, rtol, first_failure(valid, validity(problem.model)), mode)
     limit = None
-    if fixed.by is None:
-        limit = periodic_survival(process)
+    if problem.by is None:
+        limit = periodic_survival(process, mode)
         process = process._replace(status=limit.status)
 
     def answer(at: Array) -> tuple[Array, Array, Array]:
         def probed(error_probes: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, status = _probability(fixed, process, limit, at, PLAIN, error_probes)
+            value, status = _probability(problem, process, limit, at, mode, error_probes)
             return value, (value, status)
 
         errors, (value, status) = jax.jacfwd(probed, has_aux=True)(jnp.zeros(3))
@@ -240,6 +242,11 @@ def _extinction(problem: _ExtinctionProblem, rtol: Any) -> Estimate:
         converged = status_unless(error <= rtol * value + underflow, Status.NOT_CONVERGED)
         return value, error, first_failure(status, conditioned, converged)
 
-    value, error, status = jnp.vectorize(answer)(fixed.at)
-    value = with_derivatives_of(value, _surrogate, problem, (limit, rtol, process.status))
+    return jnp.vectorize(answer)(problem.at), (limit, rtol, process.status)
+
+
+@compiled
+def _extinction(problem: _ExtinctionProblem, rtol: Any) -> Estimate:
+    (value, error, status), found = sized_to_batch(_solve, *stop_gradient((problem, rtol)))
+    value = with_derivatives_of(value, _surrogate, problem, found)
     return estimate("extinction", value, error, status)
