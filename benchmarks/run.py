@@ -51,7 +51,9 @@ def _figure(number: float) -> str:
 
 def _time(seconds: float) -> str:
     unit, size = next(
-        pair for pair in (("µs", 1e-6), ("ms", 1e-3), ("s", 1)) if seconds < 1e3 * pair[1]
+        pair
+        for pair in (("µs", 1e-6), ("ms", 1e-3), ("s", 1))
+        if seconds < 1e3 * pair[1] or pair[1] == 1
     )
     return f"{_figure(seconds / size)} {unit}"
 

@@ -1,13 +1,17 @@
 """`use_cache`: a later process traces nothing, and never gets a stale program."""
 
+import functools
 import json
 import os
+import pickle
 import subprocess
 import sys
 
+import jax
 import pytest
 
 import seasonal_jax as sj
+from seasonal_jax.numerics.jaxprs import trace_cache
 
 SCRIPT = """
 import json, sys
@@ -75,6 +79,18 @@ def test_programs_are_reused_for_new_values_but_not_for_new_code(tmp_path):
         assert found["file"] == pytest.approx(30 - recovery, rel=1e-8)
         assert found["sweep"] == pytest.approx([30 - recovery, 40 - recovery], rel=1e-8)
         assert found["own"] == pytest.approx(own, rel=1e-8)
+
+
+@functools.cache
+def remembered(model):
+    return model.gamma
+
+
+@pytest.mark.parametrize("own", [remembered, jax.jit(remembered), functools.partial(remembered)])
+def test_wrapped_code_of_the_user_gets_no_key(own):
+    assert trace_cache._pickled(functools.partial(sj.r0, method=sj.Floquet()))
+    with pytest.raises(pickle.PicklingError, match="may change between runs"):
+        trace_cache._pickled(own)
 
 
 def test_a_folder_that_cannot_be_used_is_refused(tmp_path):

@@ -1,5 +1,6 @@
 """An unforced disease-free state is held fixed, unless it oscillates by itself."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -38,6 +39,29 @@ def test_the_gradient_passes_through_the_steady_state(written, season):
     exact = 30 * 0.03 / mu / 10
     assert_allclose(table["r0"], exact, rtol=1e-8)
     assert_allclose(table["r0_gradient"], np.stack([-exact / mu, exact / 0.03], 1), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"sigma": 5e5}, {"beta.levels.0": 0.0}, {"beta.breaks.1": 1e-4}],
+    ids=["terms", "stiff", "no contact", "a short piece"],
+)
+def test_the_gradient_with_school_terms_matches_differences(model_file, changes):
+    model = model_file("measles_terms", changes)
+    slopes = eqx.filter_grad(lambda x: sj.r0(x).value)(model)
+    for name in ("sigma", "gamma", "mu", "beta.levels.3", "beta.breaks.2", "period"):
+        value = float(model.get(name))
+        above, below = (sj.r0(model.replace({name: value * x}), rtol=1e-10) for x in (1.001, 0.999))
+        elasticity = (float(above) - float(below)) / 0.002
+        assert float(value * slopes.get(name)) == pytest.approx(elasticity, rel=1e-5, abs=3e-6)
+
+
+def test_points_share_a_cycle_that_they_do_not_change_and_fail_by_themselves(written):
+    flows = '"-> S" = "births"\n"S ->" = "mu * S"'
+    model = written(SIR.format(initial="", infection="beta * S * I", flows=flows))
+    with pytest.warns(sj.ModelWarning, match="1 of 3"):
+        table = sj.sweep(sj.r0, model, {"beta.mean": [-1.0, 20.0, 40.0]})
+    assert_allclose(table["r0"], [np.nan, 3, 6], rtol=1e-8)
 
 
 def test_compartments_that_oscillate_with_the_period_are_not_held_fixed(written):

@@ -4,13 +4,14 @@ They have no reverse-mode derivative, so call them on `stop_gradient` values and
 `with_derivatives_of` on the result. Traced values go in as arguments, never through a closure.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from seasonal_jax.numerics.control_flow import is_transformed
@@ -57,6 +58,39 @@ def sized_to_batch(function: Callable[..., T], *arguments: Any) -> T:
         return result, jax.tree.map(lambda _: True, result)
 
     return single(arrays)
+
+
+def once_if_shared(function: Callable[..., T], *arguments: Any, status: Array) -> T:
+    """`sized_to_batch` for a function whose last argument is a status that skips its work.
+
+    Where nothing else that the result depends on is mapped, the points share one call. It is
+    skipped only if all of them have failed, so the caller must pass their statuses on.
+    """
+    if not is_transformed((arguments, status)):
+        return function(*arguments, status, PLAIN)
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+
+    @with_present_solver
+    def call(arrays: Any, status: Array, mode: Mode) -> T:
+        return function(*eqx.combine(arrays, static), status, mode)
+
+    @custom_vmap
+    def single(arrays: Any, status: Array) -> T:
+        return call(arrays, status, PLAIN)
+
+    @single.def_vmap
+    def _(size: int, batched: Any, arrays: Any, status: Array) -> tuple[T, Any]:
+        axes = _in_axes(tuple(batched))
+        try:
+            shared = functools.partial(call, status=status.min(), mode=PLAIN)
+            result = jax.vmap(shared, axes[:1], None, axis_size=size)(arrays)
+        except ValueError:  # the result differs from point to point
+            mode = Mode(wide=size >= _WIDE_BATCH)
+            result = jax.vmap(lambda *point: call(*point, mode), axes)(arrays, status)
+            return result, jax.tree.map(lambda _: True, result)
+        return result, jax.tree.map(lambda _: False, result)
+
+    return single(arrays, status)
 
 
 def in_chunks(function: Callable[..., T], *arguments: Any, chunk: int) -> T:

@@ -38,8 +38,8 @@ def _power(matrix: Array, squarings: int) -> tuple[Array, Array]:
     return jnp.sum(weights * jnp.log(jnp.append(totals, total))), power / total
 
 
-def log_radius(matrix: Array) -> Array:
-    return _power(matrix, _SQUARINGS)[0]
+def log_radius(matrix: Array, squarings: int = _SQUARINGS) -> Array:
+    return _power(matrix, squarings)[0]
 
 
 def perron(matrix: Array, squarings: int = _SQUARINGS) -> Perron:

@@ -38,7 +38,7 @@ from seasonal_jax.sweeps.job import Job, NamedFunction
 # A small sweep takes a batch too narrow to be unrolled, which compiles sooner.
 _SMALL_SWEEP, _SMALL_BATCH = 1024, 16
 # The solver keeps 13 stages for each compartment, so fewer of its points fit the cache.
-_CPU_BATCH, _CPU_SOLVER_BATCH = 512, 128
+_CPU_BATCH, _CPU_SOLVER_BATCH = 512, 64
 # With events, the number of steps differs much from point to point, and a batch waits for the most.
 _CPU_EVENT_BATCH = 32
 _ACCELERATOR_BATCH = 2**14

@@ -20,7 +20,7 @@ from seasonal_jax.model.compartments.vector_field import (
     total,
     with_stability_limit,
 )
-from seasonal_jax.numerics.batching import PLAIN, Mode, sized_to_batch
+from seasonal_jax.numerics.batching import PLAIN, Mode, once_if_shared, sized_to_batch
 from seasonal_jax.numerics.implicit_diff import (
     HIGHEST_ORDER,
     implicit_newton_steps,
@@ -33,7 +33,7 @@ from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_t
 from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state, negligible
 from seasonal_jax.numerics.roots.fixed_point import FixedPoint, attracting_fixed_point
 from seasonal_jax.numerics.roots.newton_krylov import newton_krylov
-from seasonal_jax.numerics.status import Status
+from seasonal_jax.numerics.status import Status, first_failure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 
 # A compartment below this share of its population is held to an absolute error.
@@ -182,7 +182,8 @@ def find_cycle(model: CompartmentModel, tolerance: ArrayLike, status: ArrayLike 
     if not dynamics.structure.varying_uninfected:
         return Cycle(y, jnp.zeros(()), jnp.asarray(status, jnp.int32))
     tolerance = jnp.asarray(tolerance)
-    found = sized_to_batch(_search, *stop_gradient((model, tolerance, jnp.asarray(status))))
+    status = jnp.asarray(status, jnp.int32)
+    found = once_if_shared(_search, *stop_gradient((model, tolerance)), status=status)
     origin, unravel = ravel_pytree(subset(y, dynamics.structure.varying_uninfected))
     if origin.size <= _MAX_DIFFERENTIATED:
         point = with_derivatives_of(found.point, _refined, model, (found, tolerance), _slopes)
@@ -195,7 +196,7 @@ def find_cycle(model: CompartmentModel, tolerance: ArrayLike, status: ArrayLike 
             "take finite differences, or vary only parameters of infection"
         )
         point = refusing_derivatives(found.point, image, message)
-    return Cycle(y | unravel(point), found.error, found.status)
+    return Cycle(y | unravel(point), found.error, first_failure(status, found.status))
 
 
 def along_cycle(

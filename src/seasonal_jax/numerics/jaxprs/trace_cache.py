@@ -11,7 +11,6 @@ import io
 import os
 import pickle
 import sys
-import types
 import zlib
 from collections.abc import Callable
 from importlib.metadata import version
@@ -43,10 +42,11 @@ class _Slot(NamedTuple):
 
 class _KnownCodePickler(pickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
-        named = isinstance(obj, type | types.FunctionType | types.BuiltinFunctionType)
-        module = str(getattr(obj if named else type(obj), "__module__", None))
-        if module.partition(".")[0] not in _KNOWN_CODE:
-            raise pickle.PicklingError(f"the code of {module} may change between runs")
+        # A library's wrapper may be pickled by the name of the user's function that it wraps.
+        kind = obj if isinstance(obj, type) else type(obj)
+        for module in (kind.__module__, getattr(obj, "__module__", None) or "builtins"):
+            if str(module).partition(".")[0] not in _KNOWN_CODE:
+                raise pickle.PicklingError(f"the code of {module} may change between runs")
         return NotImplemented
 
 

@@ -27,6 +27,10 @@ from seasonal_jax.numerics.perron import log_radius
 from seasonal_jax.threshold.monodromy.adjoint_quadrature import adjoint_slopes, is_smooth
 from seasonal_jax.threshold.monodromy.matrix_free import MATRIX_FREE, converges_slowly
 from seasonal_jax.threshold.monodromy.multiplier import FloquetVectors, Linearised
+from seasonal_jax.threshold.monodromy.piecewise_constant import (
+    is_piecewise_constant,
+    product_slopes,
+)
 
 _MAX_ADJOINT_PASSES = 400
 # Derivatives are held to this multiple of the value's tolerance.
@@ -80,6 +84,8 @@ def _first_order(varied: Any, fixed: Any, solved: MultiplierRoot, mode: Mode, ro
     if is_smooth(setting(varied)[0]) and structure.infected_size < MATRIX_FREE:
         given = (solved.z, solved.modes, 3 * _SLACK * solved.tolerance, solved.status, mode)
         slopes, along_z, factor = adjoint_slopes(setting, varied, *given)
+    elif is_piecewise_constant(setting(varied)[0]):
+        slopes, along_z, factor = product_slopes(setting, varied, solved.z)
     else:
         slopes, along_z, factor = _through_steps(varied, fixed, solved, mode)
     factor *= jnp.where(Linearised(*setting(varied), mode).frozen_if_unforced()[1], 1.0, jnp.nan)
