@@ -8,6 +8,7 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
 import pytest
 
 import seasonal_jax as sj
@@ -91,6 +92,16 @@ def test_wrapped_code_of_the_user_gets_no_key(own):
     assert trace_cache._pickled(functools.partial(sj.r0, method=sj.Floquet()))
     with pytest.raises(pickle.PicklingError, match="may change between runs"):
         trace_cache._pickled(own)
+
+
+def test_the_oldest_programs_make_room_and_other_files_stay(tmp_path, monkeypatch):
+    content = trace_cache._traced(abs, *jax.tree.flatten(((np.ones(2),), {})))
+    monkeypatch.setattr(trace_cache, "_BYTES", 2 * len(content))
+    (tmp_path / "notes.txt").write_bytes(bytes(10 * len(content)))
+    for age, name in enumerate("abc"):
+        trace_cache._written(path := tmp_path / (name + trace_cache._SUFFIX), content)
+        os.utime(path, (age, age))
+    assert sorted(path.stem for path in tmp_path.iterdir()) == ["b", "c", "notes"]
 
 
 def test_a_folder_that_cannot_be_used_is_refused(tmp_path):

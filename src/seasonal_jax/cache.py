@@ -30,6 +30,8 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
     """
     global _folder
     chosen = os.environ.get(_JAX_FOLDER) if folder is None else folder
+    if folder is None and chosen == "":  # JAX's way to ask for no cache
+        return
     if "://" in str(chosen):
         raise InputError(f"cannot keep a cache in {chosen}; choose a folder on this machine")
     path = as_path(chosen or platformdirs.user_cache_path("seasonal-jax")).absolute()

@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "scipy")
 _KNOWN_CODE = {"seasonal_jax", *_LIBRARIES, "builtins", "collections", "copyreg", "functools"}
-_BYTES = 2**27
+_BYTES, _SUFFIX = 2**27, ".seasonal-jax"
 
 
 class _Slot(NamedTuple):
@@ -75,7 +75,7 @@ def with_trace_cache(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
         folder = traced_folder()
-        if folder is None or "<" in name:
+        if folder is None or "<" in name or not jax.config.values["jax_enable_compilation_cache"]:
             return function(*arguments, **options)
         leaves, structure = jax.tree.flatten((arguments, options))
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
@@ -83,7 +83,7 @@ def with_trace_cache(function: Callable[P, T]) -> Callable[P, T]:
             form = [repr(jax.typeof(x)) if eqx.is_array(x) else (x,) for x in leaves]
             settings = repr(sorted(jax.config.values.items())), jax.default_backend()
             key = _pickled((_code_digest(), name, settings, chosen_solver(), structure, form))
-            path = folder / hashlib.sha256(key).hexdigest()
+            path = folder / (hashlib.sha256(key).hexdigest() + _SUFFIX)
             found = _read(path) or _written(path, _traced(function, leaves, structure))
         except Exception:  # it cannot be kept, or has an error that the plain call raises too
             return function(*arguments, **options)
@@ -144,9 +144,8 @@ def _written(path: Path, content: bytes) -> tuple[export.Exported, Any]:
         with scratch_beside(path) as scratch:
             scratch.write_bytes(content)
             os.replace(scratch, path)
-        entries = sorted((-x.stat().st_mtime, x.stat().st_size, x) for x in path.parent.iterdir())
         size = 0
-        for _, own, entry in entries:
-            if (size := size + own) > _BYTES:
+        for entry in sorted(path.parent.glob(f"*{_SUFFIX}"), key=os.path.getmtime, reverse=True):
+            if (size := size + entry.stat().st_size) > _BYTES:
                 entry.unlink()
     return _unpacked(content)
