@@ -85,8 +85,8 @@ def once_if_shared(function: Callable[..., T], *arguments: Any, status: Array) -
             shared = functools.partial(call, status=status.min(), mode=PLAIN)
             result = jax.vmap(shared, axes[:1], None, axis_size=size)(arrays)
         except ValueError:  # the result differs from point to point
-            mode = Mode(wide=size >= _WIDE_BATCH)
-            result = jax.vmap(lambda *point: call(*point, mode), axes)(arrays, status)
+            own = functools.partial(call, mode=Mode(wide=size >= _WIDE_BATCH))
+            result = jax.vmap(own, axes)(arrays, status)
             return result, jax.tree.map(lambda _: True, result)
         return result, jax.tree.map(lambda _: False, result)
 
