@@ -56,18 +56,18 @@ def _measure_here(job: str, points: int, stored: bool, repeats: int) -> dict[str
     import seasonal_jax as sj
 
     function, model, grid = _problem(job, points)
-    name, seconds = function.__name__, []
+    name, seconds = "value", []
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         store = Path(folder, "first.zarr") if stored else None
-        sj.sweep(function, model, _problem(job, 1024)[2], store=store, progress=False)
+        sj.sweep({name: function}, model, _problem(job, 4096)[2], store=store, progress=False)
         first = time.perf_counter() - began
     for _ in range(repeats):
         input("waiting for a turn\n")
         with tempfile.TemporaryDirectory() as folder:
             store = Path(folder, "sweep.zarr") if stored else None
             began = time.perf_counter()
-            table = sj.sweep(function, model, grid, store=store, progress=False)
+            table = sj.sweep({name: function}, model, grid, store=store, progress=False)
             seconds.append(time.perf_counter() - began)
             if table.attrs["failed"]:
                 raise SystemExit(f"points failed, so there is no figure: {table.attrs['failures']}")

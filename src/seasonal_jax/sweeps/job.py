@@ -52,8 +52,9 @@ def make_job(
 
 def _check_swept(model: Model, name: str, values: np.ndarray) -> None:
     old = model.get(name)
-    for_all_groups = values.ndim == 1 and model._axes_of(head_of(name))
-    if eqx.is_array(old) and old.shape != values.shape[1:] and not for_all_groups:
+    other_shape = eqx.is_array(old) and old.shape != values.shape[1:]
+    # One number may hold for all groups.
+    if other_shape and not (values.ndim == 1 and model._axes_of(head_of(name))):
         wanted = f"an array of shape {old.shape}" if old.shape else "one number"
         hint = f", or sweep one element such as {entries_of(model, name)[0]}" if old.shape else ""
         raise InputError(
