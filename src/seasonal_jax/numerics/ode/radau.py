@@ -17,7 +17,8 @@ _STAGES, _ITERATIONS = 7, 10
 
 def _tableau() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nodes, and the weights that give a polynomial's integrals to them and its value at 0."""
-    points = legendre.legroots(np.append(np.zeros(_STAGES - 1), [-1, 1]))
+    # From NumPy 2.5 on, real roots come as complex numbers.
+    points = np.real(legendre.legroots(np.append(np.zeros(_STAGES - 1), [-1, 1])))
     points[-1] = 1.0
     basis = np.linalg.inv(legendre.legvander(points, _STAGES - 1))
     integrals = legendre.legval(points, legendre.legint(basis, lbnd=-1, scl=0.5)).T
