@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from jax.scipy.special import betaln, gammaln
+from jax.scipy.special import gammaln
 
 from seasonal_jax.errors import InputError, suggest
+from seasonal_jax.numerics.special import log_beta
 
 
 class Family(NamedTuple):
@@ -35,7 +36,7 @@ def _times_log(count: Array, x: Array) -> Array:
 
 def _negative_binomial(count: Array, mean: Array, dispersion: Array) -> Array:
     # A difference of gammaln would lose its digits as the dispersion grows.
-    ways = -betaln(dispersion, count + 1) - jnp.log(dispersion + count)
+    ways = -log_beta(dispersion, count + 1) - jnp.log(dispersion + count)
     odds = mean / dispersion
     return ways + _times_log(count, odds) - (dispersion + count) * jnp.log1p(odds)
 
