@@ -5,14 +5,14 @@ sequential code, while starts, Hessian and profiles all share one compiled progr
 """
 
 import functools
+import operator
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from seasonal_jax.inference.likelihood.problem import Problem
 from seasonal_jax.inference.mle.budget import Budget
@@ -42,33 +42,17 @@ def _vectorised() -> bool:
 
 
 @with_trace_cache
-def _points(
-    arrays: list[Array], queries: Query, count: Array, form: Any, adjoint: bool, vectorised: bool
-) -> Point:
-    """The points at the first `count` queries."""
+def _points(arrays: list[Array], query: Query, form: Any, adjoint: bool) -> Point:
+    """The point at a query, or the points at several that are stacked."""
     tree, constants = form
     leaves = [constant if x is None else x for x, constant in zip(arrays, constants, strict=True)]
-    problem = jax.tree.unflatten(tree, leaves)
-
-    @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def one(query: Query) -> Point:
-        return score(problem, query, adjoint)
-
-    def at(index: Any) -> Point:
-        return one(jax.tree.map(lambda field: field[index], queries))
-
-    def fill(index: Array, points: Point) -> Point:
-        return jax.tree.map(lambda all_, own: all_.at[index].set(own), points, at(index))
-
-    if vectorised:
-        return jax.vmap(one)(queries)
-    empty = jax.tree.map(lambda x: jnp.zeros((BATCH, *x.shape), x.dtype), jax.eval_shape(at, 0))
-    return lax.fori_loop(0, count, fill, empty)
+    one = functools.partial(score, jax.tree.unflatten(tree, leaves), adjoint=adjoint)
+    return jax.vmap(one)(query) if query.at.ndim > 1 else one(query)
 
 
 @functools.cache
 def _program() -> Callable[..., Point]:
-    return jax.jit(_points, static_argnums=(3, 4, 5), compiler_options=compiler_options())
+    return jax.jit(_points, static_argnums=(2, 3), compiler_options=compiler_options())
 
 
 class Objective:
@@ -110,19 +94,26 @@ class Objective:
         points = {}
         for adjoint in (False, True):
             if chunk := [i for i, x in enumerate(queries) if self._by_adjoint(x) == adjoint]:
-                padded = [queries[i] for i in chunk + chunk[:1] * (BATCH - len(chunk))]
-                stacked = Query._make(map(np.array, zip(*padded, strict=True)))
-                stacked = stacked._replace(tolerance=np.maximum(stacked.tolerance, self._finest))
-                layout = (self._form, adjoint, _vectorised())
-                batch = _program()(self._arrays, stacked, np.int32(len(chunk)), *layout)
-                fields = [None if field is None else np.asarray(field) for field in batch]
-                for lane, index in enumerate(chunk):
-                    point = Point._make(None if x is None else x[lane] for x in fields)
+                found = self._run([queries[i] for i in chunk], adjoint)
+                for index, point in zip(chunk, found, strict=True):
                     points[index] = _checked(point._replace(cost=point.cost / self._step_budget))
         for index, point in points.items():
             if queries[index].is_whole and point.value > getattr(self._best, "value", -np.inf):
                 self._best = point
         return [points[index] for index in range(len(queries))]
+
+    def _run(self, queries: list[Query], adjoint: bool) -> list[Point]:
+        def run(query: Query) -> Point:
+            query = query._replace(tolerance=np.maximum(query.tolerance, self._finest))
+            return _program()(
+                self._arrays, Query._make(map(np.asarray, query)), self._form, adjoint
+            )
+
+        if not _vectorised():
+            return jax.tree.map(np.asarray, list(map(run, queries)))
+        padded = queries + queries[:1] * (BATCH - len(queries))
+        batch = jax.device_get(run(Query._make(map(np.array, zip(*padded, strict=True)))))
+        return [jax.tree.map(operator.itemgetter(k), batch) for k in range(len(queries))]
 
     def _by_adjoint(self, query: Query) -> bool:
         return not query.needs_metric and self.size > MAX_FORWARD

@@ -73,9 +73,10 @@ class _Scores(NamedTuple):
 def _scores(one: ObservedSeries, family: str, counted: Any, means: Array, noise: Array) -> _Scores:
     one = dataclasses.replace(one, family=family, counts=jnp.where(counted, one.counts, jnp.nan))
     family = one.predictive_family
-    value, (by_mean, by_noise) = jax.value_and_grad(
-        lambda means, log_noise: one.log_densities(means, jnp.exp(log_noise)).sum(), (0, 1)
-    )(means, jnp.log(noise))
+    # Each row depends on its own mean and noise alone, and forward mode compiles to less.
+    values, by_mean = jax.jvp(lambda x: one.log_densities(x, noise), (means,), (1 + 0 * means,))
+    by_noise = jax.jvp(lambda x: one.log_densities(means, x), (noise,), (noise,))[1]
+    value, by_noise = values.sum(), by_noise if jnp.ndim(noise) else by_noise.sum()
     usable = ~jnp.isnan(one.counts) & (means > 0)
     weights = means * (means / FAMILIES[family].variance(means, noise))
     # The curvature at which one step would carry the log of a mean to the log of its count.
