@@ -10,6 +10,7 @@ from seasonal_jax.numerics.batching import PLAIN, Mode
 from seasonal_jax.numerics.ode.breakpoints import Breakpoints
 from seasonal_jax.numerics.ode.dopri8 import DormandPrince
 from seasonal_jax.numerics.ode.integrate import integrate_to
+from seasonal_jax.numerics.ode.solver_choice import Explicit, using
 from seasonal_jax.numerics.ode.system import System, init_state
 from seasonal_jax.numerics.perron import perron
 from seasonal_jax.numerics.status import Status
@@ -51,10 +52,35 @@ def test_reverse_mode_stays_exact_with_far_more_steps_than_checkpoints():
 
         breakpoints = Breakpoints(jnp.ones(()), jnp.zeros(0))
         system, first = System(lambda _: field, breakpoints), init_state(breakpoints, 0.0, 1.0)
-        return jnp.log(
-            integrate_to(system, first, until, 1e-13, Mode(reverse=True), checkpoints=8).y
-        )
+        return jnp.log(integrate_to(system, first, until, 1e-13, Mode(reverse=True)).y)
 
     slope = jax.jit(jax.grad(log_growth))
     assert float(slope(52.0, 3.0)) == pytest.approx(3, rel=1e-10)
-    assert np.isnan(slope(52.0, 100.0))  # more steps than there is room to record
+    # The second run fills every checkpoint.
+    assert float(slope(52.0, 150.0)) == pytest.approx(150, rel=1e-10)
+    assert np.isnan(slope(52.0, 1e4))  # the run itself reaches the limit on steps
+
+
+@pytest.mark.parametrize("solver", [None, Explicit.ALWAYS], ids=["both methods", "explicit"])
+def test_reverse_mode_agrees_with_forward_mode_where_points_differ_in_their_steps(solver):
+    def end(numbers, mode):
+        rate, until, phase = numbers
+
+        def field_on(piece):
+            def field(t, y):
+                source = 1 + piece % 2 + 0.5 * jnp.sin(2 * np.pi * t)
+                return jnp.stack([rate * (source - y[0]), y[1] * (y[0] - y[1]) / 5])
+
+            return field
+
+        breakpoints = Breakpoints(jnp.ones(()), jnp.stack([phase, phase + 0.3]))
+        system = System(field_on, breakpoints, fastest_rate=rate)
+        first = init_state(breakpoints, 0.0, jnp.array([1.0, 0.1]))
+        with using(solver):
+            return integrate_to(system, first, until, 1e-10, mode).y[1]
+
+    fastest = 300.0 if solver else 1e6
+    points = jnp.array([[3, 0.05, 0.2], [30, 7.1, 0.1], [fastest, 4.3, 0.4], [5, 21.5, 0.6]])
+    forward = jax.vmap(jax.jacfwd(lambda x: end(x, Mode())))(points)
+    reverse = jax.vmap(jax.grad(lambda x: end(x, Mode(reverse=True))))(points)
+    np.testing.assert_allclose(reverse, forward, rtol=1e-8, atol=1e-13)

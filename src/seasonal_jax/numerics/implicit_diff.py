@@ -30,7 +30,7 @@ Jacobian = Callable[[Any, Any, Any, Mode], Any]
 
 HIGHEST_ORDER = 2
 # An adjoint costs about as much as this many forward tangents, or this many unrolled ones.
-_ADJOINT_COST, _WIDE_ADJOINT_COST = 12, 48
+_ADJOINT_COST, _WIDE_ADJOINT_COST = 12, 8
 
 
 def stop_gradient(tree: T) -> T:
@@ -88,7 +88,7 @@ def jacobian_by_cheaper_mode(
 ) -> Any:
     """By forward mode for few parameters, and by an adjoint for many."""
     adjoint = _size(varied) > (_WIDE_ADJOINT_COST if mode.wide else _ADJOINT_COST) * outputs
-    mode, transform = (Mode(reverse=True), jax.jacrev) if adjoint else (mode, jax.jacfwd)
+    mode, transform = mode._replace(reverse=adjoint), jax.jacrev if adjoint else jax.jacfwd
     return transform(lambda x: surrogate(eqx.combine(x, fixed), found, mode))(varied)
 
 

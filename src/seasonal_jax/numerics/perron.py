@@ -75,7 +75,7 @@ def positive_eigenvalue(matrix: Array) -> Eigen:
     """The radius of a large non-negative matrix: `perron`, but it stops once it has converged."""
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power = carry[0] @ carry[0]
+        power = product(carry[0], carry[0])
         # With a trace of 1, the trace of the square is 1 only if one eigenvalue is left.
         return power / jnp.trace(power), abs(jnp.trace(power) - 1), carry[2] + 1
 

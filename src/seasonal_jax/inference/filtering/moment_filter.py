@@ -20,7 +20,7 @@ from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.noise.dynamics import NoisyDynamics
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.control_flow import if_any
-from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
 from seasonal_jax.numerics.ode.system import ODEState, init_state
 from seasonal_jax.numerics.status import first_failure
 from seasonal_jax.outbreak.ode.trajectory import stays_positive
@@ -95,7 +95,7 @@ def run_filter(
 ) -> Filtered:
     """Through all reports, or up to `until` if that comes before the last count."""
     dynamics, reports = equations.dynamics, timeline.reports
-    checkpoints, places = checkpoints_between(reports.time), jnp.arange(len(reports.time))
+    places = jnp.arange(len(reports.time))
     # After the last count a likelihood needs no variance, and it could grow without limit.
     last = jnp.max(jnp.where(jnp.isnan(reports.cases), -1, places))
     until = None if until is None else jnp.minimum(until, reports.time[last])
@@ -109,7 +109,7 @@ def run_filter(
         system = equations.system(place <= last)
 
         def advance() -> ODEState:
-            return integrate_to(system, position, time, tolerance, mode, checkpoints=checkpoints)
+            return integrate_to(system, position, time, tolerance, mode)
 
         end = if_any((time > position.t) | (place == 0), advance, position)
         due = True if until is None else dynamics.breakpoints.has_passed(until, report.time)

@@ -29,9 +29,13 @@ from seasonal_jax.numerics.implicit_diff import (
     stop_gradient,
     with_derivatives_of,
 )
-from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
 from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state, negligible
-from seasonal_jax.numerics.roots.fixed_point import FixedPoint, attracting_fixed_point
+from seasonal_jax.numerics.roots.fixed_point import (
+    FixedPoint,
+    attracting_fixed_point,
+    drazin_inverse,
+)
 from seasonal_jax.numerics.roots.newton_krylov import newton_krylov
 from seasonal_jax.numerics.status import Status, first_failure
 from seasonal_jax.numerics.xla.compiler_options import compiled
@@ -39,7 +43,7 @@ from seasonal_jax.numerics.xla.compiler_options import compiled
 # A compartment below this share of its population is held to an absolute error.
 _SMALL_SHARE = 1e-3
 # Slow demography magnifies the error of one period, so each is integrated this much more closely.
-_MARGIN, _SLOPE_SLACK = 1e-4, 100
+_MARGIN, _SLOPE_SLACK = 1e-4, 1e5
 # Of the entries that vary: beyond the first, only a derivative forms their Jacobian.
 _MAX_DENSE, _MAX_DIFFERENTIATED = 256, 4000
 
@@ -82,17 +86,17 @@ def seeded(dynamics: Dynamics, y: State) -> State:
     return y | {name: y[name] - given[name] for name in given} | infected
 
 
+def _uninfected_field(dynamics: Dynamics, y: State, flows_at: FlowsAt) -> Field:
+    def field(t: Array, uninfected: State) -> State:
+        flows = filter(dynamics.structure.runs_uninfected, flows_at(t, y | uninfected))
+        return net_change(flows, y, dynamics.structure.varying_uninfected)
+
+    return field
+
+
 def _uninfected_system(dynamics: Dynamics, y: State) -> System:
-    structure = dynamics.structure
-
-    def field_of(flows_at: FlowsAt) -> Field:
-        def field(t: Array, uninfected: State) -> State:
-            flows = filter(structure.runs_uninfected, flows_at(t, y | uninfected))
-            return net_change(flows, y, structure.varying_uninfected)
-
-        return field
-
-    return with_stability_limit(dynamics.system(field_of), subset(y, structure.varying_uninfected))
+    system = dynamics.system(functools.partial(_uninfected_field, dynamics, y))
+    return with_stability_limit(system, subset(y, dynamics.structure.varying_uninfected))
 
 
 def _one_period(
@@ -160,17 +164,24 @@ def _refined(model: CompartmentModel, found: Any, mode: Mode, order: int = HIGHE
         reached = stop_gradient(y) | unravel(fixed.point)
         fixed = find_periodic_orbit(still, reached, still.start, tolerance, fixed.status, True)[1]
 
-    def correct(point: Array) -> Array:
-        image, _ = _one_period(dynamics, y, dynamics.start, point, tolerance, mode)
-        return fixed.corrected(point, image, origin)
+    def residual(point: Array) -> Array:
+        if dynamics.forces_uninfected:
+            return _one_period(dynamics, y, dynamics.start, point, tolerance, mode)[0] - point
+        field = _uninfected_field(dynamics, y, dynamics.flows_at)
+        return dynamics.breakpoints.period * ravel_pytree(field(dynamics.start, unravel(point)))[0]
 
-    return implicit_newton_steps(correct, fixed.point, order)
+    if not dynamics.forces_uninfected:  # a steady state, whose equation needs no run
+        gap = -stop_gradient(jax.jacfwd(residual)(fixed.point))
+        fixed = fixed._replace(inverse=drazin_inverse(gap, fixed.conserved))
+    return implicit_newton_steps(
+        lambda x: fixed.corrected(x, residual(x), origin), fixed.point, order
+    )
 
 
 def _slopes(varied: Any, fixed: Any, found: Any, mode: Mode) -> Any:
     """First derivatives take one Newton step, and slow demography does not magnify their error."""
     point, tolerance = found
-    looser = (point, _SLOPE_SLACK * jnp.minimum(tolerance, 1e-5))
+    looser = (point, _SLOPE_SLACK * jnp.minimum(tolerance, 1e-8))
     surrogate = functools.partial(_refined, order=1)
     return jacobian_by_cheaper_mode(surrogate, varied, fixed, looser, mode, point.point.size)
 
@@ -210,9 +221,7 @@ def along_cycle(
     system = _uninfected_system(dynamics, state)
 
     def reach(position: ODEState, time: Array) -> tuple[ODEState, State]:
-        position = integrate_to(
-            system, position, time, tolerance, mode, checkpoints=checkpoints_between(times)
-        )
+        position = integrate_to(system, position, time, tolerance, mode)
         return position, position.y
 
     first = init_state(

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.numerics.batching import Mode
+from seasonal_jax.numerics.checkpointing import Loop, Resumed, Tape, with_adjoint
 from seasonal_jax.numerics.control_flow import if_any, select
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
@@ -26,7 +27,6 @@ from seasonal_jax.numerics.status import Status, nan_if_failed
 from seasonal_jax.numerics.xla.barriers import guarded_while_loop, materialise
 
 MAX_STEPS = 200_000
-_CHECKPOINTS, _STEPS_PER_CHECKPOINT = 96, 512
 # In a step below this share of the period, an error may be as large as the state's rounding.
 _BRIEF = 1e-6
 # A run has stalled if a turn of each method advances it by less than this share of the period.
@@ -41,15 +41,25 @@ Stop = Callable[[ODEState, ODEState], Array]
 class _Progress(NamedTuple):
     now: ODEState
     active: Array
-    # What each attempt added to the time: 0 if it was rejected, and infinite if it landed on its
-    # target. An implicit one's is negative.
-    lengths: Array
-    attempts: Array
+    attempts: Array  # shared by a batch, unless its points take turns with two methods
+    tape: Tape | None = None
 
 
-def checkpoints_between(times: ArrayLike) -> int:
-    """How many to give each `integrate_to` of a scan over these times, which keeps them all."""
-    return min(max(16 * _CHECKPOINTS // max(jnp.size(times), 1), 8), _CHECKPOINTS)
+class _Attempt(NamedTuple):
+    """What it takes to repeat one, beside the state before it."""
+
+    counters: tuple[Array, Array, Array]  # the piece, the dates passed and the scale's exponent
+    length: Array  # infinite if it landed on its target, and NaN if it was rejected
+    implicit: Array | None
+
+
+def _differentiated(now: ODEState) -> tuple[Array, Any, Any]:
+    return now.t, now.y, now.jumped
+
+
+def _attempt_from(stepper: Stepper, now: ODEState, length: Array) -> _Attempt:
+    counters = (now.piece, now.dates_passed, now.scale_exponent)
+    return _Attempt(counters, length, now.implicit if stepper.switches else None)
 
 
 def integrate_to(
@@ -59,44 +69,37 @@ def integrate_to(
     tolerance: ArrayLike,
     mode: Mode,
     stop: Stop | None = None,
-    checkpoints: int = _CHECKPOINTS,
 ) -> ODEState:
     """Integrate forward to `until`, or until `stop(before, after)` holds for an accepted step.
 
     `tolerance` bounds the relative error of each step. Derivatives are those of the steps taken,
-    with respect to the times of breaks and of both ends too, and are NaN if the run fails. Reverse
-    mode has room for `_STEPS_PER_CHECKPOINT` steps a checkpoint.
+    with respect to the times of breaks and of both ends too, and are NaN if the run fails.
     """
     if mode.reverse and not system.differentiated:
         system = system._replace(fastest_rate=0.0)
     stepper = Stepper(system, position.y, until, tolerance, mode.wide)
     first = stepper.first(position)
-    if mode.reverse:
-        # The backward pass recomputes steps, with other rounding. Steps chosen anew would not end
-        # where the first ones did, and the gradient would be wrong, so they are chosen once.
-        def choose(first: ODEState) -> _Progress:
-            return _adapt(stepper, first, stop, _STEPS_PER_CHECKPOINT * checkpoints)
-
-        chosen = stop_gradient(eqx.filter_closure_convert(choose, first))(stop_gradient(first))
-        end = _replay(stepper, first, chosen, checkpoints)
-        end = chosen.now._replace(t=end.t, y=end.y, scale_exponent=end.scale_exponent)
-    else:
-        end = _adapt(stepper, first, stop, room=0).now
+    begun = _Progress(first, first.status == 0, jnp.int32(0))
+    sizes = (jnp.max(abs(leaf), initial=0.0) for leaf in jax.tree.leaves(first.y))
+    state_rounding = epsilon() * lax.stop_gradient(functools.reduce(jnp.maximum, sizes))
+    adapt = functools.partial(_adapt, stepper, stop, state_rounding)
+    end = _reversible(stepper, adapt, begun) if mode.reverse else adapt(begun).now
     if system.differentiated:
         end = end._replace(y=nan_if_failed(end.y, end.status != first.status))
     return stepper.shown(end)
 
 
-def _adapt(stepper: Stepper, first: ODEState, stop: Stop | None, room: int) -> _Progress:
-    """The run, which records its attempts if there is `room`."""
-    sizes = (jnp.max(abs(leaf), initial=0.0) for leaf in jax.tree.leaves(first.y))
-    state_rounding = epsilon() * lax.stop_gradient(functools.reduce(jnp.maximum, sizes))
+def _adapt(
+    stepper: Stepper, stop: Stop | None, state_rounding: Array, progress: _Progress
+) -> _Progress:
+    def going(progress: _Progress) -> Array:
+        return progress.active & (progress.tape is None or progress.attempts < progress.tape.limit)
 
     # Each point masks its own updates, so `vmap` need not select over the whole state again.
     def run(progress: _Progress, implicit: bool) -> _Progress:
         def own(progress: _Progress) -> Array:
             turn = progress.now.implicit == implicit if stepper.switches else True
-            return progress.active & turn
+            return going(progress) & turn
 
         def attempt(progress: _Progress) -> _Progress:
             return _attempt(stepper, progress, own(progress), implicit, stop, state_rounding)
@@ -106,16 +109,14 @@ def _adapt(stepper: Stepper, first: ODEState, stop: Stop | None, room: int) -> _
 
     def both(before: _Progress) -> _Progress:
         after = run(run(before, False), True)
-        stalled = after.active & ~before.now.implicit
+        stalled = going(after) & ~before.now.implicit
         stalled &= after.now.t - before.now.t < _STALLED * stepper.system.breakpoints.period
         status = jnp.where(stalled, int(Status.TOO_MANY_STEPS), after.now.status)
         return after._replace(now=after.now._replace(status=status), active=after.active & ~stalled)
 
-    lengths = jnp.zeros(room, float if stepper.system.shortens_steps else jnp.float32)
-    progress = _Progress(first, first.status == 0, lengths, jnp.int32(0))
     if not stepper.switches:
         return run(progress, False)
-    return lax.while_loop(lambda progress: eqxi.unvmap_any(progress.active), both, progress)
+    return lax.while_loop(lambda progress: eqxi.unvmap_any(going(progress)), both, progress)
 
 
 def _attempt(
@@ -126,7 +127,7 @@ def _attempt(
     stop: Stop | None,
     state_rounding: Array,
 ) -> _Progress:
-    now, _, lengths, count = progress
+    now, _, count, tape = progress
     breakpoints, target = stepper.system.breakpoints, stepper.target(now)
     step = jnp.minimum(now.step, stepper.longest(implicit))
     if series := None if implicit else stepper.taylor_step(now):
@@ -160,9 +161,9 @@ def _attempt(
         error = stepper.error(*stop_gradient((solved.decayed(now.y), y, solved.error, excused)))
     error = materialise(error, taken) if stepper.unrolled else error
     accepted = active & (error <= stepper.tolerance)
-    if lengths.size:
-        length = jnp.where(accepted, jnp.where(lands, jnp.inf, taken), 0.0)
-        lengths = lengths.at[count].set((-length if implicit else length).astype(lengths.dtype))
+    if tape is not None:
+        length = jnp.where(accepted, jnp.where(lands, jnp.inf, taken), jnp.nan)
+        tape = tape.written(count, _differentiated(now), _attempt_from(stepper, now, length))
 
     # A step cut short by its target or an event says little about the next one.
     partial = lands | cut_short
@@ -180,7 +181,7 @@ def _attempt(
         stops = stop(stepper.shown(now), stepper.shown(moved)) & (lands | (taken > 0))
         done |= stops if moved.jumped is None else stops & ~stepper.within_instant(moved)
     after = select(accepted, moved, now)
-    exhausted = count + 1 >= (lengths.size or MAX_STEPS)
+    exhausted = count + 1 >= MAX_STEPS
     if account := stepper.account:
         # A step that lands is as long as it may be, by either method.
         advance = jnp.where(accepted, jnp.where(lands, step, taken), 0.0)
@@ -205,7 +206,9 @@ def _attempt(
         status=jnp.where(active, status, now.status).astype(jnp.int32),
     )
     ended = active & ((accepted & done) | (status != 0))
-    return _Progress(after, progress.active & ~ended, lengths, count + 1)
+    return _Progress(
+        after, progress.active & ~ended, count + (active if stepper.switches else 1), tape
+    )
 
 
 def _near_singularities(
@@ -223,24 +226,40 @@ def _near_singularities(
     return step, now._replace(proposed=proposed, rejected=active & ~accepted)
 
 
-def _replay(stepper: Stepper, first: ODEState, chosen: _Progress, checkpoints: int) -> ODEState:
-    def repeat(carry: tuple[ODEState, Array]) -> tuple[ODEState, Array]:
-        now, index = carry
-        target = stepper.target(now)
-        length = chosen.lengths[index].astype(now.t.dtype)
-        lands, implicit = abs(length) == jnp.inf, length < 0
-        t = jnp.where(lands, target.time, now.t + abs(length))
-        y = stepper.solve(now, jnp.where(implicit, now.t, t), False).y
-        if stepper.switches:
-            y = if_any(implicit, lambda: stepper.solve(now, t, True).y, y)
+def _reversible(
+    stepper: Stepper, adapt: Callable[[_Progress], _Progress], begun: _Progress
+) -> ODEState:
+    """Where `adapt(begun)` ends, for reverse mode."""
+    fixed = stop_gradient(begun)
+    end, _, count, _ = stop_gradient(eqx.filter_closure_convert(adapt, fixed))(fixed)
+
+    def resume(carry: tuple[ODEState, Array], count: Array, tape: Tape) -> Resumed:
+        after = adapt(before := _Progress(*carry, count, tape))
+        assert after.tape is not None
+        # With other rounding the steps differ a little, which matters only if their end does.
+        alike = (after.now.status == 0) & (after.now.scale_exponent == end.scale_exponent)
+        sound = jnp.where(before.active, alike | after.active, end.status == fixed.now.status)
+        unfinished = after.active if stepper.switches else eqxi.unvmap_any(after.active)
+        return Resumed(after[:2], after.tape, after.attempts, unfinished, sound)
+
+    def repeat(state: tuple[Array, Any, Any], attempt: _Attempt) -> Any:
+        names = ("t", "y", "jumped", "piece", "dates_passed", "scale_exponent")
+        now = fixed.now._replace(**dict(zip(names, (*state, *attempt.counters), strict=True)))
+        target, lands = stepper.target(now), attempt.length == jnp.inf
+        t = jnp.where(lands, target.time, now.t + jnp.nan_to_num(attempt.length, posinf=0.0))
+        if attempt.implicit is None:
+            y = stepper.solve(now, t, False).y
+        else:
+            y = stepper.solve(now, jnp.where(attempt.implicit, now.t, t), False).y
+            y = if_any(attempt.implicit, lambda: stepper.solve(now, t, True).y, y)
         if stepper.system.has_events:
             events = EventStep(stepper, now)
             y = events.with_derivatives(t, y, events.crossed(t, y))
-        return stepper.moved(now, t, y, target, lands), index + 1
+        after = _differentiated(stepper.moved(now, t, y, target, lands))
+        return select(jnp.isnan(attempt.length), state, after)
 
-    def unfinished(carry: tuple[ODEState, Array]) -> Array:
-        return eqxi.unvmap_any(carry[1] < chosen.attempts)
-
-    carry = (first, jnp.int32(0))
-    end = eqxi.while_loop(unfinished, repeat, carry, kind="checkpointed", checkpoints=checkpoints)
-    return end[0]
+    # The derivatives of a run that fails are NaN whatever its steps, and those may be very many.
+    first = (fixed.now, end.status == 0)
+    loop = Loop(first, resume, _attempt_from(stepper, end, end.t), repeat)
+    t, y, _ = with_adjoint(_differentiated(end), _differentiated(begun.now), count, loop)
+    return end._replace(t=t, y=y)

@@ -30,9 +30,9 @@ class FixedPoint(NamedTuple):
     error: Array  # relative
     status: Array
 
-    def corrected(self, point: Array, image: Array, origin: Array) -> Array:
+    def corrected(self, point: Array, residual: Array, origin: Array) -> Array:
         """A Newton step towards the fixed point that has the totals of `origin`."""
-        return point + self.inverse @ (image - point) + self.conserved @ (origin - point)
+        return point + self.inverse @ residual + self.conserved @ (origin - point)
 
 
 def _projector(gap: Array) -> Array:
@@ -44,6 +44,11 @@ def _projector(gap: Array) -> Array:
         return product(product(p, p), 3 * jnp.eye(len(gap)) - 2 * p)
 
     return lax.fori_loop(0, 6, sharpen, near)
+
+
+def drazin_inverse(matrix: Array, projector: Array) -> Array:
+    """The inverse in all directions but those of the matrix's null space, given its projector."""
+    return jnp.linalg.inv(matrix + projector) - projector
 
 
 def _are_totals(projector: Array) -> Array:
@@ -70,7 +75,7 @@ def attracting_fixed_point(
         (point, *_), _, count = carry
         jacobian, (image, noise, status) = jax.jacfwd(both, has_aux=True)(point)
         conserved = _projector(identity - jacobian)
-        inverse = jnp.linalg.inv(identity - jacobian + conserved) - conserved
+        inverse = drazin_inverse(identity - jacobian, conserved)
         scale, totals = scale_of(image), _are_totals(conserved)
         jump, drift = inverse @ (image - point), conserved @ (image - point)
         left = jnp.max((abs(jump) + abs(drift)) / scale)

@@ -56,8 +56,14 @@ def cos_turns(turns: ArrayLike) -> Array:
     return _sine_within_quarter_turn(0.25 - jnp.abs(turns - jnp.round(turns)))
 
 
-sin_turns.defjvps(lambda tangent, _, turns: math.tau * cos_turns(turns) * tangent)
-cos_turns.defjvps(lambda tangent, _, turns: -math.tau * sin_turns(turns) * tangent)
+def _jvp(wave: Any, slope: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # In reverse mode XLA would repeat both polynomials for each parameter.
+    value, factor = materialise((wave(*primals), slope(*primals)), jnp.asarray(*primals))
+    return value, factor * tangents[0]
+
+
+sin_turns.defjvp(functools.partial(_jvp, sin_turns, lambda x: math.tau * cos_turns(x)))
+cos_turns.defjvp(functools.partial(_jvp, cos_turns, lambda x: -math.tau * sin_turns(x)))
 
 
 def bind_fast(equation: Any, *inputs: Any) -> Any:

@@ -18,7 +18,7 @@ from seasonal_jax.model.compartments.vector_field import (
 )
 from seasonal_jax.numerics.batching import Mode
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.ode.integrate import checkpoints_between, integrate_to
+from seasonal_jax.numerics.ode.integrate import integrate_to
 from seasonal_jax.numerics.ode.rescaling import above_underflow, log_scale
 from seasonal_jax.numerics.ode.system import Field, ODEState, System, init_state, negligible
 from seasonal_jax.numerics.status import Status, first_failure, status_unless
@@ -92,11 +92,10 @@ def trajectory(
     )
     system = run_system(dynamics, integrand)
     system = with_stability_limit(system, (initial, nothing)) if differentiated else system
-    checkpoints = checkpoints_between(times)
 
     def reach(position: ODEState, time: Array) -> tuple[ODEState, tuple[State, Any, Array]]:
         until = jnp.where(time >= dynamics.start, time, dynamics.start)
-        end = integrate_to(system, position, until, tolerance, mode, checkpoints=checkpoints)
+        end = integrate_to(system, position, until, tolerance, mode)
         y, integrals = end.y
         scale = jnp.exp(log_scale(end.scale_exponent))
         true = y | {name: scale * y[name] for name in dynamics.structure.infected}

@@ -95,9 +95,7 @@ def _curves(
             # A total that started from 0 where contact vanishes could have no relative accuracy.
             offset = lax.stop_gradient(position.y.infected)
             position = position._replace(y=position.y._replace(cases=offset))
-            end = integrate_to(
-                system, position, until, tolerance, Mode(reverse=True), checkpoints=16
-            )
+            end = integrate_to(system, position, until, tolerance, Mode(reverse=True))
             x = ravel_pytree(end.y.infected)[0]
             size = lax.stop_gradient(x.sum())
             now = Linear(end.y.uninfected, unravel(x / size + perturbation), nobody)

@@ -26,7 +26,11 @@ from seasonal_jax.numerics.krylov import better_perron_vector
 from seasonal_jax.numerics.perron import log_radius
 from seasonal_jax.threshold.monodromy.adjoint_quadrature import adjoint_slopes, is_smooth
 from seasonal_jax.threshold.monodromy.matrix_free import MATRIX_FREE, converges_slowly
-from seasonal_jax.threshold.monodromy.multiplier import FloquetVectors, Linearised
+from seasonal_jax.threshold.monodromy.multiplier import (
+    FloquetVectors,
+    Linearised,
+    by_monodromy_matrix,
+)
 from seasonal_jax.threshold.monodromy.piecewise_constant import (
     is_piecewise_constant,
     product_slopes,
@@ -35,6 +39,8 @@ from seasonal_jax.threshold.monodromy.piecewise_constant import (
 _MAX_ADJOINT_PASSES = 400
 # Derivatives are held to this multiple of the value's tolerance.
 _SLACK = 10
+# Up to this many infected, the monodromy matrix gives the left vector sooner than an adjoint pass.
+_FEW = 8
 
 
 class MultiplierRoot(NamedTuple):
@@ -97,15 +103,19 @@ def _through_steps(
     varied: Any, fixed: Any, solved: MultiplierRoot, mode: Mode
 ) -> tuple[Any, Array, Array]:
     """As `adjoint_slopes`, for any model: reverse mode through the solver."""
-    right, wanted = solved.modes.right, _SLACK * solved.tolerance
+    modes, wanted = solved.modes, _SLACK * solved.tolerance
+    if mode.wide and modes.right.size <= _FEW:
+        model, state = eqx.combine(varied, fixed)
+        system = Linearised(Dynamics(model), state, mode).frozen_if_unforced()[0]
+        modes = by_monodromy_matrix(system, solved.z, _SLACK * wanted, modes, solved.status).memory
+    right = modes.right
 
-    def one_period(varied: Any, z: Array, x: Array) -> tuple[Array, Array]:
+    def one_period(varied: Any, z: Array, x: Array) -> Array:
         system = _system(eqx.combine(varied, fixed), z, mode._replace(reverse=True), frozen=True)
-        t = system.dynamics.start if system.moves else solved.modes.t
-        end = system.propagate(z, t, x, 1.0, wanted, solved.status)
-        return end.y, end.status
+        t = system.dynamics.start if system.moves else modes.t
+        return system.propagate(z, t, x, 1.0, _SLACK * wanted, solved.status).y
 
-    end, pullback, status = jax.vjp(one_period, varied, solved.z, right, has_aux=True)
+    end, pullback = jax.vjp(one_period, varied, solved.z, right)
 
     def accelerated(left: Array) -> Array:
         return better_perron_vector(
@@ -123,9 +133,9 @@ def _through_steps(
         return pulled, tuple(slopes), change, count + 1
 
     def unconverged(carry: tuple[Array, Any, Array, Array]) -> Array:
-        return (carry[2] > wanted) & (carry[3] < _MAX_ADJOINT_PASSES) & (status == 0)
+        return (carry[2] > wanted) & (carry[3] < _MAX_ADJOINT_PASSES) & (solved.status == 0)
 
     nothing = jax.tree.map(jnp.zeros_like, (varied, solved.z))
-    first = (solved.modes.left, nothing, jnp.full_like(solved.z, jnp.inf), jnp.int32(0))
+    first = (modes.left, nothing, jnp.full_like(solved.z, jnp.inf), jnp.int32(0))
     _, (slopes, along_z), change, _ = lax.while_loop(unconverged, improve, first)
     return slopes, along_z, jnp.where(change <= wanted, 1.0, jnp.nan)

@@ -4,8 +4,11 @@ The monodromy matrix is then a product of matrix exponentials, which costs far l
 than the solver's steps. Each is taken of A + cI ≥ 0, so no digits cancel.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +17,7 @@ from seasonal_jax.model.compartments.linearisation import matrices
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.seasons import Campaign, Steps, seasons_in
 from seasonal_jax.numerics.estimate import epsilon
-from seasonal_jax.numerics.perron import log_radius
+from seasonal_jax.numerics.perron import log_radius, positive_eigenvalue
 from seasonal_jax.numerics.xla.small_matrices import product
 from seasonal_jax.threshold.monodromy.adjoint_quadrature import Setting
 from seasonal_jax.threshold.monodromy.multiplier import LARGE
@@ -35,42 +38,54 @@ def _normalised(matrix: Array) -> Array:
     return matrix * lax.stop_gradient(1 / abs(matrix).sum())
 
 
-def _exponential(matrix: Array) -> Array:
-    """exp(matrix) over a constant; NaN if it needs too many squarings."""
-    identity, fixed = jnp.eye(len(matrix)), lax.stop_gradient(matrix)
-    shift = jnp.max(-jnp.diagonal(fixed))
-    # Unlike a norm, the radius does not depend on the units of the compartments.
-    radius = jnp.exp(log_radius(abs(fixed + shift * identity) + identity, squarings=4))
-    squarings = jnp.maximum(jnp.ceil(jnp.log2(4 * (radius + abs(shift)))), _MIN_SQUARINGS)
+def _scaled_and_squared(matrix: Array, shift: Array, squarings: Array) -> Array:
+    identity = jnp.eye(len(matrix))
     scaled = (matrix + shift * identity) * 0.5**squarings
 
     def horner(total: Array, k: Array) -> tuple[Array, None]:
         return identity + product(scaled, total) * (1 / k), None
 
-    def square(power: Array, count: Array) -> tuple[Array, None]:
-        squared = product(power, power)
-        return jnp.where(count < squarings, _normalised(squared), power), None
+    def square(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, count = carry
+        return jnp.where(count < squarings, _normalised(product(power, power)), power), count + 1
 
     power = lax.scan(horner, identity, jnp.arange(_ORDER, 0.0, -1))[0]
-    power = lax.scan(square, power, jnp.arange(_MAX_SQUARINGS))[0]
-    return power * jnp.where(squarings <= _MAX_SQUARINGS, 1.0, jnp.nan)
+    return lax.while_loop(lambda x: eqxi.unvmap_any(x[1] < squarings), square, (power, 0))[0]
+
+
+def _exponential(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """exp(matrix) over a constant, and its pullback; NaN if it needs too many squarings."""
+    identity, shift = jnp.eye(len(matrix)), jnp.max(-jnp.diagonal(matrix))
+    # Unlike a norm, the radius does not depend on the units of the compartments.
+    radius = jnp.exp(log_radius(abs(matrix + shift * identity) + identity, squarings=4))
+    squarings = jnp.maximum(jnp.ceil(jnp.log2(4 * (radius + abs(shift)))), _MIN_SQUARINGS)
+    squarings = jnp.where(squarings <= _MAX_SQUARINGS, squarings, jnp.nan)
+    exponential = functools.partial(_scaled_and_squared, shift=shift, squarings=squarings)
+    # The adjoint of a power series' derivative is its derivative at the transpose.
+    return exponential(matrix), lambda x: jax.jvp(exponential, (matrix.T,), (x,))[1]
 
 
 def product_slopes(setting: Setting, varied: Any, z: Array) -> tuple[Any, Array, Array]:
     """As `adjoint_slopes`."""
 
-    def log_multiplier(varied: Any, z: Array) -> Array:
-        """Up to a constant."""
+    def exponents(varied: Any, z: Array) -> Array:
         dynamics, y = setting(varied)
         breakpoints = dynamics.breakpoints
 
-        def through(monodromy: Array, piece: Array) -> tuple[Array, None]:
+        def of(piece: Array) -> Array:
             begin, end = breakpoints.end_of(piece - 1), breakpoints.end_of(piece)
             cases, others = matrices(dynamics.structure, dynamics.flows_on(piece), begin, y)
-            step = _exponential((end - begin) * (jnp.exp(-z) * cases - others))
-            return _normalised(product(step, monodromy)), None
+            return (end - begin) * (jnp.exp(-z) * cases - others)
 
-        pieces = jnp.arange(1, breakpoints.size + 1, dtype=jnp.int32)
-        return log_radius(lax.scan(through, jnp.eye(dynamics.structure.infected_size), pieces)[0])
+        return jax.vmap(of)(jnp.arange(1, breakpoints.size + 1, dtype=jnp.int32))
 
-    return *jax.grad(log_multiplier, (0, 1))(varied, z), jnp.ones(())
+    def log_multiplier(steps: Array) -> Array:
+        """Up to a constant, and to first order."""
+        first = jnp.eye(steps.shape[-1])
+        whole = lax.scan(lambda x, step: (_normalised(product(step, x)), None), first, steps)[0]
+        _, left, right = positive_eigenvalue(lax.stop_gradient(whole / jnp.trace(whole)))
+        return jnp.log(jnp.sum(left[:, None] * whole * right))
+
+    each, pullback = jax.vjp(exponents, varied, z)
+    weights = jax.grad(log_multiplier)(lax.map(lambda x: _exponential(x)[0], each))
+    return *pullback(lax.map(lambda x: _exponential(x[0])[1](x[1]), (each, weights))), jnp.ones(())
