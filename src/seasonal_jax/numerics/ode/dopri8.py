@@ -39,13 +39,17 @@ def _combine(weights: np.ndarray, slopes: Sequence[Any]) -> Any:
 
 
 def _unrolled(field: Callable[[Any, Any], Any], at: list[Any], y: Any, h: Array) -> tuple[Any, Any]:
-    def moved(weights: np.ndarray) -> Any:
-        return materialise(jax.tree.map(lambda a, b: a + h * b, y, _combine(weights, slopes)), h)
+    # Each slope is scaled once, so the derivative in h has a term for each and not for each pair.
+    def increment(row: Any, y: Any) -> Any:
+        return materialise(jax.tree.map(lambda slope: h * slope, field(row, y)), h)
 
-    slopes = [materialise(field(at[0], y), h)]
+    def moved(weights: np.ndarray) -> Any:
+        return materialise(jax.tree.map(jnp.add, y, _combine(weights, increments)), h)
+
+    increments = [increment(at[0], y)]
     for row, weights in zip(at[1:], _WEIGHTS[1:], strict=True):
-        slopes.append(materialise(field(row, moved(weights)), h))
-    return moved(_SOLUTION), jax.tree.map(lambda error: h * error, _combine(_ERROR, slopes))
+        increments.append(increment(row, moved(weights)))
+    return moved(_SOLUTION), _combine(_ERROR, increments)
 
 
 def _looped(field: Callable[[Any, Array], Array], at: Any, y: Array, h: Array) -> tuple[Any, Any]:

@@ -57,9 +57,10 @@ def cos_turns(turns: ArrayLike) -> Array:
 
 
 def _jvp(wave: Any, slope: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # In reverse mode XLA would repeat both polynomials for each parameter.
-    value, factor = materialise((wave(*primals), slope(*primals)), jnp.asarray(*primals))
-    return value, factor * tangents[0]
+    # In reverse mode XLA would repeat each of these for every parameter.
+    parts = (wave(*primals), slope(*primals), *tangents)
+    value, factor, tangent = materialise(parts, jnp.asarray(*primals))
+    return value, factor * tangent
 
 
 sin_turns.defjvp(functools.partial(_jvp, sin_turns, lambda x: math.tau * cos_turns(x)))

@@ -113,7 +113,7 @@ def _through_steps(
     def one_period(varied: Any, z: Array, x: Array) -> Array:
         system = _system(eqx.combine(varied, fixed), z, mode._replace(reverse=True), frozen=True)
         t = system.dynamics.start if system.moves else modes.t
-        return system.propagate(z, t, x, 1.0, _SLACK * wanted, solved.status).y
+        return system.propagate(z, t, x, 1.0, wanted, solved.status).y
 
     end, pullback = jax.vjp(one_period, varied, solved.z, right)
 
