@@ -84,3 +84,7 @@ def test_reverse_mode_agrees_with_forward_mode_where_points_differ_in_their_step
     forward = jax.vmap(jax.jacfwd(lambda x: end(x, Mode())))(points)
     reverse = jax.vmap(jax.grad(lambda x: end(x, Mode(reverse=True))))(points)
     np.testing.assert_allclose(reverse, forward, rtol=1e-8, atol=1e-13)
+    if solver:
+        forward = jax.jacfwd(jax.jacfwd(lambda x: end(x, Mode())))(points[1])
+        mixed = jax.hessian(lambda x: end(x, Mode(reverse=True)))(points[1])
+        np.testing.assert_allclose(mixed, forward, rtol=1e-7, atol=1e-13)

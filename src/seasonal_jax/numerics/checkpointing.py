@@ -6,7 +6,7 @@ points of a batch all write at one place, which is far faster than Equinox's che
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -17,8 +17,6 @@ from jax.flatten_util import ravel_pytree
 
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.xla.barriers import materialise
-
-T = TypeVar("T")
 
 # Each array has one more row, which may be overwritten. The tape's are a power of 2.
 _RECORDED, _CHECKPOINTS = 63, 10
@@ -33,34 +31,32 @@ class Tape(NamedTuple):
         return self._replace(rows=_set(self.rows, count & _RECORDED, (state, details)))
 
 
-class Resumed(NamedTuple):
-    carry: Any
-    tape: Tape
-    count: Array  # of the iterations so far
-    unfinished: Array
-    sound: Array  # false if it ended otherwise than the first time
+class Carry(NamedTuple):
+    state: Any  # the part that is differentiated
+    rest: Any
+    active: Array
+    status: Array
+    scale: Array  # an integer that says in which unit the state is
 
 
 class Loop(NamedTuple):
-    """Two views of one loop: its whole carry, and the state that is differentiated."""
-
-    first: Any  # carry
-    resume: Callable[[Any, Array, Tape], Resumed]  # from a carry and its count of iterations on
-    details: Any  # an example of what is written beside a state
+    # (carry, the iterations so far, a tape or None) -> the same, at the end or the tape's limit
+    resume: Callable[[Carry, Array, Any], tuple[Carry, Array, Any]]
+    details: Any  # an example of what it writes beside each state
     repeat: Callable[[Any, Any], Any]  # (state, details) -> the next state
 
 
-def with_adjoint(end: T, start: T, count: Array, loop: Loop) -> T:
-    """The state that the loop reached in `count` iterations, with its reverse derivative.
+def run_reversibly(loop: Loop, first: Carry) -> Carry:
+    """The end of the loop. Its state has a reverse derivative, which is NaN if the loop fails.
 
-    That is with respect to the state at the `start`, and to what `loop.repeat` closes over.
+    That is with respect to the first state and to what `loop.repeat` closes over. Forward mode can
+    differentiate it again.
     """
-    first, details, example = stop_gradient((loop.first, loop.details, start))
-    resume = eqx.filter_closure_convert(
-        loop.resume, first, count, Tape(_blank(_RECORDED, (example, details)), count)
-    )
-    repeat = eqx.filter_closure_convert(loop.repeat, example, details)
-    return _known((start, repeat), *stop_gradient((end, count, first, resume, details)))
+    tape = Tape(_blank(_RECORDED, (first.state, loop.details)), zero := jnp.int32(0))
+    run, resume = (eqx.filter_closure_convert(loop.resume, first, zero, x) for x in (None, tape))
+    repeat = eqx.filter_closure_convert(loop.repeat, first.state, loop.details)
+    end = _run((first, repeat, run, resume), stop_gradient(loop.details))
+    return end._replace(rest=stop_gradient(end.rest))
 
 
 def _blank(rows: int, tree: Any) -> Array:
@@ -78,13 +74,14 @@ def _get(rows: Array, index: Array, example: Any) -> Any:
 
 
 @eqx.filter_custom_vjp
-def _known(varied: Any, end: T, *_: Any) -> T:
-    return end
+def _run(given: Any, details: Any) -> Carry:
+    return _forward(None, given, details)[0]
 
 
-@_known.def_fwd
-def _forward(perturbed: Any, varied: Any, end: T, *_: Any) -> tuple[T, None]:
-    return end, None
+def _forward(_: Any, given: Any, details: Any) -> tuple[Carry, Any]:
+    first, _, run, _ = given
+    end, count, _ = run(first, jnp.int32(0), None)
+    return end, (count, end.status, end.scale)
 
 
 class _Backward(NamedTuple):
@@ -98,13 +95,13 @@ class _Backward(NamedTuple):
     sound: Array
 
 
-@_known.def_bwd
-def _backward(_: None, cotangent: Any, perturbed: Any, varied: Any, *given: Any) -> Any:
-    end, count, first, resume, details = given
-    moving, fixed = eqx.partition(varied[1], perturbed[1])
+def _backward(ending: Any, cotangent: Carry, perturbed: Any, given: Any, details: Any) -> Any:
+    (count, status, scale), (first, repeat, _, resume) = ending, given
+    moving, fixed = eqx.partition(repeat, perturbed[1])
+    first = first._replace(active=status == 0)  # a loop that fails may be very long
 
     def undo(rows: Array, index: Array, cotangent: Any, slopes: Any) -> tuple[Array, Any, Any]:
-        state, own = _get(rows, (index - 1) & _RECORDED, (end, details))
+        state, own = _get(rows, (index - 1) & _RECORDED, (first.state, details))
         pullback = jax.vjp(lambda x, y: eqx.combine(x, fixed)(y, own), moving, state)[1]
         more, earlier = pullback(cotangent)
         return index - 1, earlier, jax.tree.map(jnp.add, slopes, more)
@@ -114,35 +111,45 @@ def _backward(_: None, cotangent: Any, perturbed: Any, varied: Any, *given: Any)
         span = jnp.minimum(now.left, count) - begin
         halves = (span > _RECORDED) & (now.top < _CHECKPOINTS - 1)
         limit = jnp.where(halves, begin + _RECORDED * -(-span // (2 * _RECORDED)), now.left)
-        run: Resumed = resume(_get(now.checkpoints, now.top, first), begin, Tape(now.rows, limit))
-        onward = halves & run.unfinished
-        low = jnp.where(onward, run.count, jnp.maximum(run.count - _RECORDED, begin))
+        end, reached, tape = resume(
+            _get(now.checkpoints, now.top, first), begin, Tape(now.rows, limit)
+        )
+        onward = halves & (reached == limit)
+        low = jnp.where(onward, reached, jnp.maximum(reached - _RECORDED, begin))
+        # With other rounding the iterations differ a little, which matters only if their end does.
+        alike = end.active | (end.status == status) & (end.scale == scale)
         _, cotangent, slopes = lax.while_loop(
             lambda carry: carry[0] > low,
-            lambda carry: undo(run.tape.rows, *carry),
-            (run.count, now.cotangent, now.slopes),
+            lambda carry: undo(tape.rows, *carry),
+            (reached, now.cotangent, now.slopes),
         )
         return _Backward(
-            run.tape.rows,
-            _set(now.checkpoints, now.top + 1, run.carry),
-            now.counts.at[now.top + 1].set(run.count),
+            tape.rows,
+            _set(now.checkpoints, now.top + 1, end),
+            now.counts.at[now.top + 1].set(reached),
             jnp.where(onward, now.top + 1, jnp.maximum(now.top - (low == begin), 0)),
             jnp.where(onward, now.left, low),
             cotangent,
             slopes,
-            now.sound & run.sound,
+            now.sound & alike,
         )
 
     now = _Backward(
-        _blank(_RECORDED, (end, details)),
+        _blank(_RECORDED, (first.state, details)),
         _set(_blank(_CHECKPOINTS, first), jnp.int32(0), first),
         jnp.zeros(_CHECKPOINTS + 1, jnp.int32),
         jnp.int32(0),
         jnp.int32(jnp.iinfo(jnp.int32).max),  # other rounding may change their number
-        eqx.combine(cotangent, jax.tree.map(jnp.zeros_like, end)),
+        eqx.combine(cotangent.state, jax.tree.map(jnp.zeros_like, first.state)),
         jax.tree.map(jnp.zeros_like, moving),
         jnp.bool_(True),
     )
     now = lax.while_loop(lambda now: eqxi.unvmap_any(now.left > 0), segment, now)
     factor = jnp.where(now.sound, 1.0, jnp.nan)
-    return jax.tree.map(lambda x: factor * x, (eqx.filter(now.cotangent, perturbed[0]), now.slopes))
+    state, slopes = jax.tree.map(lambda x: factor * x, (now.cotangent, now.slopes))
+    nothing = jax.tree.map(lambda _: None, given)
+    return nothing[0]._replace(state=eqx.filter(state, perturbed[0].state)), slopes, *nothing[2:]
+
+
+_run.def_fwd(_forward)
+_run.def_bwd(_backward)

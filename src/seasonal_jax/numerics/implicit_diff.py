@@ -156,8 +156,6 @@ def _attach(
             raise InputError(
                 f"derivatives go up to order {HIGHEST_ORDER}; take finite differences of those"
             )
-        # Second derivatives take forward mode over forward mode.
-        outputs = _size(value) if order == 1 and not jacobian else _size(direction)
 
         def split(arguments: Any) -> tuple[Any, Any]:
             floats, rest = eqx.partition(arguments, eqx.is_inexact_array)
@@ -165,14 +163,18 @@ def _attach(
             return varied, eqx.combine(fixed, rest)
 
         def differentiate(arguments: Any, found: Any, _: Mode) -> Any:
-            return jacobian_by_cheaper_mode(surrogate, *split(arguments), found, PLAIN, outputs)
+            varied, fixed = split(arguments)
+            if order == 1 and jacobian is None:
+                return jacobian_by_cheaper_mode(
+                    surrogate, varied, fixed, found, PLAIN, _size(value)
+                )
+            return jax.jacfwd(lambda x: surrogate(eqx.combine(x, fixed), found, PLAIN))(varied)
 
+        known, found = stop_gradient((arguments, found))
         if jacobian is None:
-            slopes = differentiate(stop_gradient(arguments), stop_gradient(found), PLAIN)
+            slopes = differentiate(known, found, PLAIN)
         else:
-            slopes = sized_to_batch(
-                jacobian, *split(stop_gradient(arguments)), stop_gradient(found)
-            )
+            slopes = sized_to_batch(jacobian, *split(known), found)
         slopes = _attach(slopes, differentiate, arguments, found, None, order + 1)
 
         def along_direction(_: Any, slope: Any) -> Any:

@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.checkpointing import Loop, Resumed, Tape, with_adjoint
+from seasonal_jax.numerics.checkpointing import Carry, Loop, Tape, run_reversibly
 from seasonal_jax.numerics.control_flow import if_any, select
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
@@ -230,21 +229,23 @@ def _reversible(
     stepper: Stepper, adapt: Callable[[_Progress], _Progress], begun: _Progress
 ) -> ODEState:
     """Where `adapt(begun)` ends, for reverse mode."""
-    fixed = stop_gradient(begun)
-    end, _, count, _ = stop_gradient(eqx.filter_closure_convert(adapt, fixed))(fixed)
 
-    def resume(carry: tuple[ODEState, Array], count: Array, tape: Tape) -> Resumed:
-        after = adapt(before := _Progress(*carry, count, tape))
-        assert after.tape is not None
-        # With other rounding the steps differ a little, which matters only if their end does.
-        alike = (after.now.status == 0) & (after.now.scale_exponent == end.scale_exponent)
-        sound = jnp.where(before.active, alike | after.active, end.status == fixed.now.status)
-        unfinished = after.active if stepper.switches else eqxi.unvmap_any(after.active)
-        return Resumed(after[:2], after.tape, after.attempts, unfinished, sound)
+    def packed(progress: _Progress) -> Carry:
+        now = progress.now
+        rest = now._replace(t=None, y=None, jumped=None, status=None, scale_exponent=None)
+        return Carry(_differentiated(now), rest, progress.active, now.status, now.scale_exponent)
+
+    def unpacked(carry: Carry) -> ODEState:
+        (t, y, jumped), rest, _, status, scale = carry
+        return rest._replace(t=t, y=y, jumped=jumped, status=status, scale_exponent=scale)
+
+    def resume(carry: Carry, count: Array, tape: Tape | None) -> tuple[Carry, Array, Tape | None]:
+        after = adapt(_Progress(unpacked(carry), carry.active, count, tape))
+        return packed(after), after.attempts, after.tape
 
     def repeat(state: tuple[Array, Any, Any], attempt: _Attempt) -> Any:
         names = ("t", "y", "jumped", "piece", "dates_passed", "scale_exponent")
-        now = fixed.now._replace(**dict(zip(names, (*state, *attempt.counters), strict=True)))
+        now = begun.now._replace(**dict(zip(names, (*state, *attempt.counters), strict=True)))
         target, lands = stepper.target(now), attempt.length == jnp.inf
         t = jnp.where(lands, target.time, now.t + jnp.nan_to_num(attempt.length, posinf=0.0))
         if attempt.implicit is None:
@@ -258,8 +259,5 @@ def _reversible(
         after = _differentiated(stepper.moved(now, t, y, target, lands))
         return select(jnp.isnan(attempt.length), state, after)
 
-    # The derivatives of a run that fails are NaN whatever its steps, and those may be very many.
-    first = (fixed.now, end.status == 0)
-    loop = Loop(first, resume, _attempt_from(stepper, end, end.t), repeat)
-    t, y, _ = with_adjoint(_differentiated(end), _differentiated(begun.now), count, loop)
-    return end._replace(t=t, y=y)
+    loop = Loop(resume, _attempt_from(stepper, begun.now, begun.now.t), repeat)
+    return unpacked(run_reversibly(loop, packed(begun)))

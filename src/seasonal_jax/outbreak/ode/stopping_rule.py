@@ -5,6 +5,8 @@ is linearised at the hosts still susceptible and run one period ahead. If that p
 and multiplies no infected compartment by more than ρ < 1, all later cases are at most C / (1 − ρ).
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,7 +27,11 @@ from seasonal_jax.model.compartments.vector_field import (
 )
 from seasonal_jax.numerics.batching import Mode, sized_to_batch
 from seasonal_jax.numerics.estimate import Estimate, estimate
-from seasonal_jax.numerics.implicit_diff import stop_gradient, with_derivatives_of
+from seasonal_jax.numerics.implicit_diff import (
+    jacobian_by_cheaper_mode,
+    stop_gradient,
+    with_derivatives_of,
+)
 from seasonal_jax.numerics.ode.integrate import integrate_to
 from seasonal_jax.numerics.ode.rescaling import log_scale
 from seasonal_jax.numerics.ode.system import ODEState, System, init_state
@@ -170,7 +176,7 @@ def _size_at_horizon(
 @compiled
 def final_size_of_compartments(model: CompartmentModel, rtol: Array) -> Estimate:
     ending = outbreak_end(model, rtol)
-    size = with_derivatives_of(
-        ending.size, _size_at_horizon, model, (ending, ending.horizon - model.start)
-    )
+    found = (ending, ending.horizon - model.start)
+    slopes = functools.partial(jacobian_by_cheaper_mode, _size_at_horizon, outputs=1)
+    size = with_derivatives_of(ending.size, _size_at_horizon, model, found, slopes)
     return estimate("final size", size, ending.error, ending.status)
