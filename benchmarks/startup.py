@@ -30,10 +30,12 @@ def _first_call(job: str) -> tuple[float, list[float]]:
     import seasonal_jax as sj
 
     model, r0, free = sj.load("chikungunya"), sj.r0, ["vectors.mean", "vectors.amplitude"]
+    # As for R0, imports and reading files come before the call that is timed.
+    fit = job == "fit" and functools.partial(sj.fit, model, sj.read_cases("example:chikungunya"))
     calls = {
         "r0": lambda: r0(model).value,
         "grad": lambda: eqx.filter_value_and_grad(lambda x: r0(x).value)(model)[0],
-        "fit": lambda: sj.fit(model, "example:chikungunya", free).r0.value,
+        "fit": lambda: fit(free).r0.value,
         "map": lambda: sj.sweep(r0, model, _MAP)["r0"].values,
     }
     with warnings.catch_warnings(action="ignore"):

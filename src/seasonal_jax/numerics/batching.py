@@ -4,7 +4,6 @@ They have no reverse-mode derivative, so call them on `stop_gradient` values and
 `with_derivatives_of` on the result. Traced values go in as arguments, never through a closure.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -37,8 +36,7 @@ def _in_axes(batched: Any) -> Any:
     return jax.tree.map(lambda flag: 0 if flag else None, batched)
 
 
-def sized_to_batch(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments, mode)`, with a wide mode when a large `vmap` maps over it."""
+def _with_rule(rule: Callable[..., Any], function: Callable[..., T], arguments: Any) -> T:
     if not is_transformed(arguments):
         return function(*arguments, PLAIN)
     arrays, static = eqx.partition(arguments, eqx.is_array)
@@ -47,17 +45,30 @@ def sized_to_batch(function: Callable[..., T], *arguments: Any) -> T:
     def call(arrays: Any, mode: Mode) -> T:
         return function(*eqx.combine(arrays, static), mode)
 
-    @custom_vmap
-    def single(arrays: Any) -> T:
-        return call(arrays, PLAIN)
-
-    @single.def_vmap
-    def _(size: int, batched: Any, arrays: Any) -> tuple[T, Any]:
-        mode = Mode(wide=size >= _WIDE_BATCH)
-        result = jax.vmap(lambda point: call(point, mode), _in_axes(tuple(batched)))(arrays)
-        return result, jax.tree.map(lambda _: True, result)
-
+    single = custom_vmap(lambda arrays: call(arrays, PLAIN))
+    single.def_vmap(lambda size, batched, arrays: rule(call, size, _in_axes(batched[0]), arrays))
     return single(arrays)
+
+
+def _for_each(call: Callable[..., T], size: int, axes: Any, arrays: Any) -> tuple[T, Any]:
+    result = jax.vmap(lambda point: call(point, Mode(wide=size >= _WIDE_BATCH)), (axes,))(arrays)
+    return result, jax.tree.map(lambda _: True, result)
+
+
+def _once_or_for_each(call: Callable[..., T], size: int, axes: Any, arrays: Any) -> tuple[T, Any]:
+    def shared(others: Any) -> T:
+        return call((*others, arrays[-1].min()), PLAIN)
+
+    try:
+        result = jax.vmap(shared, (axes[:-1],), None, axis_size=size)(arrays[:-1])
+    except ValueError:  # the result differs from point to point; any other cause recurs below
+        return _for_each(call, size, axes, arrays)
+    return result, jax.tree.map(lambda _: False, result)
+
+
+def sized_to_batch(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments, mode)`, with a wide mode when a large `vmap` maps over it."""
+    return _with_rule(_for_each, function, arguments)
 
 
 def once_if_shared(function: Callable[..., T], *arguments: Any, status: Array) -> T:
@@ -66,31 +77,7 @@ def once_if_shared(function: Callable[..., T], *arguments: Any, status: Array) -
     Where nothing else that the result depends on is mapped, the points share one call. It is
     skipped only if all of them have failed, so the caller must pass their statuses on.
     """
-    if not is_transformed((arguments, status)):
-        return function(*arguments, status, PLAIN)
-    arrays, static = eqx.partition(arguments, eqx.is_array)
-
-    @with_present_solver
-    def call(arrays: Any, status: Array, mode: Mode) -> T:
-        return function(*eqx.combine(arrays, static), status, mode)
-
-    @custom_vmap
-    def single(arrays: Any, status: Array) -> T:
-        return call(arrays, status, PLAIN)
-
-    @single.def_vmap
-    def _(size: int, batched: Any, arrays: Any, status: Array) -> tuple[T, Any]:
-        axes = _in_axes(tuple(batched))
-        try:
-            shared = functools.partial(call, status=status.min(), mode=PLAIN)
-            result = jax.vmap(shared, axes[:1], None, axis_size=size)(arrays)
-        except ValueError:  # the result differs from point to point
-            own = functools.partial(call, mode=Mode(wide=size >= _WIDE_BATCH))
-            result = jax.vmap(own, axes)(arrays, status)
-            return result, jax.tree.map(lambda _: True, result)
-        return result, jax.tree.map(lambda _: False, result)
-
-    return single(arrays, status)
+    return _with_rule(_once_or_for_each, function, (*arguments, status))
 
 
 def in_chunks(function: Callable[..., T], *arguments: Any, chunk: int) -> T:

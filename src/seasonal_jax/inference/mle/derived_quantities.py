@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from seasonal_jax.errors import ComputationError, InputError
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
@@ -109,11 +108,11 @@ def derived(
                 known[at.tobytes()] = np.nan
         with np.errstate(all="ignore"):
             found = known[at.tobytes()]
-            return float(logit(found / _WHOLE) if is_share else np.log(found))
+            return float(np.log(found / (_WHOLE - found) if is_share else found))
 
     def natural(x: float) -> float:
         with np.errstate(over="ignore"):
-            return float(min(_WHOLE * expit(x), 1.0) if is_share else np.exp(x))
+            return float(min(_WHOLE / (1 + np.exp(-x)), 1.0) if is_share else np.exp(x))
 
     used = np.array([free.of_model and series in free.series for free in space.free])
     slope = _differences(measure, used, estimate, covariance, box)

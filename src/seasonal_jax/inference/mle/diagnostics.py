@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
-from scipy.special import chdtrc
+import scipy
 
 from seasonal_jax.inference.likelihood.distributions import (
     GAUSSIAN,
@@ -61,6 +60,8 @@ def unidentifiable_groups(information: Floats, covariance: Floats) -> list[list[
     members = np.flatnonzero(loose | (inflated & (correlation[loose] > 0.95).any(axis=0)))
     if not len(members):
         return []
+    from scipy.sparse.csgraph import connected_components  # slow to import, and seldom needed
+
     count, labels = connected_components(correlation[np.ix_(members, members)] > 0.3)
     groups = [members[labels == label].tolist() for label in range(count)]
     return [group for group in groups if len(group) > 1]
@@ -140,7 +141,7 @@ def about_residuals(details: FitDetails, series: ObservedSeries, means: Floats) 
                 f"model misses part of the pattern, and intervals may be {factor:.1f} times "
                 f"too narrow; {_remedy(details)}"
             )
-    if freedom > 0 and total > 2 * freedom and chdtrc(freedom, total) < _SIGNIFICANCE:
+    if freedom > 0 and total > 2 * freedom and scipy.special.chdtrc(freedom, total) < _SIGNIFICANCE:
         yield (
             f"the counts{whose} are overdispersed, with {total / freedom:.1f} times the variance "
             "assumed, so intervals are too narrow; use a negative binomial with free dispersion"

@@ -1,10 +1,10 @@
 """Profile likelihood: the maximum over all other parameters, with one quantity held fixed."""
 
 import dataclasses
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
 from seasonal_jax.inference.mle.derived_quantities import Estimand
@@ -15,7 +15,7 @@ from seasonal_jax.inference.mle.trust_region import maximise
 from seasonal_jax.numerics.status import Status
 
 # An interval ends where the root deviance (`distance`), √(2 × fall in log-likelihood), is this.
-Z_95 = float(ndtri(0.975))
+Z_95 = NormalDist().inv_cdf(0.975)
 # An end that is not found within this many units (a factor of 160,000) is open.
 _MAX_DISTANCE = 12.0
 _MAX_STEP = 3.0

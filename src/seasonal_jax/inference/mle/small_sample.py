@@ -7,7 +7,7 @@ variances are then taken at the adjusted noise, with Satterthwaite's degrees of 
 """
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from seasonal_jax.inference.likelihood.distributions import NOISES
 from seasonal_jax.inference.likelihood.parameter_transforms import Floats, Free
@@ -75,4 +75,4 @@ class SmallSample:
         rises = (logs[0] - logs[1:]) / _STEP
         freedom = max(2 / max(rises @ self._spread @ rises, 1e-9), _MIN_FREEDOM)
         inflation = np.clip(np.exp(rises @ self._shifts / 2), 1.0, _MAX_INFLATION)
-        return float(stdtrit(freedom, 0.975) * inflation)
+        return float(scipy.special.stdtrit(freedom, 0.975) * inflation)

@@ -164,5 +164,4 @@ def adjoint_slopes(
     )
     end = lax.while_loop(going, one_pass, first)
     (slopes, along_z), _, count = end.sums
-    holds = end.done & (end.position.status == 0)
-    return slopes, along_z, jnp.where(holds, 1 / count, jnp.nan)
+    return slopes, along_z, jnp.where(end.done & (end.position.status == 0), 1 / count, jnp.nan)

@@ -39,7 +39,6 @@ from seasonal_jax.threshold.monodromy.piecewise_constant import (
 _MAX_ADJOINT_PASSES = 400
 # Derivatives are held to this multiple of the value's tolerance.
 _SLACK = 10
-# Up to this many infected, the monodromy matrix gives the left vector sooner than an adjoint pass.
 _FEW = 8
 
 
@@ -86,33 +85,38 @@ def _first_order(varied: Any, fixed: Any, solved: MultiplierRoot, mode: Mode, ro
         model, state = eqx.combine(varied, fixed)
         return Dynamics(model, structure), state
 
+    system = Linearised(*setting(varied), mode)
     # Only `_through_steps` can find the left vector of places that mix slowly, with no matrix.
-    if is_smooth(setting(varied)[0]) and structure.infected_size < MATRIX_FREE:
+    if is_smooth(system.dynamics) and structure.infected_size < MATRIX_FREE:
         given = (solved.z, solved.modes, 3 * _SLACK * solved.tolerance, solved.status, mode)
         slopes, along_z, factor = adjoint_slopes(setting, varied, *given)
-    elif is_piecewise_constant(setting(varied)[0]):
+    elif is_piecewise_constant(system.dynamics):
         slopes, along_z, factor = product_slopes(setting, varied, solved.z)
     else:
+        solved = solved._replace(modes=_with_left_vector(system, solved))
         slopes, along_z, factor = _through_steps(varied, fixed, solved, mode)
-    factor *= jnp.where(Linearised(*setting(varied), mode).frozen_if_unforced()[1], 1.0, jnp.nan)
+    factor *= jnp.where(system.frozen_if_unforced()[1], 1.0, jnp.nan)
     factor *= -1 / (factor * along_z) if root else 1.0
     return jax.tree.map(lambda slope: factor * slope, slopes)
+
+
+def _with_left_vector(system: Linearised, solved: MultiplierRoot) -> FloquetVectors:
+    """For a wide batch of small systems, whose matrix costs far less than an adjoint pass."""
+    if not system.mode.wide or solved.modes.right.size > _FEW:
+        return solved.modes
+    given = (solved.z, _SLACK**2 * solved.tolerance, solved.modes, solved.status)
+    return by_monodromy_matrix(system.frozen_if_unforced()[0], *given).memory
 
 
 def _through_steps(
     varied: Any, fixed: Any, solved: MultiplierRoot, mode: Mode
 ) -> tuple[Any, Array, Array]:
     """As `adjoint_slopes`, for any model: reverse mode through the solver."""
-    modes, wanted = solved.modes, _SLACK * solved.tolerance
-    if mode.wide and modes.right.size <= _FEW:
-        model, state = eqx.combine(varied, fixed)
-        system = Linearised(Dynamics(model), state, mode).frozen_if_unforced()[0]
-        modes = by_monodromy_matrix(system, solved.z, _SLACK * wanted, modes, solved.status).memory
-    right = modes.right
+    right, wanted = solved.modes.right, _SLACK * solved.tolerance
 
     def one_period(varied: Any, z: Array, x: Array) -> Array:
         system = _system(eqx.combine(varied, fixed), z, mode._replace(reverse=True), frozen=True)
-        t = system.dynamics.start if system.moves else modes.t
+        t = system.dynamics.start if system.moves else solved.modes.t
         return system.propagate(z, t, x, 1.0, wanted, solved.status).y
 
     end, pullback = jax.vjp(one_period, varied, solved.z, right)
@@ -136,6 +140,6 @@ def _through_steps(
         return (carry[2] > wanted) & (carry[3] < _MAX_ADJOINT_PASSES) & (solved.status == 0)
 
     nothing = jax.tree.map(jnp.zeros_like, (varied, solved.z))
-    first = (modes.left, nothing, jnp.full_like(solved.z, jnp.inf), jnp.int32(0))
+    first = (solved.modes.left, nothing, jnp.full_like(solved.z, jnp.inf), jnp.int32(0))
     _, (slopes, along_z), change, _ = lax.while_loop(unconverged, improve, first)
     return slopes, along_z, jnp.where(change <= wanted, 1.0, jnp.nan)
