@@ -58,6 +58,18 @@ def test_the_hessian_is_that_of_finite_differences():
 
 
 @pytest.mark.slow
+def test_the_hessian_in_many_parameters_is_the_derivative_of_their_adjoint():
+    levels, direction = np.linspace(60, 80, 14), np.cos(np.arange(14))
+    model = sir().replace({"beta": sj.Steps(np.arange(14) / 14, levels)})
+    values = {"population": PEOPLE, "dispersion": 12, "reporting": 0.4}
+    likelihood = sj.log_likelihood(model, table(COUNTS), "beta", values=values)
+    gradient = jax.jit(jax.grad(likelihood))
+    expected = central_difference(lambda h: gradient(levels + h * direction), 0.0, 0.05)
+    found = jax.jit(jax.hessian(likelihood))(levels) @ direction
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.slow
 def test_an_impossible_point_is_nan_alone_in_its_batch():
     points = np.array([list(POINT.values())] * 3)
     points[1, 0], points[2, 2] = -1.0, 1.5

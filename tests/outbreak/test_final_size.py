@@ -72,6 +72,13 @@ def test_derivatives(model_file):
     np.testing.assert_allclose(jax.hessian(size)(x), wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_wide_batch_has_the_reference_derivatives(model_file):
+    swept, names = {"beta.amplitude": np.linspace(0.2, 0.5, 32)}, ["beta.amplitude", "start"]
+    table = sj.sweep(sj.final_size, model_file("sir"), swept, gradient=names, batch=32)
+    np.testing.assert_allclose(table["final_size_gradient"][-1], [0.535189, -0.0213500], rtol=1e-5)
+
+
 def test_replenished_hosts_are_refused_only_while_the_flow_runs(model_file):
     with pytest.raises(sj.InputError, match=r'"R -> S" replenishes.*simulate'):
         sj.final_size(model_file("seirs_vaccination"))

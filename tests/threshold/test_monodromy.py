@@ -162,6 +162,23 @@ def test_gradient_where_a_flow_sharpens_or_clips_its_season(written, contact, sl
 
 
 @pytest.mark.slow
+def test_a_wide_batch_has_the_whole_gradient_with_seasonal_vectors(model_file):
+    model, mu = model_file("ross"), np.geomspace(0.2, 200, 32)
+    names = list(dict.fromkeys([*model.parameters, "period", "start"]))
+    table = sj.sweep(sj.r0, model, {"mu": mu}, gradient=names, batch=32)
+    for index in (0, 20, 31):
+        point, size = model.replace({"mu": mu[index]}), float(table["r0"][index])
+        for name, slope in zip(names, table["r0_gradient"].values[index], strict=True):
+
+            def value(x, name=name, point=point):
+                return r0(point.replace({name: x}), rtol=1e-10).value
+
+            unit = abs(at := float(point.get(name))) or 1.0
+            wanted = central_difference(value, at, 2e-3 * unit)
+            assert slope == pytest.approx(float(wanted), rel=1e-6, abs=1e-7 * size / unit)
+
+
+@pytest.mark.slow
 def test_hessian_matches_differences(model_file):
     model = model_file("seir")
 

@@ -13,7 +13,9 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.xla.barriers import materialise
@@ -53,10 +55,16 @@ def run_reversibly(loop: Loop, first: Carry) -> Carry:
     differentiate it again.
     """
     tape = Tape(_blank(_RECORDED, (first.state, loop.details)), zero := jnp.int32(0))
-    run, resume = (eqx.filter_closure_convert(loop.resume, first, zero, x) for x in (None, tape))
-    repeat = eqx.filter_closure_convert(loop.repeat, first.state, loop.details)
-    end = _run((first, repeat, run, resume), stop_gradient(loop.details))
+    run, resume = (_as_tree(loop.resume, first, zero, x) for x in (None, tape))
+    repeat = _as_tree(loop.repeat, first.state, loop.details)
+    end = _run(first, repeat, (run, resume, loop.details))
     return end._replace(rest=stop_gradient(end.rest))
+
+
+def _as_tree(function: Callable[..., Any], *example: Any) -> Any:
+    """The function, as a tree of the arrays that it closes over."""
+    arrays, static = eqx.partition(eqx.filter_closure_convert(function, *example), eqx.is_array)
+    return Partial(lambda arrays, *given: eqx.combine(arrays, static)(*given), arrays)
 
 
 def _blank(rows: int, tree: Any) -> Array:
@@ -73,15 +81,17 @@ def _get(rows: Array, index: Array, example: Any) -> Any:
     return materialise(ravel_pytree(example)[1](row), row[0])
 
 
-@eqx.filter_custom_vjp
-def _run(given: Any, details: Any) -> Carry:
-    return _forward(None, given, details)[0]
+@jax.custom_vjp
+def _run(first: Carry, repeat: Any, others: Any) -> Carry:
+    return others[0](first, jnp.int32(0), None)[0]
 
 
-def _forward(_: Any, given: Any, details: Any) -> tuple[Carry, Any]:
-    first, _, run, _ = given
+def _forward(*given: Any) -> tuple[Carry, Any]:
+    first, repeat, (run, resume, details) = jax.tree.map(lambda x: x.value, given)
+    moves = jax.tree.map(lambda x: x.perturbed and eqx.is_inexact_array(x.value), given[1])
     end, count, _ = run(first, jnp.int32(0), None)
-    return end, (count, end.status, end.scale)
+    first = first._replace(active=end.status == 0)  # a loop that fails may be very long
+    return end, (first, *eqx.partition(repeat, moves), resume, details, count, *end[-2:])
 
 
 class _Backward(NamedTuple):
@@ -95,10 +105,8 @@ class _Backward(NamedTuple):
     sound: Array
 
 
-def _backward(ending: Any, cotangent: Carry, perturbed: Any, given: Any, details: Any) -> Any:
-    (count, status, scale), (first, repeat, _, resume) = ending, given
-    moving, fixed = eqx.partition(repeat, perturbed[1])
-    first = first._replace(active=status == 0)  # a loop that fails may be very long
+def _backward(saved: Any, cotangent: Carry) -> Any:
+    first, moving, fixed, resume, details, count, status, scale = saved
 
     def undo(rows: Array, index: Array, cotangent: Any, slopes: Any) -> tuple[Array, Any, Any]:
         state, own = _get(rows, (index - 1) & _RECORDED, (first.state, details))
@@ -140,16 +148,16 @@ def _backward(ending: Any, cotangent: Carry, perturbed: Any, given: Any, details
         jnp.zeros(_CHECKPOINTS + 1, jnp.int32),
         jnp.int32(0),
         jnp.int32(jnp.iinfo(jnp.int32).max),  # other rounding may change their number
-        eqx.combine(cotangent.state, jax.tree.map(jnp.zeros_like, first.state)),
+        jax.tree.map(
+            lambda x: jnp.zeros(x.shape) if type(x) is SymbolicZero else x, cotangent.state
+        ),
         jax.tree.map(jnp.zeros_like, moving),
         jnp.bool_(True),
     )
     now = lax.while_loop(lambda now: eqxi.unvmap_any(now.left > 0), segment, now)
     factor = jnp.where(now.sound, 1.0, jnp.nan)
     state, slopes = jax.tree.map(lambda x: factor * x, (now.cotangent, now.slopes))
-    nothing = jax.tree.map(lambda _: None, given)
-    return nothing[0]._replace(state=eqx.filter(state, perturbed[0].state)), slopes, *nothing[2:]
+    return Carry(state, None, None, None, None), slopes, None  # pyright: ignore[reportArgumentType]
 
 
-_run.def_fwd(_forward)
-_run.def_bwd(_backward)
+_run.defvjp(_forward, _backward, symbolic_zeros=True)

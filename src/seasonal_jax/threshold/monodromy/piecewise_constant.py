@@ -50,7 +50,9 @@ def _scaled_and_squared(matrix: Array, shift: Array, squarings: Array) -> Array:
         return jnp.where(count < squarings, _normalised(product(power, power)), power), count + 1
 
     power = lax.scan(horner, identity, jnp.arange(_ORDER, 0.0, -1))[0]
-    return lax.while_loop(lambda x: eqxi.unvmap_any(x[1] < squarings), square, (power, 0))[0]
+    return lax.while_loop(
+        lambda x: eqxi.unvmap_any(x[1] < squarings), square, (power, jnp.int32(0))
+    )[0]
 
 
 def _exponential(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
