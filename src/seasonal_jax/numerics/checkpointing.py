@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.xla.barriers import materialise
 
-# Each array has one more row, which may be overwritten. The tape's are a power of 2.
+# Each array has a spare row, which may be overwritten. With it the tape's number a power of 2.
 _RECORDED, _CHECKPOINTS = 63, 10
 
 

@@ -35,7 +35,7 @@ _FILTER_TOLERANCE = 1e-6
 def _vectorised() -> bool:
     """Whether a batch is vectorised.
 
-    On the CPU a loop over its points is faster to compile and to run: the tangents already fill
+    On the CPU a call for each point is faster to compile and to run: the tangents already fill
     the vector units, no run waits for a slower one, and empty places cost nothing.
     """
     return jax.default_backend() != "cpu"

@@ -16,7 +16,7 @@ from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.numerics.batching import Mode
-from seasonal_jax.numerics.control_flow import if_any
+from seasonal_jax.numerics.control_flow import if_any, select
 from seasonal_jax.numerics.implicit_diff import (
     implicit_newton_steps,
     stop_gradient,
@@ -39,6 +39,7 @@ from seasonal_jax.threshold.monodromy.piecewise_constant import (
 _MAX_ADJOINT_PASSES = 400
 # Derivatives are held to this multiple of the value's tolerance.
 _SLACK = 10
+# Up to this many infected, a wide batch takes its left vector from the monodromy matrix.
 _FEW = 8
 
 
@@ -101,11 +102,14 @@ def _first_order(varied: Any, fixed: Any, solved: MultiplierRoot, mode: Mode, ro
 
 
 def _with_left_vector(system: Linearised, solved: MultiplierRoot) -> FloquetVectors:
-    """For a wide batch of small systems, whose matrix costs far less than an adjoint pass."""
+    """A small matrix costs far less than the adjoint pass that would find that vector."""
     if not system.mode.wide or solved.modes.right.size > _FEW:
         return solved.modes
     given = (solved.z, _SLACK**2 * solved.tolerance, solved.modes, solved.status)
-    return by_monodromy_matrix(system.frozen_if_unforced()[0], *given).memory
+    found = by_monodromy_matrix(system.frozen_if_unforced()[0], *given)
+    # Where mixing is slow the search has used the matrix itself, and more accurately.
+    unknown = jnp.all(solved.modes.left == 1)
+    return select(unknown & (found.status == 0), found.memory, solved.modes)
 
 
 def _through_steps(
