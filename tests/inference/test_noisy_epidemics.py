@@ -38,12 +38,16 @@ def test_a_fit_from_the_command_line_is_checked_saved_and_gives_rt(cli, epidemic
         *("--set", "reporting=0.01", "--set", "beta.mean=0.6", "--starts", 1, "--check"),
         *("--particles", 1000, "--save", saved, "--report", tmp_path / "fit.html", "--json"),
     ).json
-    for name, true in {"beta.amplitude": 0.15, "noise.beta.sd": 0.05, "dispersion": 100}.items():
+    truth = {"beta.amplitude": 0.15, "noise.beta.sd": 0.05, "dispersion": 100}
+    for name, true in truth.items():
         assert found["parameters"][name]["low"] < true < found["parameters"][name]["high"]
     assert found["r0"]["low"] < float(sj.r0(sj.load(MODEL))) < found["r0"]["high"]
     # In a large population the moment filter agrees with the particle filter.
     assert found["check"]["agrees"]
-    assert found["check"]["log_likelihood"] == pytest.approx(found["log_likelihood"], abs=2)
+    # At fixed values, since the last digits of an estimate change which particles survive.
+    truth |= {"beta.mean": 0.5, "noise.beta.memory": 28}
+    check = sj.particle_filter(sj.load_fit(saved), 16_000, values=truth)
+    assert check.log_likelihood == pytest.approx(check.approximation, abs=2)
 
     rows = cli("rt", saved, "--plot", tmp_path / "rt.png", "--json").json["rows"]
     states, true = sj.load_fit(saved).states, np.asarray(runs.states["I"][0])
