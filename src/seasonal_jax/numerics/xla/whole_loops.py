@@ -1,9 +1,9 @@
 """Having XLA compile a loop as one function, and not as a call for each operation in it.
 
-That takes up to 40% off the time of a batch on the CPU. JAX 0.12 does it unasked, and JAX 0.10 for
-a call that bears a mark. It aborts the process if such a call has an argument that it never uses,
-or needs a library, as a sort or a long sum does. So only loops of plain operations on small arrays
-are marked, and only in that version.
+That takes up to half off the time of a batch on the CPU. JAX 0.12.1 does it unasked, and JAX 0.10
+and 0.12.2 for a call that bears a mark. XLA aborts the process if such a call has an argument that
+it never uses, or needs a library, as a sort or a long sum does. So only loops of plain operations
+on small arrays are marked, and only in those versions, where it has been tried.
 """
 
 from typing import Any
@@ -28,18 +28,19 @@ _PLAIN = frozenset(
     }
 )
 _MAX_ELEMENTS = 2048
+_NEEDS_MARK = jax.__version_info__ < (0, 11) or jax.__version_info__ == (0, 12, 2)
 
 
 def with_whole_loops(program: ClosedJaxpr) -> ClosedJaxpr:
     """The same program for the CPU, with its plain loops marked where that is needed."""
-    return _marked(program) if WORKAROUNDS and jax.__version_info__ < (0, 11) else program
+    return _marked(program) if WORKAROUNDS and _NEEDS_MARK else program
 
 
 def _marked(part: Any) -> Any:
+    if isinstance(part, Jaxpr):  # first, since in later versions the two are one class
+        return part.replace(eqns=list(map(_marked_equation, part.eqns)))
     if isinstance(part, ClosedJaxpr):
         return part.replace(jaxpr=_marked(part.jaxpr))
-    if isinstance(part, Jaxpr):
-        return part.replace(eqns=list(map(_marked_equation, part.eqns)))
     return tuple(map(_marked, part)) if type(part) is tuple else part
 
 
