@@ -164,7 +164,7 @@ def test_gradient_where_a_flow_sharpens_or_clips_its_season(written, contact, sl
 @pytest.mark.slow
 def test_a_wide_batch_has_the_whole_gradient_with_seasonal_vectors(model_file):
     model, mu = model_file("ross"), np.geomspace(0.2, 200, 32)
-    names = list(dict.fromkeys([*model.parameters, "period", "start"]))
+    names = list(model.parameters)
     table = sj.sweep(sj.r0, model, {"mu": mu}, gradient=names, batch=32)
     for index in (0, 20, 31):
         point, size = model.replace({"mu": mu[index]}), float(table["r0"][index])

@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.xla.barriers import materialise
 
-# Each array has a spare row, which may be overwritten. With it the tape's number a power of 2.
+# Each array has a spare row, which may be overwritten. A bit mask picks the tape's 64 rows.
 _RECORDED, _CHECKPOINTS = 63, 10
 
 

@@ -72,7 +72,7 @@ def closure(links: Array) -> Array:
 
 
 def positive_eigenvalue(matrix: Array) -> Eigen:
-    """The radius of a large non-negative matrix: `perron`, but it stops once it has converged."""
+    """The radius of a non-negative matrix: `perron`, but it stops once it has converged."""
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power = product(carry[0], carry[0])

@@ -74,7 +74,9 @@ def _scores(one: ObservedSeries, family: str, counted: Any, means: Array, noise:
     one = dataclasses.replace(one, family=family, counts=jnp.where(counted, one.counts, jnp.nan))
     family = one.predictive_family
     # Each row depends on its own mean and noise alone, and forward mode compiles to less.
-    values, by_mean = jax.jvp(lambda x: one.log_densities(x, noise), (means,), (1 + 0 * means,))
+    values, by_mean = jax.jvp(
+        lambda x: one.log_densities(x, noise), (means,), (jnp.ones_like(means),)
+    )
     by_noise = jax.jvp(lambda x: one.log_densities(means, x), (noise,), (noise,))[1]
     value, by_noise = values.sum(), by_noise if jnp.ndim(noise) else by_noise.sum()
     usable = ~jnp.isnan(one.counts) & (means > 0)

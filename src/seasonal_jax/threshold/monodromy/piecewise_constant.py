@@ -55,16 +55,19 @@ def _scaled_and_squared(matrix: Array, shift: Array, squarings: Array) -> Array:
     )[0]
 
 
-def _exponential(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """exp(matrix) over a constant, and its pullback; NaN if it needs too many squarings."""
+def _exponential_near(matrix: Array) -> Callable[[Array], Array]:
+    """exp over a constant, for this matrix or its transpose; NaN if it needs too many squarings."""
     identity, shift = jnp.eye(len(matrix)), jnp.max(-jnp.diagonal(matrix))
     # Unlike a norm, the radius does not depend on the units of the compartments.
     radius = jnp.exp(log_radius(abs(matrix + shift * identity) + identity, squarings=4))
     squarings = jnp.maximum(jnp.ceil(jnp.log2(4 * (radius + abs(shift)))), _MIN_SQUARINGS)
     squarings = jnp.where(squarings <= _MAX_SQUARINGS, squarings, jnp.nan)
-    exponential = functools.partial(_scaled_and_squared, shift=shift, squarings=squarings)
-    # The adjoint of a power series' derivative is its derivative at the transpose.
-    return exponential(matrix), lambda x: jax.jvp(exponential, (matrix.T,), (x,))[1]
+    return functools.partial(_scaled_and_squared, shift=shift, squarings=squarings)
+
+
+def _through_exponential(matrix: Array, cotangent: Array) -> Array:
+    """The adjoint of a power series' derivative is its derivative at the transpose."""
+    return jax.jvp(_exponential_near(matrix), (matrix.T,), (cotangent,))[1]
 
 
 def product_slopes(setting: Setting, varied: Any, z: Array) -> tuple[Any, Array, Array]:
@@ -89,5 +92,5 @@ def product_slopes(setting: Setting, varied: Any, z: Array) -> tuple[Any, Array,
         return jnp.log(jnp.sum(left[:, None] * whole * right))
 
     each, pullback = jax.vjp(exponents, varied, z)
-    weights = jax.grad(log_multiplier)(lax.map(lambda x: _exponential(x)[0], each))
-    return *pullback(lax.map(lambda x: _exponential(x[0])[1](x[1]), (each, weights))), jnp.ones(())
+    weights = jax.grad(log_multiplier)(lax.map(lambda x: _exponential_near(x)(x), each))
+    return *pullback(lax.map(lambda x: _through_exponential(*x), (each, weights))), jnp.ones(())
