@@ -14,6 +14,7 @@ from seasonal_jax.model.compartments.explicit_first import explicit_first
 from seasonal_jax.model.compartments.flow_graph import Structure
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.model import CompartmentModel, require_compartments
+from seasonal_jax.model.compartments.validation import validity
 from seasonal_jax.model.compartments.vector_field import Dynamics
 from seasonal_jax.model.groups.axes import Axes, Dims, entry_names
 from seasonal_jax.model.io.ode_model import require_flows
@@ -209,7 +210,7 @@ def _sizes(model: CompartmentModel, rtol: Any) -> dict[str, Estimate]:
     shares = jax.tree.map(lambda hosts: hosts / dynamics.population(), _populations(dynamics))
     smallest = jnp.stack([share.min() for share in shares.values()]).min()
     # All the cases after the end might fall in the smallest group.
-    ending = outbreak_end(fixed, jnp.maximum(rtol * smallest / 4, 1e4 * epsilon()))
+    ending = outbreak_end(fixed, jnp.maximum(rtol * smallest / 4, 1e4 * epsilon()), validity(fixed))
     status = first_failure(
         ending.status, status_unless(all_hold(_conditions(fixed)), Status.INVALID_MODEL)
     )

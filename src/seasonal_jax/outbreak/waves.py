@@ -177,7 +177,7 @@ def _waves(
     fixed, until, dip, rtol = stop_gradient((arguments, until, dip, rtol))
     dynamics = Dynamics(fixed[0])
     if until is None:
-        ending = outbreak_end(fixed[0], jnp.maximum(rtol, _END_TOLERANCE))
+        ending = outbreak_end(fixed[0], jnp.maximum(rtol, _END_TOLERANCE), validity(fixed[0]))
         until, status = ending.horizon, ending.status
     else:
         status = first_failure(

@@ -1,5 +1,6 @@
 """Building the `Problem` that a `Specification` defines."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -43,7 +44,7 @@ from seasonal_jax.model.compartments.explicit_first import solver_for_derivative
 from seasonal_jax.model.groups.dotted_names import head_of
 from seasonal_jax.model.noise.terms import noise_of
 from seasonal_jax.model.seasons import Covariate, Season
-from seasonal_jax.numerics.control_flow import is_traced
+from seasonal_jax.numerics.control_flow import is_traced, is_transformed
 from seasonal_jax.numerics.ode.solver_choice import Explicit
 from seasonal_jax.outbreak.model_kinds import simulator_of
 from seasonal_jax.outbreak.simulator import Observed
@@ -162,7 +163,7 @@ def _check_units(
     model: Model, counts: Any, population: float | None, spelt: str, family: str
 ) -> None:
     """A model in shares needs a population to explain counts, and one in people must have none."""
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval() if is_transformed(()) else contextlib.nullcontext():
         hosts = float(simulator_of(model).hosts()[0])
     if population is not None and hosts > 1.01:
         raise InputError(f"the model already has {hosts:g} hosts, so leave out {spelt}")

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -79,6 +80,15 @@ class Structure:
 
     @classmethod
     def of(cls, model: FlowModel) -> "Structure":
+        """Traced once for each form of model, as its programs are."""
+        leaves, tree = jax.tree.flatten(model)
+        form = (jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+        return cls._of_form(tree, jnp.result_type(float), *form)
+
+    @classmethod
+    @functools.lru_cache(maxsize=64, typed=True)
+    def _of_form(cls, tree: Any, _precision: Any, *leaves: Any) -> "Structure":
+        model = jax.tree.unflatten(tree, leaves)
         layouts: list[Layout] = []
         driven: set[str] = set()
 

@@ -31,6 +31,7 @@ from seasonal_jax.numerics.control_flow import is_traced
 from seasonal_jax.numerics.estimate import epsilon
 from seasonal_jax.numerics.implicit_diff import stop_gradient
 from seasonal_jax.numerics.jaxprs.analysis import evaluate
+from seasonal_jax.numerics.ode.solver_choice import without_solver
 from seasonal_jax.numerics.status import Status, status_unless
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.numerics.xla.trig import bind_fast
@@ -308,10 +309,17 @@ def _conditions(model: CompartmentModel, periodic: bool, of_flows: Any) -> list[
 
 
 def validity(model: CompartmentModel, periodic: bool = True) -> Array:
-    """A status. With `periodic` false, only what a plain run needs is checked."""
-    conditions = (
-        condition for condition, _ in _conditions(stop_gradient(model), periodic, _all_checks)
-    )
+    """A status. With `periodic` false, only what a plain run needs is checked.
+
+    Called outside an analysis's own program, it is compiled once for all analyses of a model.
+    """
+    with without_solver():
+        return _validity(stop_gradient(model) if is_traced(model) else model, periodic)
+
+
+@compiled
+def _validity(model: CompartmentModel, periodic: bool) -> Array:
+    conditions = (condition for condition, _ in _conditions(model, periodic, _all_checks))
     return status_unless(all_hold(conditions), Status.INVALID_MODEL)
 
 

@@ -36,6 +36,11 @@ def using(solver: Any) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if solver is None else _CHOICE(solver)
 
 
+def without_solver() -> contextlib.AbstractContextManager[Any]:
+    """For a program that integrates nothing, and so can serve under every choice."""
+    return _CHOICE(None)
+
+
 def with_present_solver(function: Callable[P, T]) -> Callable[P, T]:
     """For a rule of differentiation or batching, which JAX may trace after the choice has ended."""
     solver = chosen_solver()

@@ -70,7 +70,7 @@ class CompartmentSimulator(Simulator[CompartmentModel]):
         return run
 
     def final_size(self, rtol: Array) -> Estimate:
-        result = final_size_of_compartments(self.model, rtol)
+        result = final_size_of_compartments(self.model, rtol, validity(self.model))
         raise_on_failure(result, "the final size", lambda why: diagnose_ending(self.model, why))
         return result
 

@@ -18,7 +18,7 @@ from seasonal_jax.model.compartments.disease_free import find_periodic_orbit, wi
 from seasonal_jax.model.compartments.flows import State
 from seasonal_jax.model.compartments.linearisation import Linear, linear_system
 from seasonal_jax.model.compartments.model import CompartmentModel
-from seasonal_jax.model.compartments.validation import diagnose, validity
+from seasonal_jax.model.compartments.validation import diagnose
 from seasonal_jax.model.compartments.vector_field import (
     Dynamics,
     subset,
@@ -156,10 +156,10 @@ def _agreeing_runs(model: CompartmentModel, rtol: Array, status: Array, mode: Mo
     return agreeing_runs(run, dynamics.population(), rtol, status)
 
 
-def outbreak_end(model: CompartmentModel, tolerance: ArrayLike) -> OutbreakEnd:
-    """When the outbreak ends, and its size, without derivatives."""
+def outbreak_end(model: CompartmentModel, tolerance: ArrayLike, status: Array) -> OutbreakEnd:
+    """When the outbreak ends, and its size, without derivatives. `status` is its `validity`."""
     model, rtol = stop_gradient((model, jnp.asarray(tolerance, float)))
-    status = first_failure(validity(model), replenishment(Dynamics(model)))
+    status = first_failure(status, replenishment(Dynamics(model)))
     return sized_to_batch(_agreeing_runs, model, rtol, status)
 
 
@@ -174,8 +174,8 @@ def _size_at_horizon(
 
 
 @compiled
-def final_size_of_compartments(model: CompartmentModel, rtol: Array) -> Estimate:
-    ending = outbreak_end(model, rtol)
+def final_size_of_compartments(model: CompartmentModel, rtol: Array, status: Array) -> Estimate:
+    ending = outbreak_end(model, rtol, status)
     found = (ending, ending.horizon - model.start)
     slopes = functools.partial(jacobian_by_cheaper_mode, _size_at_horizon, outputs=1)
     size = with_derivatives_of(ending.size, _size_at_horizon, model, found, slopes)

@@ -27,10 +27,10 @@ def r0_by_proven_form(model: CompartmentModel, tolerance: Any) -> Estimate | Non
     if only_cosine(model) is None:
         return None
     if deferral := deferral_to(Tier.GENERAL, given):
-        if found := _solve(*given, _FOR_MANY):
+        if found := _solve(*given, validity(model), _FOR_MANY):
             deferral.flag(found[1], Tier.GENERAL)
         return found and found[0]
-    found = _solve(*stop_gradient(given), _FOR_ONE) if is_plain(given) else None
+    found = _solve(*stop_gradient(given), validity(model), _FOR_ONE) if is_plain(given) else None
     if found is None or found[1]:
         return None
     result, _, solution = found
@@ -40,12 +40,12 @@ def r0_by_proven_form(model: CompartmentModel, tolerance: Any) -> Estimate | Non
 
 @compiled
 def _solve(
-    model: CompartmentModel, tolerance: Array, algorithm: Fraction
+    model: CompartmentModel, tolerance: Array, status: Array, algorithm: Fraction
 ) -> tuple[Estimate, Array, RawSolution] | None:
     """R0, whether another method must take over, and the solution; None if there is no proof."""
     if (proven := proven_form(model)) is None:
         return None
-    (form, usable), status = proven, validity(model)
+    form, usable = proven
     problem = stop_gradient(ThresholdProblem(form, tolerance / 2))
     found = check_tolerance(algorithm, Quantity.R0, problem)
     own = first_failure(found.status, status_unless(usable, Status.NOT_CONVERGED))

@@ -165,7 +165,7 @@ def solve_by_monodromy(model: CompartmentModel, quantity: Quantity, tolerance: A
     tolerance = as_floats(tolerance)
     shared = is_traced(model) and is_plain((model, tolerance))
     solved = stop_gradient(model) if shared else model
-    cycle, found, failed = _quick(solved, quantity, tolerance)
+    cycle, found, failed = _quick(solved, quantity, tolerance, validity(solved))
     if found.memory.right.shape[-1] <= _MAX_MONODROMY:
         found = with_fallback(failed, found, _robust, quantity, solved, cycle, tolerance)
     result = _as_estimate(solved, quantity, cycle, found, tolerance)
@@ -187,8 +187,10 @@ def _search_arguments(model: CompartmentModel, cycle: Cycle, tolerance: Array) -
 
 
 @compiled
-def _quick(model: CompartmentModel, quantity: Quantity, rtol: Array) -> tuple[Cycle, Root, Array]:
-    cycle = find_cycle(model, _CYCLE_SHARE * rtol, validity(model))
+def _quick(
+    model: CompartmentModel, quantity: Quantity, rtol: Array, status: Array
+) -> tuple[Cycle, Root, Array]:
+    cycle = find_cycle(model, _CYCLE_SHARE * rtol, status)
     large = sum(cycle.state[name].size for name in as_names(model.infected)) >= MATRIX_FREE
     search = _MATRIX_FREE_SEARCHES[quantity] if large else _SEARCHES[quantity][0]
     found = sized_to_batch(search, *_search_arguments(model, cycle, rtol))
