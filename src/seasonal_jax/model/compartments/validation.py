@@ -21,6 +21,7 @@ from seasonal_jax.model.compartments.model import CompartmentModel
 from seasonal_jax.model.compartments.pulses import dates_of, pulses_in
 from seasonal_jax.model.compartments.vector_field import (
     Dynamics,
+    map_over_times,
     sum_over_probes,
     total,
 )
@@ -242,7 +243,8 @@ def _all_checks(dynamics: Dynamics, periodic: bool) -> list[_Located]:
 
     times = _checked_times(dynamics, periodic)
     if not dynamics.has_events_in_time:
-        return [((lax.map(at, times).all(), "a flow is invalid"), {})]
+        size = sum(x.size for x in dynamics.initial.values())
+        return [((map_over_times(at, times, size).all(), "a flow is invalid"), {})]
     # Most of the times of events are padding, which repeats one of them.
     count = times.size - jnp.argmax(times[::-1] != times[-1])
     program = jax.make_jaxpr(at)(times[0])

@@ -49,6 +49,7 @@ from seasonal_jax.numerics.ode.system import Field, System
 FlowsAt = Callable[[Array, State], list[Flow]]
 FieldOf = Callable[[FlowsAt], Field]
 
+_SIDE_BY_SIDE = 2**8
 _COLOURS = 61  # a prime, which the sizes of few axes share
 # Polynomials of low degree are as smooth as their arguments, and so can hide nothing from a solver.
 _POLYNOMIAL = {
@@ -286,9 +287,15 @@ def total(y: State, names: Iterable[str] | None = None) -> Array:
     return functools.reduce(jnp.add, sums) if sums else jnp.zeros(())
 
 
+def map_over_times(function: Callable[[Array], Any], times: Array, size: int) -> Any:
+    """For a state of this size. A few times compile sooner side by side than in a loop."""
+    few = times.size * size <= _SIDE_BY_SIDE
+    return jax.vmap(function)(times) if few else jax.lax.map(function, times)
+
+
 def sum_over_probes(function: Callable[[Any], Any], count: int, size: int) -> Any:
     """Of `function` at each index. Side by side, large probes would be slow to compile."""
-    if count * size <= 2**8:
+    if count * size <= _SIDE_BY_SIDE:
         return jax.tree.map(lambda rows: rows.sum(axis=0), jax.vmap(function)(np.arange(count)))
     function = jax.jit(function)  # so that it is traced once
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(function, np.int32(0)))
@@ -326,7 +333,8 @@ def fastest_rate(field_on: Callable[[Array], Field], breakpoints: Breakpoints, y
         rates = -jacobian_diagonal(functools.partial(field_on(breakpoints.piece_at(t)), t), y)
         return jnp.max(jnp.where(jnp.isfinite(rates), rates, 0.0), initial=0.0)
 
-    return jax.lax.stop_gradient(jnp.max(jax.lax.map(at, breakpoints.quadrature(4)[0])))
+    size = sum(map(jnp.size, jax.tree.leaves(y)))
+    return jax.lax.stop_gradient(map_over_times(at, breakpoints.quadrature(4)[0], size).max())
 
 
 def with_stability_limit(system: System, y: Any) -> System:
