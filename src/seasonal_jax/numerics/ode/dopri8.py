@@ -93,7 +93,7 @@ class DormandPrince(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[Any, Any, dict[str, Any], None, Any]:
         field, h = functools.partial(terms.vf, args=args), jnp.asarray(t1 - t0)
-        if self.split:
+        if self.unrolled or self.split:
             coefficients, stage = split_field(field, t0, y0)
             at = jax.vmap(coefficients)(t0 + _NODES[: _STAGES - self.unrolled] * h)
             if self.unrolled:
@@ -102,8 +102,6 @@ class DormandPrince(diffrax.AbstractAdaptiveSolver):
                 y1, error = _unrolled(jax.jit(stage), [*rows, rows[-1]], y0, h)
             else:
                 y1, error = _looped(stage, at, y0, h)
-        elif self.unrolled:
-            y1, error = _unrolled(field, [t0, *(t0 + float(x) * h for x in _NODES[1:])], y0, h)
         else:
             y1, error = _looped(lambda node, y: field(t0 + node * h, y), _NODES, y0, h)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
