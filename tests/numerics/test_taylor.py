@@ -74,3 +74,29 @@ def test_a_wide_sweep_of_final_sizes_is_within_its_errors(model_file):
             logs = run.y[:, -1]
         exact = -math.expm1(logs[0])
         assert abs(table["final_size"][k] - exact) <= table["final_size_error"][k] + 1e-11 * exact
+
+
+@pytest.mark.parametrize("rate", [-4000.0, 300.0])
+def test_a_step_holds_a_component_that_is_driven_by_a_tiny_one(rate):
+    """The last terms of the total would pass any step, and the tiny one underflow or explode."""
+    first = (jnp.asarray(1e-200), jnp.asarray(1.0))
+    step = TaylorStep(
+        lambda t, y: (rate * y[0], y[0]), jnp.zeros(()), first, jnp.ones(()), lambda y: y[:1]
+    )
+    length = step.longest(1e-9, jnp.asarray(1.0))
+    (tiny, _), error = step.after(length, 0.0)
+    assert -64 < rate * length < 16
+    assert error < 1e-9
+    assert_allclose(tiny, 1e-200 * math.exp(rate * length), rtol=1e-12)
+    assert step.after(jnp.asarray(1.0), 0.0)[1] == math.inf
+
+
+@pytest.mark.slow
+def test_a_wide_sweep_finds_the_wave_after_a_very_deep_trough(model_file):
+    """Infection lasts hours, and its prevalence falls by 1e-300 or more before the season."""
+    changes = {"gamma": 3825.0, "beta.mean": 4192.0, "beta.amplitude": 0.926, "i": 5e-6}
+    model, starts = model_file("sir", changes), np.linspace(0.45, 0.6, 32)
+    table = sj.sweep(sj.final_size, model, {"start": starts}, batch=32)
+    plain = [float(sj.final_size(model.replace({"start": x}), rtol=1e-10)) for x in starts[::4]]
+    assert min(plain) > 0.1
+    assert_allclose(table["final_size"][::4], plain, rtol=1e-8)

@@ -128,6 +128,12 @@ def _sum(terms: Sequence[Any]) -> Any:
     return functools.reduce(jax.lax.add if _alike(terms) else jnp.add, terms) if terms else None
 
 
+def _product(a: Any, b: Any) -> Any:
+    if a is None or b is None:
+        return None
+    return (jax.lax.mul if _alike([a, b]) else jnp.multiply)(a, b)
+
+
 def _alike(arrays: Sequence[Any]) -> bool:
     """Whether `lax` can take them as they are, which traces several times sooner."""
     return not any(map(np.ndim, arrays))
@@ -135,9 +141,7 @@ def _alike(arrays: Sequence[Any]) -> bool:
 
 def _cauchy(a: PowerSeries, b: PowerSeries, k: int, first: int = 0) -> Any:
     indices = range(int(max(first, k - b.degree)), int(min(k, a.degree)) + 1)
-    pairs = [(a[j], b[k - j]) for j in indices]
-    pairs = [pair for pair in pairs if pair[0] is not None and pair[1] is not None]
-    return _sum([(jax.lax.mul if _alike(pair) else jnp.multiply)(*pair) for pair in pairs])
+    return _sum([_product(a[j], b[k - j]) for j in indices])
 
 
 def exponential(first: Callable[[], Any], slope: PowerSeries) -> PowerSeries:
@@ -153,22 +157,57 @@ def _exp(a: PowerSeries) -> PowerSeries:
     return exponential(lambda: jnp.exp(a[0]), slope)
 
 
-def _wave(angle: PowerSeries, is_cosine: bool) -> PowerSeries:
-    """Of an angle in turns that is linear in τ."""
-    if angle.degree != 1:
-        raise NoSeriesError
+class _Wave(PowerSeries):
+    """offset + amplitude × the sine or cosine of an angle in turns that is linear in τ.
 
-    @functools.cache
-    def wave(cosine: bool) -> Any:
-        value = (cos_turns if cosine else sin_turns)(angle[0])
-        return materialise(value, value)
+    Its coefficients are multiples of one sine and one cosine, so a product need not store them.
+    """
 
-    def rule(k: int) -> Any:
-        quarters = k + is_cosine
-        weight = (-1) ** (quarters // 2) * math.tau**k / math.factorial(k)
-        return wave(bool(quarters % 2)) * (weight * angle[1] ** k)
+    def __init__(
+        self, angle: PowerSeries, is_cosine: bool, amplitude: PowerSeries, offset: PowerSeries
+    ) -> None:
+        if angle.degree != 1:
+            raise NoSeriesError
+        super().__init__(lambda k: self._coefficient_of_product(ONE, k))
+        self._with = functools.partial(_Wave, angle, is_cosine)
+        self._angle, self._is_cosine = angle, is_cosine
+        self._amplitude, self._offset = amplitude, offset
 
-    return PowerSeries(rule)
+    @functools.cached_property
+    def _factors(self) -> list[Any]:
+        """Of the even coefficients and of the odd ones."""
+        even, odd = (cos_turns, sin_turns) if self._is_cosine else (sin_turns, cos_turns)
+        waves = even(self._angle[0]), odd(self._angle[0]) * self._angle[1]
+        return [materialise(x, x) for x in (self._amplitude[0] * wave for wave in waves)]
+
+    def _coefficient_of_product(self, other: PowerSeries, k: int) -> Any:
+        terms, square = [_product(self._offset[0], other[k])], self._angle[1] * self._angle[1]
+        for parity, factor in enumerate(self._factors):
+            total = None
+            for j in reversed(range(parity, k + 1, 2)):  # by Horner's rule
+                weight = (-1) ** ((j + self._is_cosine) // 2) * math.tau**j / math.factorial(j)
+                total = _sum([_product(total, square), _product(other[k - j], weight)])
+            terms.append(_product(factor, total))
+        return _sum(terms)
+
+    def __add__(self, other: PowerSeries) -> PowerSeries:
+        if other.degree > 0:
+            return super().__add__(other)
+        return self._with(self._amplitude, self._offset + other)
+
+    def __neg__(self) -> PowerSeries:
+        return self._with(-self._amplitude, -self._offset)
+
+    def __mul__(self, other: PowerSeries) -> PowerSeries:
+        if other.degree == 0:
+            return self._with(self._amplitude * other, self._offset * other)
+        if other.degree <= 1:
+            return super().__mul__(other)
+        product = PowerSeries(functools.partial(self._coefficient_of_product, other))
+        other.reused = product.reused = True
+        return product._from("mul", self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
 
 
 def _power(a: PowerSeries, exponent: int) -> PowerSeries:
@@ -234,7 +273,7 @@ def _apply(equation: Any, *inputs: Any) -> Any:
             return _exp(a)
         case "turns":
             (inner,) = jaxprs_in_params(equation.params)
-            return _wave(a, inner.debug_info.func_name == "cos_turns")
+            return _Wave(a, inner.debug_info.func_name == "cos_turns", ONE, ZERO)
         case _ if name in _REARRANGING:
             return _rearranged(equation, operands)
     raise NoSeriesError

@@ -15,13 +15,21 @@ from seasonal_jax.numerics.xla.barriers import materialise
 ORDER = 16
 # The last term may vanish by chance, so this share of the one before it counts too.
 _GUARD = 1 / 16
+# The limits of one step's change in a logarithm. Past the first, the last terms of the components
+# that it drives say little of their errors. Past the second, it could leave the range of floats.
+_MOST_GROWTH, _MOST_CHANGE = 16.0, 64.0
+
+
+def _polynomial(terms: Sequence[Any], x: Array) -> Any:
+    """The terms begin with that of the first power."""
+    return functools.reduce(lambda total, term: (total + term) * x, reversed(terms), 0.0)
 
 
 class TaylorStep:
     """The series of scalar components, in the time from `t` over `unit`.
 
     A component among `growing`, whose slope is a multiple of itself, is expanded in its logarithm.
-    Exponential growth or decay then sets no limit on the step.
+    Exponential growth or decay then allows far longer steps.
     """
 
     def __init__(
@@ -35,7 +43,11 @@ class TaylorStep:
             def rule(k: int) -> Any:
                 slope = slopes[index][k - 1] if k else None
                 return (
-                    self._first[index] if not k else slope if slope is None else slope * (unit / k)
+                    self._first[index]
+                    if not k
+                    else slope
+                    if slope is None
+                    else slope * unit * (1 / k)
                 )
 
             return PowerSeries(rule)
@@ -48,6 +60,7 @@ class TaylorStep:
         for one in state:
             one.reused = True
         self._series = state
+        self._most_growth = _MOST_GROWTH if len(self._logged) < len(state) else _MOST_CHANGE
 
     @classmethod
     def of(cls, *arguments: Any) -> "TaylorStep | None":
@@ -65,7 +78,7 @@ class TaylorStep:
             for index, series in enumerate(self._series):
                 if index in self._logged:
                     rate = self._logged[index][k - 1]
-                    term = None if rate is None else rate * (self._unit / k)
+                    term = None if rate is None else rate * self._unit * (1 / k)
                 else:
                     term = series[k]
                 terms[index].append(jnp.zeros(()) if term is None else term)
@@ -84,17 +97,28 @@ class TaylorStep:
                 size = abs(self._first[index]) + abs(terms[0]) * (share / 8)
                 ratios.append(jnp.where(size > 0, last / (size + negligible()), 0.0))
         spare = tolerance * share / functools.reduce(jnp.maximum, ratios)
-        return self._unit * jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(spare))))
+        longest = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(spare))))
+        for index in self._logged:
+            rate = self._terms[index][0]
+            most = jnp.where(rate > 0, self._most_growth, _MOST_CHANGE)
+            longest = jnp.fmin(longest, 0.7 * most / abs(rate))
+        return self._unit * longest
 
     def after(self, length: Array, excused: Array) -> tuple[Any, Array]:
         """The state, and the largest relative error in a component; see `relative_error`."""
         share = materialise(length * (1 / self._unit), length)
         values, errors = [], []
         for index, (first, terms) in enumerate(zip(self._first, self._terms, strict=True)):
-            change = functools.reduce(lambda total, x: (total + x) * share, reversed(terms), 0.0)
+            change = _polynomial(terms, share)
             error = (abs(terms[-1]) * share + _GUARD * abs(terms[-2])) * share ** (ORDER - 1)
             if index in self._logged:
                 values.append(materialise(first * jnp.exp(change), length))
+                # It may also rise and fall within the step, which its first terms show.
+                peak = _polynomial([terms[0], *map(abs, terms[1:4])], share)
+                within = (jnp.maximum(peak, change) <= self._most_growth) & (
+                    change >= -_MOST_CHANGE
+                )
+                error = jnp.where(within, error, jnp.inf)
             else:
                 values.append(value := materialise(first + change, length))
                 error -= jnp.where(abs(value) > 2 * abs(first), excused, 0.0)
