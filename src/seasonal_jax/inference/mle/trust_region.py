@@ -17,6 +17,7 @@ from seasonal_jax.errors import InputError, suggest
 from seasonal_jax.inference.likelihood.parameter_transforms import Box, Floats
 from seasonal_jax.inference.mle.objective import MAX_FORWARD, Search
 from seasonal_jax.inference.mle.score_and_information import Point
+from seasonal_jax.numerics.xla.compiler_options import compiler_options
 
 OPTIMISERS = {
     "lbfgs": optax.scale_by_lbfgs(memory_size=8, scale_init_precond=False),
@@ -58,12 +59,14 @@ def check_optimiser(optimiser: Any) -> None:
 
 @functools.cache
 def _fresh_state(optimiser: str, size: int) -> Any:
-    return jax.jit(OPTIMISERS[optimiser].init)(np.zeros(size))
+    """Both begin from zeros, which need no compiling."""
+    shapes = jax.eval_shape(OPTIMISERS[optimiser].init, np.zeros(size))
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _update(optimiser: str, gradient: Any, state: Any, position: Any) -> Any:
-    return OPTIMISERS[optimiser].update(gradient, state, position)
+@functools.cache
+def _update(optimiser: str) -> Callable[..., Any]:
+    return jax.jit(OPTIMISERS[optimiser].update, compiler_options=compiler_options())
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -123,7 +126,7 @@ class _WhitenedSteps:
 
     def step(self, here: Point) -> Floats:
         downhill = -here.gradient @ self.whitening
-        update, self.state = _update(self.optimiser, downhill, self.state, self.position)
+        update, self.state = _update(self.optimiser)(downhill, self.state, self.position)
         move = -self.rate * np.asarray(update)
         self.position, self.steps = self.position + move, self.steps + 1
         return self.whitening @ move

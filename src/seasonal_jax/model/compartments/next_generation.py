@@ -22,7 +22,7 @@ from seasonal_jax.numerics.status import first_failure
 from seasonal_jax.numerics.xla.compiler_options import compiled
 from seasonal_jax.numerics.xla.small_matrices import inverse_without_pivots, product
 
-_MODE_SQUARINGS = 24
+_MODE_SQUARINGS, _COLUMNS = 24, 16
 
 
 def sample_times(dynamics: Dynamics) -> Array:
@@ -55,21 +55,26 @@ def constant_modes(cases: Array, others: Array, period: Array) -> tuple[Array, A
 
     Groups that share one season keep this mix.
     """
-    inverse, ones = jnp.maximum(jnp.linalg.inv(others), 0.0), jnp.ones(len(others))
+    # This is `perron` by products of matrices, which XLA leaves to a library. It would take longer
+    # to compile sums, or products with a vector, so each vector here has several equal columns.
+    inverse, ones = jnp.maximum(jnp.linalg.inv(others), 0.0), jnp.ones((len(others), _COLUMNS))
     offspring = cases @ inverse
 
-    # This is `perron` with products for its sums, which take most of its time to compile.
+    def dot(left: Array, right: Array) -> Array:
+        return (left.T @ right)[0, 0]
+
     def square(_: int, power: Array) -> Array:
-        power = power / (ones @ power @ ones)
+        power = power / dot(ones, power @ ones)
         return power @ power
 
-    shift = ones @ offspring @ ones / len(ones) * jnp.eye(len(ones))
+    shift = dot(ones, offspring @ ones) / len(ones) * jnp.eye(len(ones))
     power = lax.fori_loop(0, _MODE_SQUARINGS, square, offspring + shift)
-    born, left = power @ ones, ones @ power
-    right, weight = inverse @ born, left @ born
-    radius, slope = left @ (offspring @ born) / weight, -period * weight / (left @ right)
+    born, left = power @ ones, (ones.T @ power).T
+    right, weight = inverse @ born, dot(left, born)
+    radius, slope = dot(left, offspring @ born) / weight, -period * weight / dot(left, right)
+    right, left = right[:, 0] / dot(ones, right), left[:, 0]
     usable = jnp.all((right > 0) & (right < jnp.inf))
-    modes = jnp.where(usable, right / (ones @ right), 1 / right.size), jnp.where(usable, left, 1.0)
+    modes = jnp.where(usable, right, 1 / right.size), jnp.where(usable, left, 1.0)
     return *modes, jnp.log(radius), jnp.where(slope < 0, slope, jnp.nan)
 
 

@@ -49,7 +49,8 @@ from seasonal_jax.numerics.ode.system import Field, System
 FlowsAt = Callable[[Array, State], list[Flow]]
 FieldOf = Callable[[FlowsAt], Field]
 
-_SIDE_BY_SIDE = 2**8
+# Up to this many entries in all, times and probes are taken side by side, and not in a loop.
+_FEW_TIMES, _FEW_PROBES = 2**8, 2**12
 _COLOURS = 61  # a prime, which the sizes of few axes share
 # Polynomials of low degree are as smooth as their arguments, and so can hide nothing from a solver.
 _POLYNOMIAL = {
@@ -289,13 +290,13 @@ def total(y: State, names: Iterable[str] | None = None) -> Array:
 
 def map_over_times(function: Callable[[Array], Any], times: Array, size: int) -> Any:
     """For a state of this size. A few times compile sooner side by side than in a loop."""
-    few = times.size * size <= _SIDE_BY_SIDE
+    few = times.size * size <= _FEW_TIMES
     return jax.vmap(function)(times) if few else jax.lax.map(function, times)
 
 
 def sum_over_probes(function: Callable[[Any], Any], count: int, size: int) -> Any:
     """Of `function` at each index. Side by side, large probes would be slow to compile."""
-    if count * size <= _SIDE_BY_SIDE:
+    if count * size <= _FEW_PROBES:
         return jax.tree.map(lambda rows: rows.sum(axis=0), jax.vmap(function)(np.arange(count)))
     function = jax.jit(function)  # so that it is traced once
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(function, np.int32(0)))

@@ -1,9 +1,10 @@
 """Having XLA compile a loop as one function, and not as a call for each operation in it.
 
-That takes up to half off the time of a batch on the CPU. JAX 0.12.1 does it unasked, and JAX 0.10
-and 0.12.2 for a call that bears a mark. XLA aborts the process if such a call has an argument that
-it never uses, or needs a library, as a sort or a long sum does. So only loops of plain operations
-on small arrays are marked, and only in those versions, where it has been tried.
+That takes half or more off the time of a batch on the CPU. JAX 0.12.1 does it unasked, and JAX 0.10
+and 0.12.2 for a call that bears a mark. Where 0.12.2 cannot, it makes an ordinary call. But 0.10
+aborts the process if the call has an argument that it never uses, and fails if it needs a library,
+as a sort or a long sum does. So only loops of plain operations on small arrays are marked, and
+only in those versions, where it has been tried.
 """
 
 from typing import Any
@@ -27,8 +28,11 @@ _PLAIN = frozenset(
         *("stack", "transpose", "custom_jvp_call", "jit", "scan", "while"),
     }
 )
-_MAX_ELEMENTS = 2048
-_NEEDS_MARK = jax.__version_info__ < (0, 11) or jax.__version_info__ == (0, 12, 2)
+_TOLERATES_MARK = jax.__version_info__ == (0, 12, 2)
+_NEEDS_MARK = _TOLERATES_MARK or jax.__version_info__ < (0, 11)
+# Where a mark can do no harm, the loops of reverse mode get one too. They write a tape.
+_MARKED = _PLAIN | {"dynamic_update_slice", "scatter"} if _TOLERATES_MARK else _PLAIN
+_MAX_ELEMENTS = 2**16 if _TOLERATES_MARK else 2048
 
 
 def with_whole_loops(program: ClosedJaxpr) -> ClosedJaxpr:
@@ -73,7 +77,7 @@ def _marked_equation(equation: JaxprEqn) -> JaxprEqn:
 def _is_plain(equation: JaxprEqn) -> bool:
     arrays: list[Any] = [x.aval for x in (*equation.invars, *equation.outvars)]
     return (
-        equation.primitive.name in _PLAIN
+        equation.primitive.name in _MARKED
         and not equation.effects
         and all(array.size <= _MAX_ELEMENTS for array in arrays)
         and all(_is_plain(x) for inner in jaxprs_in_params(equation.params) for x in inner.eqns)
