@@ -116,7 +116,7 @@ def waves(
 def last_time(model: CompartmentModel) -> float:
     """When the outbreak is over, to a millionth of its cases."""
     require_compartments(model, "an outbreak's end")
-    ending = compiled(outbreak_end)(model, np.asarray(_END_TOLERANCE))
+    ending = compiled(outbreak_end)(model, np.asarray(_END_TOLERANCE), validity(model))
     raise_on_failure(ending, "the outbreak's end", lambda why: _diagnose(model, None, 0, why))
     return float(ending.horizon)
 
