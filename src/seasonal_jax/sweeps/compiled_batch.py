@@ -43,7 +43,7 @@ _CPU_BATCH, _CPU_SOLVER_BATCH = 512, 64
 _CPU_EVENT_BATCH = 32
 _ACCELERATOR_BATCH = 2**14
 # Limits of one call: its buffers stay in the cache, and Python's overhead is small.
-_CALL_POINTS, _SOLVER_CALL_POINTS, _CALL_BYTES = 2**16, 2**13, 2**22
+_CALL_POINTS, _CALL_BYTES = 2**16, 2**22
 # Calls last about this long, so that the bar moves and Ctrl-C takes effect.
 _CALL_SECONDS = 0.2
 _MAX_CACHED, _REDONE_BATCHES = 32, 8
@@ -113,8 +113,7 @@ class CompiledBatch:
         sizes = [math.prod(v.shape) * np.dtype(v.dtype).itemsize for v in self.variables]
         self.point_bytes = sum(sizes)
         moved = self.point_bytes + sum(8 * math.prod(shape) for shape in self._shapes)
-        most = _SOLVER_CALL_POINTS if isinstance(job.model, CompartmentModel) else _CALL_POINTS
-        self._steps = max(1, min(most, _CALL_BYTES // moved) // batch)
+        self._steps = max(1, min(_CALL_POINTS, _CALL_BYTES // moved) // batch)
         self.capacity = self._steps * self.width
         self._compiled = None
 

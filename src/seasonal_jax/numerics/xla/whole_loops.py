@@ -31,7 +31,11 @@ _PLAIN = frozenset(
 _TOLERATES_MARK = jax.__version_info__ == (0, 12, 2)
 _NEEDS_MARK = _TOLERATES_MARK or jax.__version_info__ < (0, 11)
 # Where a mark can do no harm, the loops of reverse mode get one too. They write a tape.
-_MARKED = _PLAIN | {"dynamic_update_slice", "scatter"} if _TOLERATES_MARK else _PLAIN
+_MARKED = (
+    _PLAIN | {"dynamic_update_slice", "pad", "scatter", "scatter-add"}
+    if _TOLERATES_MARK
+    else _PLAIN
+)
 _MAX_ELEMENTS = 2**16 if _TOLERATES_MARK else 2048
 
 
