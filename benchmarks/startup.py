@@ -55,7 +55,10 @@ def _first_rows() -> list[Row]:
 
     model = sj.load("chikungunya")
     point = {name: float(model.get(name)) for name in [*model.parameters, "start", "period"]}
-    plain, grad, fit, ours = map(_new_process, ("r0", "grad", "fit", "map"))
+    # In turn, so that a slow spell of the machine does not fall on one side of a ratio.
+    rounds = [list(map(_new_process, ("r0", "grad", "fit"))) for _ in range(3)]
+    plain, grad, fit = (min(runs, key=lambda run: run[1]) for runs in zip(*rounds, strict=True))
+    ours = _new_process("map")
     theirs = _new_process("scipy", json.dumps(point))
     agreement = require_agreement(ours[2], theirs[2], 1e-8)
     require_agreement(plain[2] + grad[2], _PUBLISHED, 1e-8)

@@ -71,7 +71,7 @@ def _looped(field: Callable[[Any, Array], Array], at: Any, y: Array, h: Array) -
 class DormandPrince(diffrax.AbstractAdaptiveSolver):
     """Unrolled, the state is any tree and the zeros of the tableau are skipped: under `vmap` each
     scalar becomes one contiguous array. Looped, it is one vector, and the field compiles once.
-    `split` is for a field that is costly in time: see `stages`.
+    `split` is for a field that is costly in time, and is implied by `unrolled`: see `stages`.
     """
 
     unrolled: bool = eqx.field(static=True)
