@@ -163,6 +163,7 @@ def _check_units(
     model: Model, counts: Any, population: float | None, spelt: str, family: str
 ) -> None:
     """A model in shares needs a population to explain counts, and one in people must have none."""
+    # That context traces all of JAX's own functions again, so it is entered only where needed.
     with jax.ensure_compile_time_eval() if is_transformed(()) else contextlib.nullcontext():
         hosts = float(simulator_of(model).hosts()[0])
     if population is not None and hosts > 1.01:

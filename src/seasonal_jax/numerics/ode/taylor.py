@@ -41,14 +41,10 @@ class TaylorStep:
 
         def component(index: int) -> PowerSeries:
             def rule(k: int) -> Any:
-                slope = slopes[index][k - 1] if k else None
-                return (
-                    self._first[index]
-                    if not k
-                    else slope
-                    if slope is None
-                    else slope * unit * (1 / k)
-                )
+                if not k:
+                    return self._first[index]
+                slope = slopes[index][k - 1]
+                return None if slope is None else slope * unit * (1 / k)
 
             return PowerSeries(rule)
 
@@ -114,10 +110,8 @@ class TaylorStep:
             if index in self._logged:
                 values.append(materialise(first * jnp.exp(change), length))
                 # It may also rise and fall within the step, which its first terms show.
-                peak = _polynomial([terms[0], *map(abs, terms[1:4])], share)
-                within = (jnp.maximum(peak, change) <= self._most_growth) & (
-                    change >= -_MOST_CHANGE
-                )
+                peak = jnp.maximum(change, _polynomial([terms[0], *map(abs, terms[1:4])], share))
+                within = (peak <= self._most_growth) & (change >= -_MOST_CHANGE)
                 error = jnp.where(within, error, jnp.inf)
             else:
                 values.append(value := materialise(first + change, length))
