@@ -243,8 +243,7 @@ def _all_checks(dynamics: Dynamics, periodic: bool) -> list[_Located]:
 
     times = _checked_times(dynamics, periodic)
     if not dynamics.has_events_in_time:
-        size = sum(x.size for x in dynamics.initial.values())
-        return [((map_over_times(at, times, size).all(), "a flow is invalid"), {})]
+        return [((map_over_times(at, times, dynamics.initial).all(), "a flow is invalid"), {})]
     # Most of the times of events are padding, which repeats one of them.
     count = times.size - jnp.argmax(times[::-1] != times[-1])
     program = jax.make_jaxpr(at)(times[0])

@@ -288,9 +288,9 @@ def total(y: State, names: Iterable[str] | None = None) -> Array:
     return functools.reduce(jnp.add, sums) if sums else jnp.zeros(())
 
 
-def map_over_times(function: Callable[[Array], Any], times: Array, size: int) -> Any:
-    """For a state of this size. A few times compile sooner side by side than in a loop."""
-    few = times.size * size <= _FEW_TIMES
+def map_over_times(function: Callable[[Array], Any], times: Array, y: Any) -> Any:
+    """For a state like `y`. A few times compile sooner side by side than in a loop."""
+    few = times.size * sum(map(jnp.size, jax.tree.leaves(y))) <= _FEW_TIMES
     return jax.vmap(function)(times) if few else jax.lax.map(function, times)
 
 
@@ -334,8 +334,7 @@ def fastest_rate(field_on: Callable[[Array], Field], breakpoints: Breakpoints, y
         rates = -jacobian_diagonal(functools.partial(field_on(breakpoints.piece_at(t)), t), y)
         return jnp.max(jnp.where(jnp.isfinite(rates), rates, 0.0), initial=0.0)
 
-    size = sum(map(jnp.size, jax.tree.leaves(y)))
-    return jax.lax.stop_gradient(map_over_times(at, breakpoints.quadrature(4)[0], size).max())
+    return jax.lax.stop_gradient(map_over_times(at, breakpoints.quadrature(4)[0], y).max())
 
 
 def with_stability_limit(system: System, y: Any) -> System:
